@@ -1,0 +1,1 @@
+"""Who may do what: tenants, keys, scopes, tickets and stream quotas."""

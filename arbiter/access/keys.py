@@ -1,0 +1,129 @@
+"""Making, revoking and recognising keys."""
+
+import hashlib
+import secrets
+import time
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from enum import StrEnum
+
+from sqlalchemy import func, select
+
+from arbiter.access.models import Key
+from arbiter.errors import Invalid, NotFound, Unauthorized
+from arbiter.settings import TENANT
+from arbiter.store.database import Database, Transaction
+from arbiter.store.notify import notify
+
+DEFAULT_TENANT = "default"
+DEFAULT_MAX_STREAMS = 1000
+#: The hint that tells every worker to forget the keys that it knows.
+REVOCATION = "revocation"
+CACHE_SECONDS = 2.0
+CACHE_KEYS = 10_000
+
+
+class Scope(StrEnum):
+    EVENTS_READ = "events:read"
+    EVENTS_WRITE = "events:write"
+    AGENTS_RUN = "agents:run"
+    WEBHOOKS_WRITE = "webhooks:write"
+    METRICS_READ = "metrics:read"
+
+
+@dataclass(frozen=True, slots=True)
+class Grant:
+    """What the sender of a request may do."""
+
+    key_id: str
+    tenant: str
+    scopes: frozenset[str]
+    #: 0 is no limit.
+    max_streams: int
+    #: Epoch seconds.
+    expires_at: float | None = None
+
+
+def check_tenant(tenant: str) -> str:
+    if not isinstance(tenant, str) or not TENANT.match(tenant):
+        raise Invalid("tenant", "must be 1 to 100 letters, digits or . _ : @ -")
+    return tenant
+
+
+def create_key(
+    tx: Transaction,
+    tenant: str = DEFAULT_TENANT,
+    scopes: Iterable[str] = tuple(Scope),
+    max_streams: int = DEFAULT_MAX_STREAMS,
+) -> str:
+    """Make a key and return its token, which is never seen again."""
+    names = sorted(set(map(str, scopes)))
+    if not names or not set(names) <= set(Scope):
+        raise Invalid("scopes", f"must be some of {', '.join(Scope)}")
+    token = f"atr_{secrets.token_hex(24)}"
+    tx.orm.add(
+        Key(
+            id=f"key_{secrets.token_hex(6)}",
+            token_hash=_hash(token),
+            tenant=check_tenant(tenant),
+            scopes=names,
+            max_streams=max_streams,
+        )
+    )
+    return token
+
+
+def list_keys(tx: Transaction) -> list[Key]:
+    return list(tx.orm.scalars(select(Key).order_by(Key.created_at)))
+
+
+def revoke_key(tx: Transaction, key_id: str) -> None:
+    if (key := tx.orm.get(Key, key_id)) is None:
+        raise NotFound("no key has that id; `arbiter keys list` shows them")
+    key.revoked_at = key.revoked_at or func.now()
+    notify(tx, {REVOCATION: 0})
+
+
+class Keyring:
+    """The keys that this worker has seen lately, so that a request seldom needs a query."""
+
+    def __init__(self, db: Database) -> None:
+        self._db = db
+        self._known: dict[str, tuple[Grant, float]] = {}
+
+    def by_token(self, token: str) -> Grant:
+        return self._find("token_hash", _hash(token))
+
+    def by_id(self, key_id: str) -> Grant:
+        return self._find("id", key_id)
+
+    def forget(self) -> None:
+        self._known = {}
+
+    def revoked_among(self, key_ids: Collection[str]) -> set[str]:
+        sql = "SELECT id FROM arbiter.keys WHERE id = ANY(%s) AND revoked_at IS NOT NULL"
+        return {key_id for (key_id,) in self._db.query(sql, [list(key_ids)])}
+
+    def _find(self, column: str, value: str) -> Grant:
+        now = time.monotonic()
+        known = self._known  # An answer from before a `forget` goes into the forgotten cache.
+        if (cached := known.get(value)) and now < cached[1]:
+            return cached[0]
+        rows = self._db.query(
+            f"""SELECT id, tenant, scopes, max_streams FROM arbiter.keys
+                WHERE {column} = %s AND revoked_at IS NULL""",
+            [value],
+        )
+        if not rows:
+            raise Unauthorized("the key is unknown or revoked")
+        key_id, tenant, scopes, max_streams = rows[0]
+        grant = Grant(key_id, tenant, frozenset(scopes), max_streams)
+        if len(known) >= CACHE_KEYS:
+            known.clear()
+        known[value] = (grant, now + CACHE_SECONDS)
+        return grant
+
+
+def _hash(token: str) -> str:
+    # A token is 192 random bits, so a slow hash would add nothing.
+    return hashlib.sha256(token.encode()).hexdigest()

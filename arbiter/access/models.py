@@ -1,0 +1,20 @@
+"""The tables of access. A tenant has none: it is a name that keys and streams carry."""
+
+from datetime import datetime
+
+from sqlalchemy import ARRAY, DateTime, Text, func
+from sqlalchemy.orm import Mapped, mapped_column
+
+from arbiter.store.models import Model
+
+
+class Key(Model):
+    __tablename__ = "keys"
+
+    id: Mapped[str] = mapped_column(Text, primary_key=True)
+    token_hash: Mapped[str] = mapped_column(Text, unique=True)
+    tenant: Mapped[str] = mapped_column(Text)
+    scopes: Mapped[list[str]] = mapped_column(ARRAY(Text))
+    max_streams: Mapped[int]
+    created_at: Mapped[datetime] = mapped_column(DateTime(True), server_default=func.now())
+    revoked_at: Mapped[datetime | None] = mapped_column(DateTime(True))

@@ -1,0 +1,43 @@
+"""An agent is a generator: it is given a run, and yields text and events."""
+
+import threading
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+from arbiter import concurrency
+
+AGENT_NAME = "^[A-Za-z0-9][A-Za-z0-9._:-]{0,99}$"
+
+
+@dataclass(frozen=True)
+class Event:
+    """Something other than text for an agent to yield."""
+
+    type: str
+    data: Any
+
+
+@dataclass(frozen=True)
+class Run:
+    """What an agent is asked to do."""
+
+    message: str
+    request_id: str
+    tenant: str
+    #: Set once nothing more that the agent yields will be stored.
+    cancelled: threading.Event = field(default_factory=concurrency.new_event, repr=False)
+
+
+AgentFunction = Callable[[Run], Iterable[str | Event]]
+
+
+@dataclass(frozen=True)
+class Agent:
+    function: AgentFunction
+    #: Who may run it. None is every tenant.
+    tenants: frozenset[str] | None = None
+
+
+class AgentFailed(Exception):
+    """An expected failure. Its message becomes the run's error as it is."""

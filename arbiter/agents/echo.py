@@ -1,0 +1,18 @@
+"""The agent that needs no set-up."""
+
+import re
+from collections.abc import Iterator
+
+from arbiter.agents.agent import Run
+
+WORD_SECONDS = 0.02
+TOTAL_SECONDS = 2.0
+
+
+def echo(run: Run) -> Iterator[str]:
+    """Say the message back word by word, slowly enough to watch if it is short."""
+    paced_words = TOTAL_SECONDS / WORD_SECONDS
+    for count, word in enumerate(re.finditer(r"\S+\s*|\s+", run.message)):
+        if 0 < count < paced_words:
+            run.cancelled.wait(WORD_SECONDS)
+        yield word[0]

@@ -1,0 +1,85 @@
+"""Which agents there are: those registered in Python, those of the TOML file, and `echo`."""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from marshmallow import Schema, ValidationError, fields, validate
+
+from arbiter import decoding
+from arbiter.agents.agent import AGENT_NAME, Agent
+from arbiter.agents.command import Command
+from arbiter.agents.echo import echo
+from arbiter.errors import Invalid, NotFound, SetupError
+
+BUILT_IN = {"echo": Agent(echo), "index": Agent(echo)}
+
+_POSITIVE = validate.Range(min=0, min_inclusive=False)
+
+
+class _AgentTable(Schema):
+    kind = fields.String()
+    tenants = fields.List(fields.String())
+    timeout_seconds = fields.Float(validate=_POSITIVE)
+
+
+class _CommandTable(_AgentTable):
+    argv = fields.List(fields.String(), required=True, validate=validate.Length(min=1))
+    cwd = fields.String()
+    env = fields.List(fields.String())
+    # A command has the server's rights, so no other tenant gets it by default.
+    tenants = fields.List(fields.String(), load_default=["default"])
+
+
+_KINDS: dict[str, tuple[type[Schema], Any]] = {"command": (_CommandTable, Command)}
+
+
+def find_agent(agents: Mapping[str, Agent], name: str, tenant: str) -> Agent:
+    agent = agents.get(name)
+    if agent is None or (agent.tenants is not None and tenant not in agent.tenants):
+        raise NotFound(f"agent {name!r} not found")
+    return agent
+
+
+def check_agent_name(name: str) -> str:
+    if not re.fullmatch(AGENT_NAME, name):
+        raise Invalid(f"agent {name!r}", "a name is 1 to 100 letters, digits or . _ : -")
+    return name
+
+
+def load_agents(path: Path | None) -> dict[str, Agent]:
+    if path is None:
+        return {}
+    try:
+        raw = path.read_bytes()
+        encoding = decoding.encoding_of(raw, decoding.unmarked_utf16(raw))
+        text = decoding.decode(raw, encoding, "the file", "save it as UTF-8")
+        document = tomllib.loads(re.sub(r"\r\n?", "\n", text))
+        tables = document.pop("agents", {})
+        if document or not isinstance(tables, dict):
+            raise Invalid(next(iter(document), "agents"), "expected tables like [agents.NAME]")
+        return {check_agent_name(name): _agent(name, table, path) for name, table in tables.items()}
+    except OSError as error:
+        raise SetupError(f"ARBITER_AGENTS: cannot read {path}: {error.strerror}") from None
+    except (Invalid, tomllib.TOMLDecodeError) as error:
+        raise SetupError(f"ARBITER_AGENTS: {path}: {error}") from None
+
+
+def _agent(name: str, table: Any, path: Path) -> Agent:
+    kind = table.get("kind") if isinstance(table, dict) else None
+    if not isinstance(kind, str) or kind not in _KINDS:
+        raise Invalid(f"agents.{name}.kind", f"must be one of: {', '.join(_KINDS)}")
+    schema, build = _KINDS[kind]
+    try:
+        options = schema().load(table)
+    except ValidationError as error:
+        field, problems = next(iter(error.messages_dict.items()))
+        problem = problems[0] if isinstance(problems, list) else "Must be a list of strings."
+        raise Invalid(f"agents.{name}.{field}", problem) from None
+    del options["kind"]
+    tenants = options.pop("tenants", None)
+    if "cwd" in options:
+        options["cwd"] = str(path.parent / options["cwd"])
+    return Agent(build(**options), None if tenants is None else frozenset(tenants))

@@ -1,0 +1,1 @@
+"""Health and readiness, metrics, and the description of the API."""

@@ -1,0 +1,122 @@
+"""One agent at work: a task that runs it, and a task that stores what it yields."""
+
+import queue
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
+
+from arbiter import concurrency
+from arbiter.agents.agent import Agent, AgentFailed, Event, Run
+from arbiter.api.runs.lifecycle import Runs, require_running, voice
+from arbiter.api.runs.schemas import run_event
+from arbiter.errors import ArbiterError, Conflict, NotFound, Unavailable
+from arbiter.store.append import Change, Write
+from arbiter.store.database import Transaction
+from arbiter.store.events import NewEvent
+from arbiter.store.streams import Stream, StreamRef
+
+#: How far an agent may run ahead of the database.
+QUEUED_EVENTS = 256
+RETRY_SECONDS = 0.25
+
+
+class _Returned(NamedTuple):
+    error: str | None
+
+
+class Execution:
+    def __init__(self, runs: Runs, ref: StreamRef, name: str, agent: Agent, message: str) -> None:
+        self.ref = ref
+        self.begun = False
+        self._runs, self._name, self._agent = runs, name, agent
+        self._run = Run(message, ref.name, ref.tenant)
+        self._yielded = concurrency.new_queue(QUEUED_EVENTS)
+        self._interrupt: Callable[[], None] = lambda: None
+
+    def begin(self, last_seq: int, on_exit: Callable[[], object]) -> None:
+        self.begun = True
+        self._interrupt = concurrency.spawn(self._run_agent)
+        concurrency.spawn(self._store, last_seq, on_exit)
+
+    def cancel(self) -> None:
+        """Stop the agent. Whoever calls this sees to it that the run gets its `done`."""
+        if not self._run.cancelled.is_set():
+            self._run.cancelled.set()
+            self._interrupt()
+            with suppress(queue.Full):
+                self._yielded.put_nowait(_Returned(None))
+
+    def _run_agent(self) -> None:
+        error: str | None = "the agent exited"
+        try:
+            with self._runs.runtime.app.app_context():
+                self._collect(iter(self._agent.function(self._run)))
+            error = None
+        except (AgentFailed, ArbiterError) as failure:
+            error = str(failure)
+        except (Exception, SystemExit) as failure:
+            concurrency.log_failure(f"Agent {self._name!r}", failure)
+            error = f"{type(failure).__name__}: {failure}"
+        finally:
+            self._hand_over(_Returned(error))
+
+    def _collect(self, items: Iterator[object]) -> None:
+        try:
+            for item in items:
+                if not self._hand_over(self._to_event(item)):
+                    return
+        finally:
+            if close := getattr(items, "close", None):
+                close()
+
+    def _to_event(self, item: object) -> NewEvent:
+        if isinstance(item, str):
+            item = Event("text", voice(self._name) | {"delta": item})
+        if not isinstance(item, Event):
+            raise AgentFailed(f"the agent yielded a {type(item).__name__}, not a str or an Event")
+        if item.type == "done":
+            raise AgentFailed("the agent yielded done; it ends its run by returning or raising")
+        return run_event(item.type, item.data, "the agent's event")
+
+    def _hand_over(self, item: NewEvent | _Returned) -> bool:
+        while not self._run.cancelled.is_set():
+            with suppress(queue.Full):
+                self._yielded.put(item, timeout=RETRY_SECONDS)
+                return True
+        return False
+
+    def _store(self, last_seq: int, on_exit: Callable[[], object]) -> None:
+        try:
+            while not self._run.cancelled.is_set():
+                events = [self._yielded.get()]
+                events += [self._yielded.get() for _ in range(self._yielded.qsize())]
+                returns = [item for item in events if isinstance(item, _Returned)]
+                if events := events[: len(events) - len(returns)]:
+                    self._insist(partial(self._append, events, last_seq))
+                    last_seq += len(events)
+                if returns:
+                    self._insist(partial(self._runs.end, self.ref, returns[0].error))
+                    return
+        except (Conflict, NotFound):
+            pass  # Someone else has ended the run.
+        finally:
+            self.cancel()
+            on_exit()
+
+    def _append(self, events: list[NewEvent], last_seq: int) -> None:
+        def plan(_tx: Transaction, stream: Stream) -> Change:
+            # Nobody else writes here, so a later seq is an attempt whose answer was lost.
+            stored = require_running(stream).last_seq > last_seq
+            return Change(stream, () if stored else events)
+
+        size = sum(len(event.data) for event in events)
+        self._runs.runtime.log.append(Write(self.ref, plan, size=size))
+
+    def _insist(self, write: Callable[[], None]) -> None:
+        """A run outlasts an outage of the database."""
+        while not self._run.cancelled.is_set():
+            with suppress(Unavailable):
+                return write()
+            self._run.cancelled.wait(RETRY_SECONDS)
+        return None

@@ -1,0 +1,112 @@
+"""The agent runs that this worker executes, kept in step with what the database says it owns."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any
+
+from arbiter import concurrency
+from arbiter.agents.registry import find_agent
+from arbiter.api.runs.execution import Execution
+from arbiter.api.runs.lifecycle import INTERRUPTED, KIND, Runs, run_ref
+from arbiter.errors import Conflict, NotFound, OverLimit, Unavailable
+from arbiter.store.database import Transaction
+from arbiter.store.idempotency import Idempotency, create_once
+from arbiter.store.leases import owned_streams
+from arbiter.store.streams import StreamRef
+from arbiter.web.runtime import Runtime, Service
+
+#: Takes a tenant, an agent's name and a message, and returns the request's id.
+Launch = Callable[[str, str, str], str]
+
+
+class Executor(Service):
+    def __init__(self, runtime: Runtime) -> None:
+        super().__init__(runtime)
+        self._runs = runtime.service(Runs)
+        self._guard = concurrency.new_guard()
+        self._executions: dict[StreamRef, Execution] = {}
+        self._reconciled_at = 0.0
+
+    @property
+    def running(self) -> int:
+        return len(self._executions)
+
+    @property
+    def room(self) -> int:
+        return self.runtime.settings.max_agent_runs - self.running
+
+    def start(self) -> None:
+        self.runtime.jobs.every(0.25, self._reconcile)
+
+    def stop(self, until: float) -> None:
+        while self._executions and time.monotonic() < until:
+            time.sleep(0.05)
+        left = list(self._executions.values())
+        for execution in left:
+            execution.cancel()
+        for execution in left:
+            self._interrupt(execution.ref)
+
+    def orchestrate(
+        self, tenant: str, agent: str, message: str, once: Idempotency | None = None
+    ) -> tuple[str, bool]:
+        """Start a run. Returns its id, and whether it is new or one that `once` began before."""
+        with self.launching() as (tx, launch):
+            request_id = create_once(tx, once, lambda: launch(tenant, agent, message))
+            return request_id, bool(tx.after_commit)
+
+    @contextmanager
+    def launching(self) -> Iterator[tuple[Transaction, Launch]]:
+        """A transaction in which to open runs. Their agents begin if, and after, it commits."""
+        opened: list[Execution] = []
+        try:
+            with self.runtime.db.transaction() as tx:
+                yield tx, partial(self._launch, tx, opened)
+        finally:
+            for execution in opened:
+                if not execution.begun:
+                    del self._executions[execution.ref]
+
+    def cancel(self, ref: StreamRef) -> None:
+        """End a run of any worker's. Its own finds out when it next writes or reconciles."""
+        self._runs.end(ref, "canceled", state="canceled")
+        if execution := self._executions.get(ref):
+            execution.cancel()
+
+    def _launch(
+        self, tx: Transaction, opened: list[Execution], tenant: str, name: str, message: str
+    ) -> str:
+        agent, ref = find_agent(self.runtime.agents, name, tenant), run_ref(tenant)
+        if self.runtime.ticker.draining:
+            raise Unavailable("the server is shutting down; try again shortly")
+        with self._guard:
+            if self.room <= 0:
+                raise OverLimit("this worker runs as many agents as it may; try again shortly")
+            execution = self._executions[ref] = Execution(self._runs, ref, name, agent, message)
+        opened.append(execution)
+        request: Any = self._runs.open(tx, ref, name, worker_id=self.runtime.lease.id)
+        forget = partial(self._executions.pop, ref)
+        tx.after_commit.append(partial(execution.begin, request["last_seq"], forget))
+        return ref.name
+
+    def _reconcile(self) -> None:
+        """Stop the agents of runs that ended elsewhere, and end the runs that have no agent.
+
+        The second kind is left by a commit that succeeded while its answer was lost.
+        """
+        if not self._executions and time.monotonic() - self._reconciled_at < 2:
+            return
+        self._reconciled_at = time.monotonic()
+        begun = [execution for execution in list(self._executions.values()) if execution.begun]
+        owned = {s.ref for s in owned_streams(self.runtime.db, KIND, self.runtime.lease.id)}
+        for execution in begun:
+            if execution.ref not in owned:
+                execution.cancel()
+        for ref in owned - self._executions.keys():
+            self._interrupt(ref)
+
+    def _interrupt(self, ref: StreamRef) -> None:
+        with suppress(Conflict, NotFound):
+            self._runs.end(ref, INTERRUPTED)

@@ -1,0 +1,185 @@
+"""How an agent run begins, grows and ends. Every ending passes through `Runs._ending`."""
+
+import secrets
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from arbiter import jsontext
+from arbiter.api.runs.coalesce import merge_text
+from arbiter.api.runs.schemas import describe_request
+from arbiter.decoding import cut
+from arbiter.errors import Conflict, Invalid, NotFound, Unavailable
+from arbiter.store.append import Change, Write, adding
+from arbiter.store.compaction import compact_next_page
+from arbiter.store.database import Transaction
+from arbiter.store.events import Filter, NewEvent
+from arbiter.store.idempotency import Idempotency
+from arbiter.store.leases import has_lapsed, lapsed_streams
+from arbiter.store.log import removal
+from arbiter.store.read import read_all
+from arbiter.store.streams import Stream, StreamRef
+from arbiter.web.runtime import Runtime, Service
+
+KIND = "request"
+INTERRUPTED = "request was interrupted by a server restart; reconnect to retry"
+ABANDONED = "the producer's lease lapsed before it finished the request"
+CONTENT_BYTES = 2**20
+ERROR_BYTES = 4096
+
+_TEXT = Filter(types=frozenset({"text"}))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    ref: StreamRef
+    ok: bool
+    content: str
+    error: str
+
+
+def run_ref(tenant: str, request_id: str | None = None) -> StreamRef:
+    return StreamRef(tenant, KIND, request_id or secrets.token_hex(8))
+
+
+def voice(agent: str) -> dict[str, Any]:
+    """The fields that say whose text this is."""
+    return {"agent": agent, "stream_id": 1}
+
+
+def require_running(stream: Stream) -> Stream:
+    if stream.or_not_found().closed:
+        raise Conflict(f"the request has finished: it is {stream.details['state']}")
+    return stream
+
+
+class Runs(Service):
+    def __init__(self, runtime: Runtime) -> None:
+        super().__init__(runtime)
+        #: Each is called inside the transaction that ends a run.
+        self.on_end: list[Callable[[Transaction, Outcome], None]] = []
+
+    def start(self) -> None:
+        with suppress(Unavailable):
+            while self.end_lapsed():  # After a crash, the first request finds its run failed.
+                pass
+        self.runtime.jobs.every(1, self.end_lapsed)
+        self.runtime.jobs.every(2, lambda: compact_next_page(self.runtime.db, KIND, merge_text))
+
+    def open(
+        self,
+        tx: Transaction,
+        ref: StreamRef,
+        agent: str,
+        worker_id: str | None = None,
+        lease_seconds: float | None = None,
+    ) -> Any:
+        """Begin a run that belongs to a worker, or to a producer with a lease of its own."""
+        events = [_event("request_received", {"request_id": ref.name, "agent": agent})]
+        if worker_id:
+            events.append(_event("stream_start", voice(agent)))
+
+        def plan(_tx: Transaction, stream: Stream) -> Change:
+            stream = stream._replace(present=True, worker_id=worker_id, lease_seconds=lease_seconds)
+            stream = stream.with_details(agent=agent, state="running")
+            return Change(stream, events, describe_request(stream._replace(last_seq=len(events))))
+
+        return self.runtime.log.append_in(tx, Write(ref, plan, create=True))[0]
+
+    def produce(
+        self, ref: StreamRef, events: Sequence[NewEvent], once: Idempotency | None = None
+    ) -> Any:
+        """Store an outside producer's events, if any, and renew its lease."""
+        if any(event.type == "done" for event in events[:-1]):
+            raise Invalid("body", "done must be the last event of a request")
+        ends = bool(events) and events[-1].type == "done"
+
+        def plan(tx: Transaction, stream: Stream) -> Change:
+            if require_running(stream).worker_id:
+                raise Conflict("the server runs this request; only its agent writes to it")
+            if ends:
+                return self._ending(tx, stream, jsontext.loads(events[-1].data), events[:-1])
+            return adding(stream, events)
+
+        write = Write(ref, plan, once=once, size=sum(len(event.data) for event in events))
+        return self.runtime.log.append_alone(write) if ends else self.runtime.log.append(write)
+
+    def end(self, ref: StreamRef, error: str | None = None, state: str | None = None) -> None:
+        """Write the server's own `done`. Raises Conflict if the run has ended already."""
+        done = {"ok": True} if error is None else {"ok": False, "error": cut(error, ERROR_BYTES)}
+        self.runtime.log.append_alone(
+            Write(ref, lambda tx, stream: self._ending(tx, stream, done, state=state))
+        )
+
+    def delete(self, ref: StreamRef) -> None:
+        def plan(tx: Transaction, stream: Stream) -> Change:
+            if not stream.or_not_found().closed:
+                for hook in self.on_end:
+                    hook(tx, Outcome(ref, False, "", "the request was deleted"))
+            return removal(tx, stream)
+
+        self.runtime.log.append_alone(Write(ref, plan))
+
+    def end_lapsed(self) -> bool:
+        """End the runs whose owner is gone, and say whether there were any."""
+
+        def plan(tx: Transaction, stream: Stream) -> Change:
+            if not has_lapsed(tx, stream):
+                raise Conflict("the request's owner is back")
+            error = INTERRUPTED if stream.worker_id else ABANDONED
+            return self._ending(tx, stream, {"ok": False, "error": error})
+
+        lapsed = lapsed_streams(self.runtime.db, KIND)
+        for stream in lapsed:
+            with suppress(Conflict, NotFound):
+                self.runtime.log.append_alone(Write(stream.ref, plan))
+        return bool(lapsed)
+
+    def _ending(
+        self,
+        tx: Transaction,
+        stream: Stream,
+        given: dict[str, Any],
+        before: Sequence[NewEvent] = (),
+        state: str | None = None,
+    ) -> Change:
+        require_running(stream)
+        done = {"ok": given["ok"]}
+        if "content" not in given:
+            done |= _content(_deltas(tx, stream, before))
+        done |= {"duration_ms": max(0, stream.now - stream.created_at)}
+        done |= {"request_id": stream.ref.name} | given
+        events = list(before)
+        if stream.worker_id:
+            events.append(_event("stream_end", voice(stream.details["agent"])))
+        events.append(_event("done", done))
+        error = done.get("error") or ""
+        error = cut(error if isinstance(error, str) else jsontext.dumps(error), ERROR_BYTES)
+        state = state or ("completed" if done["ok"] else "failed")
+        for hook in self.on_end:
+            hook(tx, Outcome(stream.ref, done["ok"], str(done["content"]), error))
+        tx.after_commit.append(lambda: self.runtime.log.counts.update([f"runs_total:{state}"]))
+        closed = stream.close().with_details(state=state, error=error)._replace(compact_after=0)
+        return adding(closed, events)
+
+
+def _event(event_type: str, data: object) -> NewEvent:
+    return NewEvent(event_type, jsontext.dumps(data))
+
+
+def _deltas(tx: Transaction, stream: Stream, unstored: Sequence[NewEvent]) -> Iterator[str]:
+    for page in read_all(tx, stream.ref, 0, _TEXT):
+        yield from (jsontext.loads(row.data)["delta"] for row in merge_text(page))
+    yield from (jsontext.loads(event.data)["delta"] for event in unstored if event.type == "text")
+
+
+def _content(deltas: Iterator[str]) -> dict[str, Any]:
+    parts, length = [], 0
+    for delta in deltas:
+        parts.append(delta)
+        if (length := length + len(delta)) > CONTENT_BYTES:
+            break
+    whole = "".join(parts)
+    start = cut(whole, CONTENT_BYTES)
+    return {"content": start} | ({"content_truncated": True} if start != whole else {})

@@ -1,0 +1,123 @@
+"""The routes for agent runs, which the wire calls requests."""
+
+from flask import Response
+
+from arbiter.access.keys import Scope
+from arbiter.api.runs import schemas
+from arbiter.api.runs.executor import Executor
+from arbiter.api.runs.following import run_response
+from arbiter.api.runs.lifecycle import KIND, Runs, run_ref
+from arbiter.api.runs.schemas import describe_request, run_event
+from arbiter.errors import Conflict, NotFound
+from arbiter.store.idempotency import create_once
+from arbiter.store.streams import find_stream, list_streams
+from arbiter.web.answers import answers, json_answer, no_content, streams
+from arbiter.web.auth import current_tenant, requires
+from arbiter.web.blueprint import Api
+from arbiter.web.bodies import EventBatch, idempotency
+from arbiter.web.errors import ErrorShape
+from arbiter.web.inputs import body, query, reads
+from arbiter.web.runtime import current_runtime
+from arbiter.web.schemas import Appended, EventIn, ListQuery
+from arbiter.web.sse import check_room_for_reader
+
+blueprint = Api("runs", ErrorShape.MESSAGE, services=[Runs, Executor])
+
+
+@blueprint.post("/v1/orchestrate")
+@requires(Scope.AGENTS_RUN)
+@body(schemas.Orchestrate)
+@streams
+def orchestrate(message: str, agent: str) -> Response:
+    """Start an agent and stream its run, which outlives the connection."""
+    executor, tenant = current_runtime().service(Executor), current_tenant()
+    check_room_for_reader()  # First, so that a refusal leaves no run behind.
+    request_id, new = executor.orchestrate(tenant, agent, message, idempotency())
+    response = run_response(tenant, request_id, merges=not new)
+    response.headers["X-Request-Id"] = request_id
+    return response
+
+
+@blueprint.post("/v1/requests")
+@requires(Scope.EVENTS_WRITE)
+@body(schemas.OpenRequest)
+@answers(201, schemas.OneRequest)
+def open_request(agent_id: str, lease_seconds: float) -> Response:
+    """Open a run for an outside producer."""
+    runtime, ref = current_runtime(), run_ref(current_tenant())
+    runs, once = runtime.service(Runs), idempotency()
+    with runtime.db.transaction() as tx:
+        opened = create_once(tx, once, lambda: runs.open(tx, ref, agent_id, None, lease_seconds))
+    return json_answer({"request": opened}, 201)
+
+
+@blueprint.get("/v1/requests")
+@requires(Scope.EVENTS_READ)
+@query(ListQuery)
+@answers(200, schemas.RequestList)
+def list_requests(limit: int, before: str | None) -> Response:
+    """List runs, newest first."""
+    db = current_runtime().db
+    found, has_more = list_streams(db, current_tenant(), KIND, before=before, limit=limit)
+    return json_answer({"requests": list(map(describe_request, found)), "has_more": has_more})
+
+
+@blueprint.get("/v1/requests/<request_id>")
+@requires(Scope.EVENTS_READ)
+@answers(200, schemas.OneRequest)
+def get_request(request_id: str) -> Response:
+    """Describe a run."""
+    stream = find_stream(current_runtime().db, run_ref(current_tenant(), request_id))
+    return json_answer({"request": describe_request(stream)})
+
+
+@blueprint.delete("/v1/requests/<request_id>")
+@requires(Scope.EVENTS_WRITE)
+@answers(204)
+def delete_request(request_id: str) -> Response:
+    """End a run's readers, and remove it."""
+    current_runtime().service(Runs).delete(run_ref(current_tenant(), request_id))
+    return no_content()
+
+
+@blueprint.get("/v1/requests/<request_id>/events")
+@requires(Scope.EVENTS_READ)
+@query(schemas.FollowRunQuery)
+@streams
+def follow_request(request_id: str, since_seq: int) -> Response:
+    """Replay a run's events after `since_seq`, then follow it until its `done`."""
+    return run_response(current_tenant(), request_id, since_seq)
+
+
+@blueprint.post("/v1/requests/<request_id>/events")
+@requires(Scope.EVENTS_WRITE)
+@reads(EventIn, [EventIn])
+@answers(201, Appended)
+def append_to_request(request_id: str) -> Response:
+    """Append a producer's events, and renew its lease."""
+    events = [run_event(item.get("type"), item["data"], where) for where, item in EventBatch()]
+    ref = run_ref(current_tenant(), request_id)
+    return json_answer(current_runtime().service(Runs).produce(ref, events, idempotency()), 201)
+
+
+@blueprint.post("/v1/requests/<request_id>/heartbeat")
+@requires(Scope.EVENTS_WRITE)
+@answers(204)
+def renew_request(request_id: str) -> Response:
+    """Renew a producer's lease."""
+    current_runtime().service(Runs).produce(run_ref(current_tenant(), request_id), [])
+    return no_content()
+
+
+@blueprint.post("/v1/requests/<request_id>/cancel")
+@requires(Scope.AGENTS_RUN, Scope.EVENTS_WRITE, either=True)
+@answers(200, schemas.Cancelled)
+def cancel_request(request_id: str) -> Response:
+    """Cancel a run, whichever worker executes it."""
+    try:
+        current_runtime().service(Executor).cancel(run_ref(current_tenant(), request_id))
+    except (Conflict, NotFound) as refusal:
+        reason = str(refusal)
+        refused = {"request_id": request_id, "cancelled": False, "reason": reason, "error": reason}
+        return json_answer(refused, 404)
+    return json_answer({"request_id": request_id, "cancelled": True})

@@ -1,0 +1,75 @@
+"""Commands that work on the database: `migrate` and `keys`."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+
+import click
+
+from arbiter.access import keys as access
+from arbiter.server.startup import open_database
+from arbiter.settings import Settings
+from arbiter.store.connections import Address
+from arbiter.store.database import Database, Transaction
+
+
+def _migrated() -> Address:
+    return open_database(Settings.load())
+
+
+@contextmanager
+def transaction(address: Address) -> Iterator[Transaction]:
+    with closing(Database(address, 1, Settings.lease_seconds)) as db, db.transaction() as tx:
+        yield tx
+
+
+@click.command()
+def migrate() -> None:
+    """Bring the database's schema up to date."""
+    _migrated()
+    click.echo("The schema is up to date.")
+
+
+@click.group()
+def keys() -> None:
+    """Create, list and revoke keys."""
+
+
+@keys.command()
+@click.option("--tenant", default=access.DEFAULT_TENANT, show_default=True)
+@click.option("--scopes", default=",".join(access.Scope), help="Comma-separated. Default: all.")
+@click.option(
+    "--max-streams",
+    type=click.IntRange(0, 2**31 - 1),
+    default=access.DEFAULT_MAX_STREAMS,
+    show_default=True,
+    help="Open streams at once, over all workers. 0 is no limit.",
+)
+def create(tenant: str, scopes: str, max_streams: int) -> None:
+    """Make a key, and print its token. It cannot be shown again."""
+    with transaction(_migrated()) as tx:
+        token = access.create_key(tx, tenant, scopes.replace(",", " ").split(), max_streams)
+    click.echo(token)
+
+
+@keys.command(name="list")
+def list_() -> None:
+    """List the keys, without their tokens."""
+    with transaction(_migrated()) as tx:
+        found = access.list_keys(tx)
+    rows = [("ID", "TENANT", "STATE", "CREATED", "STREAMS", "SCOPES")]
+    for key in found:
+        state = "revoked" if key.revoked_at else "active"
+        created, limit = f"{key.created_at:%Y-%m-%d}", str(key.max_streams or "any")
+        rows.append((key.id, key.tenant, state, created, limit, ",".join(key.scopes)))
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        click.echo("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+@keys.command()
+@click.argument("key_id", metavar="ID")
+def revoke(key_id: str) -> None:
+    """Revoke a key, and end its open streams."""
+    with transaction(_migrated()) as tx:
+        access.revoke_key(tx, key_id)
+    click.echo(f"Revoked {key_id}.")

@@ -1,0 +1,119 @@
+"""Tasks, queues and locks: gevent's in a patched process, and threads' otherwise.
+
+The choice is made at each call, never at import, because gunicorn patches after the fork.
+"""
+
+import logging
+import queue
+import select
+import threading
+import traceback
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any, cast
+
+import gevent
+import gevent.event
+import gevent.monkey
+import gevent.queue
+
+from arbiter.errors import Unavailable
+
+log = logging.getLogger("arbiter")
+
+
+def cooperative() -> bool:
+    return bool(gevent.monkey.is_module_patched("socket"))
+
+
+def spawn(function: Callable[..., object], *args: object) -> Callable[[], None]:
+    """Run `function` in the background. The result interrupts it, if it is a greenlet."""
+    if cooperative():
+        greenlet = gevent.spawn(function, *args)
+        return lambda: greenlet.kill(block=False)
+    threading.Thread(target=function, args=args, daemon=True, name="arbiter").start()
+    return lambda: None
+
+
+def new_event() -> threading.Event:
+    return cast(threading.Event, gevent.event.Event()) if cooperative() else threading.Event()
+
+
+def new_queue(size: int | None = None) -> "queue.Queue[Any]":
+    if cooperative():
+        return cast("queue.Queue[Any]", gevent.queue.Queue(size))
+    return queue.Queue(size or 0)
+
+
+def new_guard() -> AbstractContextManager[Any]:
+    """A lock for a few lines that never wait. Greenlets cannot interleave there at all."""
+    return nullcontext() if cooperative() else threading.RLock()
+
+
+def new_poll() -> "select.poll":
+    """The system's own poll, for looking at sockets without waiting."""
+    return cast("select.poll", gevent.monkey.get_original("select", "poll")())
+
+
+def deadline(seconds: float, error: Exception) -> AbstractContextManager[Any]:
+    """Raise `error` in a greenlet that stays in the block too long. A thread runs on."""
+    return gevent.Timeout(seconds, error) if cooperative() else nullcontext()
+
+
+def log_failure(what: str, error: BaseException) -> None:
+    """Log where a failure arose, without its message, which may quote a payload."""
+    where = "".join(traceback.format_tb(error.__traceback__))
+    log.error("%s failed with %s\n%s", what, type(error).__name__, where.rstrip())
+
+
+class Turns:
+    """A semaphore that is first come, first served. The usual ones let a busy task push in."""
+
+    def __init__(self, count: int = 1) -> None:
+        self._free = count
+        self._line: deque[threading.Event] = deque()
+        self._guard = new_guard()
+
+    @contextmanager
+    def take(self, seconds: float, refusal: str) -> Iterator[None]:
+        mine = None
+        with self._guard:
+            if self._free:
+                self._free -= 1
+            else:
+                self._line.append(mine := new_event())
+        try:
+            if mine is not None and not mine.wait(seconds):
+                raise Unavailable(refusal)
+            yield
+        finally:
+            with self._guard:
+                if mine is not None and not mine.is_set():
+                    self._line.remove(mine)
+                elif self._line:
+                    self._line.popleft().set()
+                else:
+                    self._free += 1
+
+
+class Jobs:
+    """The recurring work of one worker. A job that fails is tried again at its next turn."""
+
+    def __init__(self) -> None:
+        self.stopped = new_event()
+
+    def every(self, seconds: float, job: Callable[[], object]) -> None:
+        """Run `job` every `seconds`, and again at once whenever it returns True."""
+        spawn(self._repeat, seconds, job)
+
+    def _repeat(self, seconds: float, job: Callable[[], object]) -> None:
+        more = False
+        while not self.stopped.wait(0 if more else seconds):
+            more = False
+            try:
+                more = job() is True
+            except Unavailable:
+                continue  # The lease reports an outage, once for all jobs.
+            except Exception as error:
+                log_failure(getattr(job, "__qualname__", "a job"), error)

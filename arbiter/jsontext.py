@@ -1,0 +1,118 @@
+"""JSON that comes back as it was written.
+
+Numbers keep their spelling, keys their order, and strings every code unit, NUL and lone
+surrogates included. What `dumps` returns is one line for any reader's idea of a line.
+"""
+
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from arbiter.errors import Invalid
+
+MAX_DEPTH = 100
+TOO_DEEP = f"is nested more than {MAX_DEPTH} levels deep"
+
+_NEEDS_ESCAPE = re.compile("[\x85\u2028\u2029\ud800-\udfff]")
+_NOT_SPACE = re.compile(r"[^ \t\r\n]")
+_STRING_OR_CONSTANT = re.compile(r'"(?:[^"\\]|\\.)*+"|(NaN|-?Infinity)')
+
+
+@dataclass(frozen=True, slots=True)
+class Verbatim:
+    """JSON text to be written as it is, such as a number that a float would respell."""
+
+    text: str
+
+
+class _HoldsVerbatim(Exception):
+    pass
+
+
+class _NotANumber(Exception):
+    pass
+
+
+def _float(text: str) -> float | Verbatim:
+    number = float(text)
+    return number if repr(number) == text else Verbatim(text)
+
+
+def _int(text: str) -> int | Verbatim:
+    return Verbatim(text) if text == "-0" or len(text) > 100 else int(text)
+
+
+def _constant(_name: str) -> None:
+    raise _NotANumber
+
+
+def _unknown(value: object) -> None:
+    if isinstance(value, Verbatim):
+        raise _HoldsVerbatim
+    raise TypeError(f"a {type(value).__name__} cannot be written as JSON")
+
+
+_decoder = json.JSONDecoder(parse_float=_float, parse_int=_int, parse_constant=_constant)
+_encode = json.JSONEncoder(
+    ensure_ascii=False,
+    allow_nan=False,
+    check_circular=False,
+    separators=(",", ":"),
+    default=_unknown,
+).encode
+
+loads = _decoder.decode
+value_at = _decoder.raw_decode
+
+
+def values(text: str, location: str) -> Iterator[Any]:
+    """Each JSON value in a text that holds one, or several as NDJSON does."""
+    index = 0
+    try:
+        while start := _NOT_SPACE.search(text, index):
+            value, index = value_at(text, start.start())
+            yield value
+    except json.JSONDecodeError as error:
+        raise _malformed(location, error) from None
+    except _NotANumber:
+        found = next(match for match in _STRING_OR_CONSTANT.finditer(text, index) if match[1])
+        constant = json.JSONDecodeError(f"{found[1]} is not a JSON number", text, found.start())
+        raise _malformed(location, constant) from None
+    except RecursionError:
+        raise Invalid(location, TOO_DEEP) from None
+
+
+def _malformed(location: str, error: json.JSONDecodeError) -> Invalid:
+    place = f"line {error.lineno}, column {error.colno}"
+    return Invalid(location, f"is not valid JSON at {place}: {error.msg.removesuffix(' at')}")
+
+
+def dumps(value: object) -> str:
+    text = _compact(value)
+    if text.isascii():
+        return text
+    return _NEEDS_ESCAPE.sub(lambda match: f"\\u{ord(match[0]):04x}", text)
+
+
+def _compact(value: Any) -> str:
+    if isinstance(value, Verbatim):
+        return value.text
+    try:
+        return _encode(value)
+    except _HoldsVerbatim:
+        if isinstance(value, dict):
+            pairs = (f"{_encode(str(key))}:{_compact(item)}" for key, item in value.items())
+            return "{" + ",".join(pairs) + "}"
+        return "[" + ",".join(map(_compact, value)) + "]"
+
+
+def too_deep(value: object) -> bool:
+    level: list[Any] = [value]
+    for _ in range(MAX_DEPTH + 1):
+        nests = [item for item in level if isinstance(item, dict | list | tuple)]
+        if not nests:
+            return False
+        level = [x for nest in nests for x in (nest.values() if isinstance(nest, dict) else nest)]
+    return True

@@ -1,0 +1,139 @@
+"""Replay, then tail: the one loop behind every dialect.
+
+A reader's position in a stream only ever moves over a page that starts exactly there. Anything
+else sends it back to the table. That is why it misses nothing and sees nothing twice.
+"""
+
+from collections import Counter, deque
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass
+
+from arbiter.errors import Unavailable
+from arbiter.live.frames import Ending, Frames
+from arbiter.live.hub import Hub
+from arbiter.live.reader import Batch, Reader
+from arbiter.store.database import Database
+from arbiter.store.events import EVERYTHING, PAGE_ROWS, Filter, Page
+from arbiter.store.read import read_page
+from arbiter.store.streams import Stream
+
+
+@dataclass(slots=True)
+class Cursor:
+    """A reader's place in one stream."""
+
+    #: The stream as the view found it.
+    stream: Stream
+    after: int
+    #: Seqs to pass over.
+    skip: range = range(0)
+    #: The stream was deleted at `after`, and the reader waits for it to be written again.
+    waiting: bool = False
+
+    @property
+    def finished(self) -> bool:
+        return self.stream.closed and self.after >= self.stream.last_seq and not self.waiting
+
+
+class Follower:
+    def __init__(
+        self,
+        reader: Reader,
+        frames: Frames,
+        cursors: Sequence[Cursor],
+        wanted: Filter = EVERYTHING,
+    ) -> None:
+        self._reader, self._frames, self._wanted = reader, frames, wanted
+        self._cursors = {each.stream.ref.key: each for each in cursors if not each.finished}
+        self._behind: deque[Cursor] = deque()
+        self._view = None
+        if frames.shared_as is not None:
+            self._view = (frames.shared_as, wanted.types, wanted.exclude, wanted.subjects)
+
+    def follow(self, hub: Hub, db: Database, counts: Counter[str]) -> Generator[bytes, None, None]:
+        """The connection's bytes. Each item is one write."""
+        reader, keys = self._reader, list(self._cursors)
+        try:
+            # Register first: an event committed during the backlog read must land in the queue.
+            for cursor in self._cursors.values():
+                if hub.subscribe(cursor.stream, reader) != cursor.after:
+                    self._behind.append(cursor)
+            yield self._frames.opening().encode()  # Even if empty, this sends the headers.
+            while self._cursors and reader.ending is None:
+                if self._behind:
+                    chunk = self._catch_up(db)
+                else:
+                    chunk = self._tail()
+                    if self._behind:
+                        counts["sql_fallbacks_total"] += 1
+                if chunk:
+                    yield chunk
+                del chunk  # An idle reader must not pin its last page.
+            if self._cursors and reader.ending is not None:
+                yield self._frames.closing(reader.ending).encode()
+        finally:
+            for key in keys:
+                hub.unsubscribe(key, reader)
+
+    def _tail(self) -> bytes:
+        reader = self._reader
+        batches = reader.take()
+        if batches:
+            chunk = b"".join([self._live_frames(batch) for batch in batches])
+        elif reader.ending is None:
+            chunk = self._frames.heartbeat(next(iter(self._cursors.values())).after).encode()
+        else:
+            return b""
+        if reader.overflowed:
+            reader.overflowed = False
+            self._behind = deque(self._cursors.values())
+        return chunk
+
+    def _live_frames(self, batch: Batch) -> bytes:
+        page, cursor = batch.page, self._cursors.get(batch.key)
+        if cursor is None or page.upto <= cursor.after:
+            return b""
+        if page.after == cursor.after:
+            chunk = batch.render(self._frames, self._wanted, self._view)
+        elif page.after < cursor.after and page.dense:
+            chunk = self._frames.events(page.since(cursor.after).matching(self._wanted)).encode()
+        else:
+            if cursor not in self._behind:
+                self._behind.append(cursor)
+            return b""
+        self._advance(cursor, page)
+        return chunk
+
+    def _catch_up(self, db: Database) -> bytes:
+        """Send the next page of one stream that the reader is behind in."""
+        cursor = self._behind.popleft()
+        key = cursor.stream.ref.key
+        if key not in self._cursors:
+            return b""
+        if cursor.after + 1 in cursor.skip:
+            after, cursor.after = cursor.after, cursor.skip[-1]
+            self._behind.append(cursor)
+            return self._frames.skipped(after, cursor.after).encode()
+        rows = PAGE_ROWS
+        if cursor.skip and cursor.after < cursor.skip.start:
+            rows = min(rows, cursor.skip.start - 1 - cursor.after)
+        try:
+            page = read_page(db, cursor.stream.ref, cursor.after, self._wanted, rows)
+        except Unavailable:
+            self._reader.end(Ending.INTERRUPTED)
+            return b""
+        notice = self._frames.gap(page) if page.after > cursor.after else ""
+        if notice is None or page.stream.last_seq < cursor.after:
+            self._cursors.clear()  # The reader learns why when it comes back.
+            return b""
+        self._advance(cursor, page)
+        if cursor.after < page.stream.last_seq:
+            self._behind.append(cursor)
+        return (notice + self._frames.backlog(page)).encode()
+
+    def _advance(self, cursor: Cursor, page: Page) -> None:
+        if page.upto > cursor.after:
+            cursor.after, cursor.waiting = page.upto, False
+        stream = page.stream
+        if stream.closed_at is not None and page.upto >= stream.last_seq and not cursor.waiting:
+            del self._cursors[stream.ref.key]

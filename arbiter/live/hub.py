@@ -1,0 +1,181 @@
+"""The hub learns of a stream's new events once a worker, and hands them to all its readers."""
+
+import math
+import time
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from arbiter import concurrency
+from arbiter.errors import Unavailable
+from arbiter.live.frames import Ending
+from arbiter.live.reader import Batch, Reader
+from arbiter.store.database import Database
+from arbiter.store.events import PAGE_BYTES, Page, join_pages
+from arbiter.store.read import read_pages
+from arbiter.store.streams import Stream, StreamRef, last_seqs
+
+STREAMS_PER_READ = 32
+RETRY_SECONDS = 0.25
+#: After a delivery, a stream rests for about as long as its readers need to send it. What comes
+#: meanwhile gathers, so a saturated worker puts many events in one write and an idle one none.
+REST_PER_READER = 20e-6
+MAX_REST = 0.05
+LAG_BUCKETS = (0.001, 0.005, 0.025, 0.1, 0.5, 2.5, 10.0, math.inf)
+
+
+@dataclass(eq=False, slots=True)
+class _Channel:
+    ref: StreamRef
+    #: Everything up to here has been handed to the readers.
+    position: int
+    #: The stream is said to reach this far.
+    heard: int = 0
+    readers: set[Reader] = field(default_factory=set)
+    offered: list[Page] = field(default_factory=list)
+    offered_bytes: int = 0
+    rests_until: float = 0.0
+
+
+class Hub:
+    def __init__(self, db: Database, counts: Counter[str]) -> None:
+        self._db, self._counts = db, counts
+        self._guard = concurrency.new_guard()
+        self._wake = concurrency.new_event()
+        self._channels: dict[str, _Channel] = {}
+        self._due: dict[_Channel, float] = {}
+        self._stopped = False
+        #: Called when a hint names their key, which belongs to no stream.
+        self.watchers: dict[str, Callable[[], object]] = {}
+
+    def subscribe(self, stream: Stream, reader: Reader) -> int | None:
+        """Register a reader. If the stream is followed already, all after the result will come."""
+        with self._guard:
+            known = self._channels.get(stream.ref.key)
+            channel = known or _Channel(stream.ref, stream.last_seq)
+            self._channels[stream.ref.key] = channel
+            channel.readers.add(reader)
+            return known.position if known else None
+
+    def unsubscribe(self, key: str, reader: Reader) -> None:
+        with self._guard:
+            if channel := self._channels.get(key):
+                channel.readers.discard(reader)
+                if not channel.readers:
+                    del self._channels[key]
+                    self._due.pop(channel, None)
+
+    def offer(self, pages: list[Page]) -> None:
+        """Take events that this worker has just committed, which saves reading them back."""
+        with self._guard:
+            for page in pages:
+                if channel := self._channels.get(page.stream.ref.key):
+                    if page.seqs and channel.offered_bytes < PAGE_BYTES:
+                        channel.offered.append(page)
+                        channel.offered_bytes += page.size
+                    self._hear(channel, page.upto, 0.0)
+
+    def hint(self, last_seqs: Mapping[str, int], delay: float = 0.0) -> None:
+        with self._guard:
+            for key, seq in last_seqs.items():
+                if channel := self._channels.get(key):
+                    self._hear(channel, seq, time.monotonic() + delay if delay else 0.0)
+                elif watcher := self.watchers.get(key):
+                    watcher()
+
+    def poll(self) -> None:
+        """Compare every followed stream with the table, in case a hint was lost."""
+        with self._guard:
+            positions = {channel: channel.position for channel in self._channels.values()}
+        if not positions:
+            return
+        found = last_seqs(self._db, [channel.ref.key for channel in positions])
+        self.hint(found)
+        for channel, position in positions.items():
+            if found.get(channel.ref.key, 0) < position:  # The database has lost commits.
+                for reader in list(channel.readers):
+                    reader.end(Ending.INTERRUPTED)
+
+    @property
+    def followed(self) -> int:
+        return len(self._channels)
+
+    def run(self) -> None:
+        while not self._stopped:
+            if not (channels := self._next_due()):
+                continue
+            try:
+                self._serve(channels)
+            except Exception as error:
+                if not isinstance(error, Unavailable):
+                    concurrency.log_failure("Reading new events", error)
+                with self._guard:
+                    for channel in channels:
+                        self._hear(channel, 0, time.monotonic() + RETRY_SECONDS)
+
+    def stop(self) -> None:
+        self._stopped = True
+        self._wake.set()
+
+    def _hear(self, channel: _Channel, seq: int, when: float) -> None:
+        channel.heard = max(channel.heard, seq)
+        when = max(when, channel.rests_until)
+        if channel.heard > channel.position and when < self._due.get(channel, math.inf):
+            self._due[channel] = when
+            self._wake.set()
+
+    def _next_due(self) -> list[_Channel]:
+        with self._guard:
+            self._wake.clear()
+            now = time.monotonic()
+            ready = [channel for channel, when in self._due.items() if when <= now]
+            for channel in ready:
+                del self._due[channel]
+            soonest = min(self._due.values(), default=None)
+        if not ready:
+            self._wake.wait(None if soonest is None else soonest - now)
+        return ready
+
+    def _serve(self, channels: list[_Channel]) -> None:
+        for channel in channels:
+            if offered := self._take_offered(channel):
+                self._deliver(channel, join_pages(offered))
+        unread = [channel for channel in channels if channel.heard > channel.position]
+        for start in range(0, len(unread), STREAMS_PER_READ):
+            some = unread[start : start + STREAMS_PER_READ]
+            heard = [channel.heard for channel in some]
+            pages = read_pages(self._db, [(channel.ref, channel.position) for channel in some])
+            for channel, page, seq in zip(some, pages, heard, strict=True):
+                if page.upto > channel.position:
+                    self._deliver(channel, page)
+                with self._guard:
+                    if channel.heard == seq:  # The table outranks a hint from before the read.
+                        channel.heard = page.stream.last_seq
+                    self._hear(channel, page.stream.last_seq, 0.0)
+
+    def _take_offered(self, channel: _Channel) -> list[Page]:
+        """The offered pages that continue the channel, as far as the stream's end."""
+        with self._guard:
+            offered, channel.offered, channel.offered_bytes = channel.offered, [], 0
+        pages, position = [], channel.position
+        for page in offered:
+            if page.after == position:
+                pages.append(page)
+                position = page.upto
+                if page.stream.closed:
+                    break
+        return pages
+
+    def _deliver(self, channel: _Channel, page: Page) -> None:
+        batch = Batch(page)
+        with self._guard:
+            channel.position = page.upto
+            for reader in channel.readers:
+                reader.put(batch)
+            rest = len(channel.readers) * REST_PER_READER
+        if rest >= 0.001:  # No timer is finer than this.
+            channel.rests_until = time.monotonic() + min(rest, MAX_REST)
+        lag = max(0.0, time.time() - page.stream.updated_at / 1000)
+        self._counts[f"delivery_lag_seconds:{bisect_left(LAG_BUCKETS, lag)}"] += 1
+        self._counts["delivery_lag_microseconds"] += int(lag * 1e6)

@@ -1,0 +1,104 @@
+"""The worker's one LISTEN connection, and the polling that backs it up."""
+
+import logging
+import random
+import secrets
+import selectors
+import time
+from contextlib import closing, suppress
+
+import psycopg2
+from psycopg2.extensions import connection as Connection
+
+from arbiter import concurrency
+from arbiter.errors import Unavailable
+from arbiter.live.hub import Hub
+from arbiter.store.connections import Address, connect, describe
+from arbiter.store.log import Log
+from arbiter.store.notify import CHANNEL, notify, parse_hints
+
+log = logging.getLogger("arbiter")
+
+PING_SECONDS = 2.0
+PROBE_SECONDS = 3.0
+DEAF_SECONDS = 30.0
+SLOW_POLL_SECONDS = 10.0
+FAST_POLL_SECONDS = 0.25
+#: This worker's own commits reach the hub directly. Their hints matter only if that fails.
+OWN_HINT_DELAY = 0.05
+
+
+class Listener:
+    def __init__(self, address: Address, store: Log, hub: Hub, jobs: concurrency.Jobs) -> None:
+        self._address = {**address, "application_name": "arbiter listener"}
+        self._store, self._hub, self._stopped = store, hub, jobs.stopped
+        #: Whether hints are known to arrive.
+        self.listening = False
+        self._polled_at = 0.0
+        self._probe = ""
+        self._warned = False
+
+    def run(self) -> None:
+        backoff = 0.05
+        while not self._stopped.is_set():
+            try:
+                with closing(connect(self._address, PING_SECONDS)) as connection:
+                    self._listen(connection)
+            except (psycopg2.Error, Unavailable, OSError) as error:
+                if self.listening:
+                    backoff = 0.05
+                    self._store.counts["listener_reconnects_total"] += 1
+                    log.warning("LISTEN was cut, and reconnects: %s", describe(error))
+            self.listening = False
+            self._stopped.wait(backoff * random.uniform(0.5, 1))
+            backoff = min(backoff * 2, 2.0)
+
+    def poll_if_due(self) -> None:
+        if not self.listening or time.monotonic() - self._polled_at > SLOW_POLL_SECONDS:
+            self._hub.poll()
+            self._polled_at = time.monotonic()
+
+    def _listen(self, connection: Connection) -> None:
+        cursor = connection.cursor()
+        cursor.execute(f"LISTEN {CHANNEL}")
+        # The probe goes by another connection, as real hints do. Through a transaction pooler
+        # a connection can still hear itself.
+        self._probe = secrets.token_hex(8)
+        with self._store.db.transaction() as tx:
+            notify(tx, {self._probe: 0})
+        self._receive(connection, PROBE_SECONDS, until_proven=True)
+        if not self.listening:
+            cursor.execute(f"UNLISTEN {CHANNEL}")  # Fails if the link is what is at fault.
+            self._warn_deaf()
+            self._stopped.wait(DEAF_SECONDS)
+            return
+        self._polled_at = 0.0
+        with suppress(Unavailable):
+            self.poll_if_due()  # Whatever was committed while nobody listened.
+        while not self._stopped.is_set():
+            self._receive(connection, PING_SECONDS)
+            cursor.execute("SELECT 1")
+
+    def _receive(self, connection: Connection, seconds: float, until_proven: bool = False) -> None:
+        until = time.monotonic() + seconds
+        with selectors.DefaultSelector() as selector:
+            selector.register(connection, selectors.EVENT_READ)
+            while True:
+                connection.poll()
+                notices, connection.notifies = connection.notifies, []
+                for notice in notices:
+                    origin, hints = parse_hints(notice.payload)
+                    self.listening |= self._probe in hints
+                    self._hub.hint(hints, OWN_HINT_DELAY if origin == self._store.origin else 0)
+                left = until - time.monotonic()
+                if left <= 0 or (until_proven and self.listening):
+                    return
+                selector.select(left)
+
+    def _warn_deaf(self) -> None:
+        if not self._warned:
+            log.warning(
+                "NOTIFY does not arrive, as behind PgBouncer in transaction mode, so this worker "
+                "polls for events. Set ARBITER_LISTEN_URL to a direct connection to Postgres."
+            )
+        self._warned = True

@@ -1,0 +1,87 @@
+"""A connected reader, as the hub and the ticker see it: a bounded queue and a few deadlines."""
+
+import math
+import socket
+import time
+from collections.abc import Hashable
+
+from arbiter import concurrency
+from arbiter.live.frames import Ending, Frames
+from arbiter.store.events import PAGE_BYTES, Filter, Page
+
+QUEUE_BATCHES = 256
+
+
+class Batch:
+    """New events of one stream, shared by all of its readers in this worker."""
+
+    __slots__ = ("_rendered", "key", "page", "size")
+
+    def __init__(self, page: Page) -> None:
+        self.page = page
+        self.key = page.stream.ref.key
+        self.size = page.size + 200 * len(page.data)  # Short events weigh more than their text.
+        self._rendered: dict[Hashable, bytes] = {}
+
+    def render(self, frames: Frames, wanted: Filter, view: Hashable) -> bytes:
+        """The frames. Readers with the same `view` get the bytes that the first one made."""
+        rendered = self._rendered.get(view)
+        if rendered is None:
+            rendered = frames.events(self.page.matching(wanted)).encode()
+            if view is not None:
+                self._rendered[view] = rendered
+        return rendered
+
+
+class Reader:
+    def __init__(
+        self,
+        heartbeat_seconds: float,
+        lifetime_seconds: float | None = None,
+        expires_in: float | None = None,
+        key_id: str | None = None,
+        sock: socket.socket | None = None,
+    ) -> None:
+        now = time.monotonic()
+        self.heartbeat_seconds = heartbeat_seconds
+        self.heartbeat_at = now + heartbeat_seconds
+        self.cycles_at = math.inf if lifetime_seconds is None else now + lifetime_seconds
+        self.expires_at = math.inf if expires_in is None else now + expires_in
+        self.key_id = key_id
+        self.sock = sock
+        self.ending: Ending | None = None
+        self.ended_at = math.inf
+        #: Set when a batch found no room. The reader then goes back to the table.
+        self.overflowed = False
+        self._queue = concurrency.new_queue()
+        self._put_bytes = self._taken_bytes = 0  # Each has one writer, so neither needs a lock.
+
+    def put(self, batch: Batch) -> None:
+        queued = self._queue.qsize()
+        if queued and (queued > QUEUE_BATCHES or self._put_bytes - self._taken_bytes > PAGE_BYTES):
+            self.overflowed = True
+            if self._queue.qsize() == 0:  # A thread has emptied the queue meanwhile.
+                self._queue.put(None)
+        else:
+            self._put_bytes += batch.size
+            self._queue.put(batch)
+
+    def nudge(self) -> None:
+        """Wake the reader for a heartbeat, unless it has something to send anyway."""
+        if not self._queue.qsize():
+            self._queue.put(None)
+
+    def end(self, reason: Ending) -> None:
+        if self.ending is None:
+            self.ending, self.ended_at = reason, time.monotonic()
+            self._queue.put(None)
+
+    def take(self) -> list[Batch]:
+        """Wait, with no timer, and return all that is queued. Nothing at all is a nudge."""
+        queue, batches = self._queue, []
+        while True:
+            if (batch := queue.get()) is not None:
+                self._taken_bytes += batch.size
+                batches.append(batch)
+            if not queue.qsize():
+                return batches

@@ -1,0 +1,87 @@
+"""One timer for all of a worker's readers: heartbeats, deadlines, and peers that have left."""
+
+import select
+import socket
+import time
+from contextlib import suppress
+
+from arbiter import concurrency
+from arbiter.errors import Unavailable
+from arbiter.live.frames import Ending
+from arbiter.live.reader import Reader
+
+TICK_SECONDS = 0.5
+STALL_SECONDS = 60
+#: A reader that was told to end and is still stuck in a write is cut off after this long.
+GOODBYE_SECONDS = 2.0
+_PEER_CLOSED = getattr(select, "POLLRDHUP", select.POLLIN)
+
+
+class Ticker:
+    def __init__(self) -> None:
+        #: How many readers may be connected. The rest of the connections are for short requests.
+        self.capacity = 10_000
+        self.draining = False
+        self._guard = concurrency.new_guard()
+        self._readers: dict[Reader, int | None] = {}
+        self._by_descriptor: dict[int, Reader] = {}
+        self._poll = concurrency.new_poll()
+
+    @property
+    def readers(self) -> list[Reader]:
+        with self._guard:
+            return list(self._readers)
+
+    def check_room(self) -> None:
+        if self.draining:
+            raise Unavailable("the server is shutting down; reconnect shortly")
+        if len(self._readers) >= self.capacity:
+            raise Unavailable("this worker has no room for another stream; reconnect shortly")
+
+    def add(self, reader: Reader) -> None:
+        with self._guard:
+            self.check_room()
+            self._readers[reader] = None
+            if reader.sock is not None and (descriptor := reader.sock.fileno()) >= 0:
+                _limit_stalls(reader.sock)
+                self._readers[reader] = descriptor
+                self._by_descriptor[descriptor] = reader
+                self._poll.register(descriptor, _PEER_CLOSED)
+
+    def remove(self, reader: Reader) -> None:
+        with self._guard:
+            descriptor = self._readers.pop(reader, None)
+            if descriptor is not None and self._by_descriptor.get(descriptor) is reader:
+                del self._by_descriptor[descriptor]
+                self._poll.unregister(descriptor)
+
+    def drain(self) -> None:
+        self.draining = True
+        for reader in self.readers:
+            reader.end(Ending.INTERRUPTED)
+
+    def tick(self) -> None:
+        with self._guard:
+            for descriptor, _ in self._poll.poll(0):
+                self._by_descriptor[descriptor].end(Ending.HUNG_UP)
+        now = time.monotonic()
+        for reader in self.readers:
+            if reader.ending is not None:
+                if reader.sock is not None and now > reader.ended_at + GOODBYE_SECONDS:
+                    with suppress(OSError):
+                        reader.sock.shutdown(socket.SHUT_RDWR)
+            elif now >= reader.expires_at:
+                reader.end(Ending.REFUSED)
+            elif now >= reader.cycles_at:
+                reader.end(Ending.CYCLED)
+            elif now >= reader.heartbeat_at:
+                reader.heartbeat_at = max(reader.heartbeat_at + reader.heartbeat_seconds, now)
+                reader.nudge()
+
+
+def _limit_stalls(sock: socket.socket) -> None:
+    """Have a write fail once the peer has taken no byte for a minute, or has vanished."""
+    try:
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, STALL_SECONDS * 1000)
+    except (AttributeError, OSError):  # Not Linux, or not TCP: bound each whole write instead.
+        sock.settimeout(STALL_SECONDS)

@@ -1,0 +1,34 @@
+"""The gunicorn configuration of the stand-alone server."""
+
+import os
+import sys
+from typing import Any
+
+from arbiter.errors import SetupError
+from arbiter.server.hooks import post_worker_init, worker_class, worker_exit, worker_int
+from arbiter.server.startup import prepare
+from arbiter.settings import Settings
+
+__all__ = [
+    "control_socket_disable",
+    "max_requests",
+    "on_starting",
+    "post_worker_init",
+    "worker_class",
+    "worker_connections",
+    "worker_exit",
+    "worker_int",
+    "workers",
+]
+
+workers = os.environ.get("WEB_CONCURRENCY", "2")
+worker_connections = 12_000
+max_requests = 0  # A worker that retires sends all its readers away.
+control_socket_disable = True
+
+
+def on_starting(_server: Any) -> None:
+    try:
+        prepare(Settings.load())
+    except SetupError as error:
+        sys.exit(f"Error: {error}")

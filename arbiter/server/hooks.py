@@ -1,0 +1,85 @@
+"""What a gunicorn config needs for Arbiter: `from arbiter.server.hooks import *`."""
+
+import logging
+import os
+import re
+import resource
+import time
+from contextlib import suppress
+from typing import Any
+
+from arbiter import concurrency
+from arbiter.errors import Unavailable
+from arbiter.store.connections import describe
+from arbiter.web.runtime import Runtime, installations
+
+__all__ = ["post_worker_init", "worker_class", "worker_exit", "worker_int"]
+
+log = logging.getLogger("arbiter")
+
+worker_class = "gevent"
+
+#: Streams may take this part of a worker's connections.
+STREAM_SHARE = 0.9
+#: Descriptors kept for the database, commands and files.
+SPARE_DESCRIPTORS = 100
+#: Time kept, before gunicorn kills the worker, for failing the runs that did not finish.
+LAST_WORDS_SECONDS = 2
+
+_SECRETS = re.compile(r"(?<=ticket=)[^&\s'\"]+|(?<=atr_)\w+")
+
+
+def post_worker_init(worker: Any) -> None:
+    """Start before the first request, and watch for the signal to leave."""
+    for logger in (worker.log.error_log, worker.log.access_log):
+        logger.addFilter(_redact)
+    connections = min(worker.cfg.worker_connections, _raise_file_limit() - SPARE_DESCRIPTORS)
+    worker.arbiter_runtimes = [installation.runtime for installation in installations]
+    for runtime in worker.arbiter_runtimes:
+        runtime.ticker.capacity = max(1, int(connections * STREAM_SHARE))
+        try:
+            runtime.start()
+        except Unavailable as error:  # Raising would make gunicorn stop every other worker too.
+            log.warning("Waiting for the database: %s", describe(error.__cause__ or error))
+            runtime.jobs.every(0.5, runtime.start)
+    concurrency.spawn(_drain_on_leaving, worker, worker.arbiter_runtimes)
+
+
+def worker_int(worker: Any) -> None:
+    worker.arbiter_hurried = True
+
+
+def worker_exit(_server: Any, worker: Any) -> None:
+    """gunicorn has waited for connections only. Give the runs what is left of its patience."""
+    if worker.pid != os.getpid():  # The master calls this too, for a worker that it finds gone.
+        return
+    until = 0.0
+    if not worker.alive and not getattr(worker, "arbiter_hurried", False):
+        patience = min(worker.cfg.graceful_timeout, worker.cfg.timeout or float("inf"))
+        until = getattr(worker, "arbiter_left_at", time.monotonic()) + patience - LAST_WORDS_SECONDS
+    for runtime in getattr(worker, "arbiter_runtimes", ()):
+        runtime.stop(max(0.0, until - time.monotonic()))
+
+
+def _drain_on_leaving(worker: Any, runtimes: list[Runtime]) -> None:
+    # No hook fires for TERM, HUP or max_requests. They only clear this flag.
+    while worker.alive:
+        time.sleep(0.1)
+    worker.arbiter_left_at = time.monotonic()
+    for runtime in runtimes:
+        runtime.ticker.drain()
+
+
+def _raise_file_limit() -> int:
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):
+        wanted = 65_536 if hard == resource.RLIM_INFINITY else min(hard, 65_536)
+        if wanted > resource.getrlimit(resource.RLIMIT_NOFILE)[0]:
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+    return resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+
+
+def _redact(record: logging.LogRecord) -> bool:
+    """gunicorn logs whole URLs, and a ticket in one is a credential."""
+    record.msg, record.args = _SECRETS.sub("-", record.getMessage()), None
+    return True

@@ -1,0 +1,111 @@
+"""Every setting: read from the app's config, else from the environment, and checked at start."""
+
+import os
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from arbiter.errors import SetupError
+
+TENANT = re.compile(r"[A-Za-z0-9][A-Za-z0-9._:@-]{0,99}\Z")
+EVENT_TYPE = re.compile(r"[A-Za-z0-9_.:-]{1,100}\Z")
+_ORIGIN = re.compile(r"\*\Z|[a-z][a-z0-9+.-]*://[A-Za-z0-9._:\[\]-]+\Z")
+
+
+@dataclass(frozen=True)
+class Settings:
+    database_url: str | None = None
+    listen_url: str | None = None
+    data_dir: Path | None = None
+    agents: Path | None = None
+    max_agent_runs: int = 200
+    heartbeat_seconds: float = 30
+    cycle_seconds: float = 300
+    lease_seconds: float = 10
+    task_replay_hours: float = 72
+    retention_days: float | None = None
+    cors_origins: frozenset[str] = frozenset()
+    public_tenant: str | None = None
+    session_event_types: frozenset[str] = frozenset()
+    webhook_allow_private: bool = False
+    webhook_backoff_seconds: float = 10
+
+    @classmethod
+    def load(cls, config: Mapping[str, Any] | None = None) -> "Settings":
+        values = {}
+        for name, parse in PARSERS.items():
+            given = (config or {}).get(name, os.environ.get(name))
+            if isinstance(given, list | tuple | set | frozenset):
+                given = ",".join(map(str, given))
+            text = "" if given is None else str(given).strip()
+            if not text:
+                continue
+            try:
+                values[name.removeprefix("ARBITER_").lower()] = parse(text)
+            except ValueError as error:
+                raise SetupError(f"{name} {error}") from None
+        return cls(**values)
+
+
+def _url(text: str) -> str:
+    # The value stays out of the message: it may hold a password.
+    if not re.match(r"postgres(ql)?(\+psycopg2)?://", text):
+        raise ValueError("must be a Postgres URL, like postgresql://user:password@host/database")
+    return text
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser().absolute()
+
+
+def _number(least: float, most: float, kind: type = float) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        try:
+            if least <= (number := kind(text)) <= most:
+                return number
+        except ValueError:
+            pass
+        noun = "a whole number" if kind is int else "a number"
+        raise ValueError(f"must be {noun} from {least:g} to {most:g}, not {text!r}")
+
+    return parse
+
+
+def _flag(text: str) -> bool:
+    if text.lower() not in {"true", "1", "yes", "on", "false", "0", "no", "off"}:
+        raise ValueError(f"must be true or false, not {text!r}")
+    return text.lower() in {"true", "1", "yes", "on"}
+
+
+def _one(pattern: re.Pattern[str], what: str) -> Callable[[str], str]:
+    def parse(text: str) -> str:
+        if not pattern.match(text):
+            raise ValueError(f"holds {text!r}, which is not {what}")
+        return text
+
+    return parse
+
+
+def _several(parse: Callable[[str], str]) -> Callable[[str], frozenset[str]]:
+    return lambda text: frozenset(parse(word) for word in text.replace(",", " ").split())
+
+
+PARSERS: dict[str, Callable[[str], Any]] = {
+    "DATABASE_URL": _url,
+    "ARBITER_LISTEN_URL": _url,
+    "ARBITER_DATA_DIR": _path,
+    "ARBITER_AGENTS": _path,
+    "ARBITER_MAX_AGENT_RUNS": _number(0, 100_000, int),
+    "ARBITER_HEARTBEAT_SECONDS": _number(0.05, 3600),
+    "ARBITER_CYCLE_SECONDS": _number(0.1, 86_400),
+    "ARBITER_LEASE_SECONDS": _number(1, 3600),
+    "ARBITER_TASK_REPLAY_HOURS": _number(0.00001, 100_000),
+    "ARBITER_RETENTION_DAYS": _number(0.000001, 100_000),
+    "ARBITER_CORS_ORIGINS": _several(_one(_ORIGIN, "an origin like https://app.example.com")),
+    "ARBITER_PUBLIC_TENANT": _one(TENANT, "a tenant's name"),
+    "ARBITER_SESSION_EVENT_TYPES": _several(_one(EVENT_TYPE, "an event type")),
+    "ARBITER_WEBHOOK_ALLOW_PRIVATE": _flag,
+    "ARBITER_WEBHOOK_BACKOFF_SECONDS": _number(0.001, 3600),
+}

@@ -1,0 +1,182 @@
+"""The write: lock the stream's row, number the events from its last seq, insert, notify.
+
+The lock is held until the commit. So seq order is commit order, and there are no holes.
+"""
+
+import json
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from itertools import islice, repeat
+from typing import Any, NamedTuple
+
+from arbiter.errors import ArbiterError
+from arbiter.store.database import Transaction
+from arbiter.store.events import PAGE_ROWS, NewEvent, Page
+from arbiter.store.idempotency import Answers, Idempotency
+from arbiter.store.notify import notify
+from arbiter.store.streams import COLUMNS, Stream, StreamRef
+
+INSERT_ROWS = 10_000
+
+_MUTABLE = Stream._fields[3:]
+_LOCK = f"SELECT s.key, {COLUMNS} FROM arbiter.streams s WHERE s.key = ANY(%s) FOR NO KEY UPDATE"
+_CREATE = """
+INSERT INTO arbiter.streams (key, tenant, kind, name)
+SELECT %(key)s, %(tenant)s, %(kind)s, %(name)s
+WHERE NOT EXISTS (SELECT FROM arbiter.streams WHERE key = %(key)s) ON CONFLICT DO NOTHING
+"""
+_INSERT = r"""
+INSERT INTO arbiter.events (stream_id, seq, written_at, type, data, subject)
+SELECT unnest(%s::bigint[]), unnest(%s::bigint[]), unnest(%s::bigint[]),
+       unnest(string_to_array(%s, E'\n')), unnest(string_to_array(%s, E'\n')),
+       unnest(string_to_array(%s, E'\n', ''))
+"""
+_UPDATE = f"""
+UPDATE arbiter.streams s SET {", ".join(f"{name} = new.{name}" for name in _MUTABLE)}
+FROM json_populate_recordset(NULL::arbiter.streams, %s) AS new
+WHERE s.id = new.id AND s.id = ANY(%s)
+"""
+
+
+class Change(NamedTuple):
+    """What a write does: the stream's new state, its new events, and the producer's answer."""
+
+    stream: Stream
+    events: Iterable[NewEvent] = ()
+    answer: Any = None
+
+
+#: Decides a write, given its locked stream. It refuses by raising, before any SQL of its own.
+Plan = Callable[[Transaction, Stream], Change]
+
+
+@dataclass(frozen=True, slots=True)
+class Write:
+    ref: StreamRef
+    plan: Plan
+    #: Whether a missing row is made. Without one, the plan sees a stream that is not present.
+    create: bool = False
+    once: Idempotency | None = None
+    #: About how many bytes it stores.
+    size: int = 0
+
+
+def adding(stream: Stream, events: Sequence[NewEvent]) -> Change:
+    """The plain change, whose answer is the seqs that the events get."""
+    seqs = {"first_seq": stream.last_seq + 1, "last_seq": stream.last_seq + len(events)}
+    return Change(stream, events, seqs)
+
+
+def lock_free_streams(tx: Transaction, writes: Sequence[Write]) -> dict[str, Stream]:
+    """Lock those of the streams that exist and that nobody holds. This never waits."""
+    refs = {write.ref.key: write.ref for write in writes}
+    rows = tx.query(_LOCK + " SKIP LOCKED", [list(refs)])
+    return {key: Stream(refs[key], *row) for key, *row in rows}
+
+
+def lock_streams(tx: Transaction, writes: Sequence[Write]) -> dict[str, Stream]:
+    """Lock all of the streams, in key order: two transactions cannot wait for each other."""
+    refs = {write.ref.key: write.ref for write in writes}
+    creating = {write.ref.key for write in writes if write.create}
+    streams = {}
+    for key, ref in sorted(refs.items()):
+        if key in creating:
+            address = {"key": key, "tenant": ref.tenant, "kind": ref.kind, "name": ref.name}
+            tx.defer(_CREATE, address)
+        rows = tx.query(_LOCK, [[key]])
+        streams[key] = Stream(ref, *rows[0][1:]) if rows else Stream(ref)
+    return streams
+
+
+def apply_writes(
+    tx: Transaction, streams: dict[str, Stream], writes: Sequence[Write], origin: str
+) -> tuple[list[Any], list[Page]]:
+    """Each write's answer, or the error that refused it; and a page for each stream changed."""
+    answers = Answers(tx, [write.once for write in writes if write.once])
+    ledger = _Ledger(tx)
+    outcomes = []
+    for write in writes:
+        try:
+            if write.once and write.once in answers:
+                outcomes.append(answers.recall(write.once))
+                continue
+            change = write.plan(tx, streams[write.ref.key])
+        except ArbiterError as refusal:
+            outcomes.append(refusal)
+            continue
+        streams[write.ref.key] = ledger.add(change)
+        if write.once:
+            answers.note(write.once, change.answer)
+        outcomes.append(change.answer)
+    answers.save()
+    return outcomes, ledger.save(origin)
+
+
+class _Ledger:
+    """The changes of one transaction, gathered into one INSERT and one UPDATE."""
+
+    def __init__(self, tx: Transaction) -> None:
+        self._tx = tx
+        self._columns: tuple[list[Any], ...] = ([], [], [], [], [], [])
+        self._streams: dict[int, Stream] = {}
+        self._recent: dict[int, list[NewEvent]] = {}
+
+    def add(self, change: Change) -> Stream:
+        stream, events = change.stream, iter(change.events)
+        last_seq, widest = stream.last_seq, stream.widest
+        # The clock may have been read before a wait for the lock. Time in a stream never falls.
+        now = max(stream.now, stream.updated_at)
+        recent = self._recent.setdefault(stream.id, [])
+        while part := list(islice(events, INSERT_ROWS)):
+            if len(self._columns[0]) >= INSERT_ROWS:
+                self._insert()
+                self._tx.send()
+            types, data, subjects = zip(*part, strict=True)
+            count = len(part)
+            seqs = range(last_seq + 1, last_seq + count + 1)
+            new = (repeat(stream.id, count), seqs, repeat(now, count), types, data, subjects)
+            for column, values in zip(self._columns, new, strict=True):
+                column.extend(values)
+            last_seq += count
+            widest = max(widest, 4 * max(map(len, data)))
+            recent += part
+            del recent[:-PAGE_ROWS]
+        first_seq = stream.first_seq
+        if stream.max_events is not None:
+            # A closing event does not count against the limit.
+            first_seq = max(first_seq, last_seq - stream.closed - stream.max_events + 1)
+        self._streams[stream.id] = stream = stream._replace(
+            first_seq=first_seq,
+            last_seq=last_seq,
+            updated_at=now,
+            widest=widest,
+            needs_purge=stream.needs_purge or first_seq > stream.first_seq,
+        )
+        return stream
+
+    def save(self, origin: str) -> list[Page]:
+        streams = list(self._streams.values())
+        if not streams:
+            return []
+        self._insert()
+        rows = [dict(zip(Stream._fields[2:], stream[2:], strict=True)) for stream in streams]
+        self._tx.defer(_UPDATE, [json.dumps(rows), list(self._streams)])
+        notify(self._tx, {stream.ref.key: stream.last_seq for stream in streams}, origin)
+        return [_last_page(stream, self._recent[stream.id]) for stream in streams]
+
+    def _insert(self) -> None:
+        if self._columns[0]:
+            # Text holds no line break, so joined it needs quoting once instead of once a row.
+            numbers = ["{" + str(column)[1:-1] + "}" for column in self._columns[:3]]
+            self._tx.defer(_INSERT, numbers + ["\n".join(column) for column in self._columns[3:]])
+            for column in self._columns:
+                column.clear()
+
+
+def _last_page(stream: Stream, events: list[NewEvent]) -> Page:
+    after, upto = stream.last_seq - len(events), stream.last_seq
+    if not events:
+        return Page(stream, after, upto)
+    types, data, subjects = zip(*events, strict=True)
+    seqs = range(after + 1, upto + 1)
+    return Page(stream, after, upto, seqs, types, data, subjects if subjects[0] else ())

@@ -1,0 +1,72 @@
+"""Connections to Postgres that cooperate with gevent and never wait for ever."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import gevent.socket
+import psycopg2
+import psycopg2.extensions
+import sqlalchemy
+from psycopg2.extensions import POLL_OK, POLL_READ
+from sqlalchemy.dialects.postgresql.psycopg2 import PGDialect_psycopg2
+
+from arbiter import concurrency
+from arbiter.errors import SetupError
+
+#: The keyword arguments of `psycopg2.connect`.
+Address = Mapping[str, Any]
+
+# Threads cannot be interrupted, so for them the kernel has to notice a vanished server.
+_DEFAULTS = {
+    "application_name": "arbiter",
+    "connect_timeout": 5,
+    "keepalives_idle": 10,
+    "keepalives_interval": 5,
+    "tcp_user_timeout": 20_000,
+}
+
+
+class NoAnswer(psycopg2.OperationalError):
+    """The server kept silent past the deadline. psycopg2 has closed the connection."""
+
+
+def parse_url(url: str, setting: str = "DATABASE_URL") -> Address:
+    try:
+        parsed = sqlalchemy.make_url(re.sub(r"^[^:]+", "postgresql+psycopg2", url))
+        dialect: Any = PGDialect_psycopg2
+        return dict(dialect().create_connect_args(parsed)[1])
+    except (sqlalchemy.exc.ArgumentError, ValueError):
+        raise SetupError(f"{setting} cannot be read as a URL: check its host and port") from None
+
+
+def connect(address: Address, patience: float | None) -> psycopg2.extensions.connection:
+    """An autocommit connection on which each statement is answered within `patience` seconds."""
+    if concurrency.cooperative() and psycopg2.extensions.get_wait_callback() is None:
+        psycopg2.extensions.set_wait_callback(_wait)
+
+    class PatientCursor(psycopg2.extensions.cursor):
+        def execute(self, query: Any, vars: Any = None) -> None:
+            with concurrency.deadline(patience or 0, NoAnswer("no answer in time")):
+                super().execute(query, vars)
+
+    # libpq ignores connect_timeout once a wait callback is set.
+    with concurrency.deadline(min(patience or 5, 5), NoAnswer("no answer in time")):
+        connection: psycopg2.extensions.connection = psycopg2.connect(
+            **{**_DEFAULTS, **address, "client_encoding": "utf8"},
+            cursor_factory=PatientCursor if patience else None,
+        )
+    connection.autocommit = True
+    return connection
+
+
+def _wait(connection: psycopg2.extensions.connection) -> None:
+    while (state := connection.poll()) != POLL_OK:
+        wait = gevent.socket.wait_read if state == POLL_READ else gevent.socket.wait_write
+        wait(connection.fileno())
+
+
+def describe(error: BaseException) -> str:
+    """The cause in one line, without the statement or its values."""
+    lines = str(getattr(error, "orig", error)).strip().splitlines()
+    return " ".join(lines[0].split()) if lines else type(error).__name__

@@ -1,0 +1,173 @@
+"""A bounded pool of connections, and transactions that spend few round trips."""
+
+import select
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Protocol
+
+import psycopg2
+import psycopg2.errors
+import sqlalchemy
+from sqlalchemy.orm import Session
+
+from arbiter import concurrency
+from arbiter.errors import Unavailable
+from arbiter.store.connections import Address, connect
+
+STATEMENT_SECONDS = 5.0
+POOL_WAIT_SECONDS = 5.0
+
+# Every statement of ours has an index made for it. Statistics cannot tell a stream of a million
+# events from its thousand small neighbours, so the planner is given no other way.
+_PLANNER = (
+    "SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; "
+    "SET LOCAL enable_sort = off; SET LOCAL jit = off; "
+    f"SET LOCAL statement_timeout = {STATEMENT_SECONDS * 1000:.0f}; "
+)
+_PASSING_FAULTS = (
+    psycopg2.OperationalError,
+    psycopg2.InterfaceError,
+    psycopg2.errors.ReadOnlySqlTransaction,
+    psycopg2.errors.IdleInTransactionSessionTimeout,
+)
+
+
+class LockBusy(Unavailable):
+    """Another transaction kept a lock for longer than this one would wait."""
+
+
+class Queryable(Protocol):
+    def query(self, sql: str, params: Any = None) -> list[Any]: ...
+
+
+class Transaction:
+    """Statements on one open transaction. Those deferred travel with the next that is sent."""
+
+    def __init__(self, connection: sqlalchemy.Connection) -> None:
+        self._connection = connection
+        self._cursor: Any = connection.connection.cursor()
+        self._deferred: list[bytes] = []
+        self._session: Session | None = None
+        #: Called once the commit is acknowledged.
+        self.after_commit: list[Callable[[], object]] = []
+
+    def defer(self, sql: str, params: Any = None) -> None:
+        self._deferred.append(self._cursor.mogrify(sql, params))
+
+    def send(self) -> None:
+        if self._deferred:
+            statements, self._deferred = self._deferred, []
+            self._cursor.execute(b";".join(statements))
+
+    def query(self, sql: str, params: Any = None) -> list[Any]:
+        self.defer(sql, params)
+        self.send()
+        return self._cursor.fetchall() if self._cursor.description else []
+
+    @property
+    def orm(self) -> Session:
+        """An ORM session inside this transaction."""
+        self.send()
+        if self._session is None:
+            self._session = Session(self._connection, expire_on_commit=False)
+        return self._session
+
+    def commit(self) -> None:
+        if self._session is not None:
+            self.orm.flush()
+        self.query("COMMIT")
+
+    def roll_back(self) -> None:
+        self._deferred.clear()
+        self.query("ROLLBACK")
+
+    def release(self) -> None:
+        if self._session is not None:
+            self._session.close()
+
+
+class Database:
+    """Settings are LOCAL and nothing is prepared, so a transaction pooler may sit in front."""
+
+    def __init__(
+        self, address: Address, size: int, lease_seconds: float, patience: float | None = None
+    ) -> None:
+        self._turns = concurrency.Turns(size)
+        # A frozen worker must lose its locks before it loses its lease.
+        self._idle_ms = int(lease_seconds * 500)
+        self._engine = sqlalchemy.create_engine(
+            "postgresql+psycopg2://",
+            creator=lambda: connect(address, patience or STATEMENT_SECONDS + 1),
+            pool_size=size,
+            max_overflow=0,
+            pool_use_lifo=True,
+            pool_reset_on_return=None,
+            isolation_level="AUTOCOMMIT",  # BEGIN is ours to send, with the first statement.
+            use_native_hstore=False,
+            hide_parameters=True,
+        )
+        sqlalchemy.event.listen(self._engine, "checkout", _refuse_if_closed)
+
+    def query(self, sql: str, params: Any = None) -> list[Any]:
+        """One round trip. Several statements in `sql` commit together."""
+        with self._connection() as connection:
+            return Transaction(connection).query(_PLANNER + sql, params)
+
+    @contextmanager
+    def transaction(self, lock_seconds: float = STATEMENT_SECONDS - 1) -> Iterator[Transaction]:
+        with self._connection() as connection:
+            tx = Transaction(connection)
+            tx.defer(
+                f"BEGIN ISOLATION LEVEL READ COMMITTED; {_PLANNER}"
+                f"SET LOCAL lock_timeout = {lock_seconds * 1000:.0f}; "
+                f"SET LOCAL idle_in_transaction_session_timeout = {self._idle_ms}"
+            )
+            try:
+                yield tx
+                tx.commit()
+            except BaseException:
+                try:
+                    tx.roll_back()
+                except psycopg2.Error:
+                    connection.invalidate()
+                raise
+            finally:
+                tx.release()
+        for callback in tx.after_commit:
+            callback()
+
+    def close(self) -> None:
+        self._engine.dispose()
+
+    @contextmanager
+    def _connection(self) -> Iterator[sqlalchemy.Connection]:
+        turn = self._turns.take(POOL_WAIT_SECONDS, "the database is too busy; try again shortly")
+        try:
+            with turn, self._engine.connect() as connection:
+                raw: Any = connection.connection.dbapi_connection
+                try:
+                    yield connection
+                finally:
+                    if raw.closed:
+                        connection.invalidate()
+                        self._engine.dispose()  # What cut one connection has likely cut them all.
+        except (psycopg2.Error, sqlalchemy.exc.DBAPIError) as error:
+            cause = getattr(error, "orig", error)
+            if isinstance(cause, psycopg2.errors.LockNotAvailable):
+                raise LockBusy("another writer holds the stream; try again shortly") from error
+            # An error with no SQLSTATE comes from the link, not from a statement.
+            if isinstance(cause, _PASSING_FAULTS) or type(cause) is psycopg2.DatabaseError:
+                raise Unavailable("the database is unavailable; try again shortly") from error
+            raise
+
+
+def _refuse_if_closed(connection: Any, *_pool_records: object) -> None:
+    """An idle connection with something to read has been told goodbye: take a new one."""
+    connection.notifies = deque(maxlen=0)  # A pooler may pass on another client's.
+    if not connection.closed:
+        poll = concurrency.new_poll()
+        poll.register(connection.fileno(), select.POLLIN)
+        if not poll.poll(0):
+            return
+    raise sqlalchemy.exc.DisconnectionError

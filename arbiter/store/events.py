@@ -1,0 +1,134 @@
+"""Events on their way in, and pages of them on their way out."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Any, NamedTuple
+
+from arbiter import jsontext
+from arbiter.errors import Invalid, TooLarge
+from arbiter.settings import EVENT_TYPE
+from arbiter.store.streams import Stream
+
+MAX_EVENT_BYTES = 4 * 2**20
+PAGE_BYTES = 4 * 2**20
+PAGE_ROWS = 1000
+
+
+class NewEvent(NamedTuple):
+    type: str
+    #: One line of JSON.
+    data: str
+    #: What the event is about, for readers who follow one thing in a shared stream.
+    subject: str = ""
+
+
+class StoredEvent(NamedTuple):
+    seq: int
+    type: str
+    #: One line of JSON, as it was written.
+    data: str
+
+
+def check_type(name: object, location: str) -> str:
+    if not isinstance(name, str) or not EVENT_TYPE.match(name):
+        raise Invalid(location, "must be 1 to 100 letters, digits or _ . : -")
+    return name
+
+
+def payload(value: Any, location: str) -> str:
+    """`value` as the text to store, if it is within the limits."""
+    try:
+        text = jsontext.dumps(value)
+    except RecursionError:
+        raise Invalid(location, jsontext.TOO_DEEP) from None
+    except (TypeError, ValueError) as error:
+        raise Invalid(location, str(error)) from None
+    if len(text) > 2 * jsontext.MAX_DEPTH:  # Anything shorter can break neither limit.
+        if text.count("[") + text.count("{") > jsontext.MAX_DEPTH and jsontext.too_deep(value):
+            raise Invalid(location, jsontext.TOO_DEEP)
+        if len(text) * 4 > MAX_EVENT_BYTES and len(text.encode()) > MAX_EVENT_BYTES:
+            raise TooLarge(location, "is larger than the 4 MiB that an event may be")
+    return text
+
+
+@dataclass(frozen=True, slots=True)
+class Filter:
+    """Which events a reader wants. None stands for all."""
+
+    types: frozenset[str] | None = None
+    exclude: frozenset[str] = frozenset()
+    subjects: frozenset[str] | None = None
+
+    def accepts(self, event_type: str, subject: str) -> bool:
+        return (
+            (self.types is None or event_type in self.types)
+            and event_type not in self.exclude
+            and (self.subjects is None or subject in self.subjects)
+        )
+
+
+EVERYTHING = Filter()
+
+
+@dataclass(frozen=True, slots=True)
+class Page:
+    """All wanted events with `after < seq <= upto`, as columns: no object is made for a row."""
+
+    stream: Stream
+    after: int
+    upto: int
+    seqs: Sequence[int] = ()
+    types: Sequence[str] = ()
+    data: Sequence[str] = ()
+    #: Empty in a stream whose events have no subject.
+    subjects: Sequence[str] = ()
+    #: Empty unless asked for.
+    times: Sequence[int] = ()
+    #: Set if the first row merges several events and `after` lies among them: where each began.
+    offsets: Sequence[int] = ()
+
+    def __iter__(self) -> Iterator[StoredEvent]:
+        return map(StoredEvent, self.seqs, self.types, self.data)
+
+    def rows(self) -> Iterator[tuple[int, str, str]]:
+        return zip(self.seqs, self.types, self.data, strict=True)
+
+    @property
+    def dense(self) -> bool:
+        """Whether each seq in the range has a row of its own."""
+        return len(self.seqs) == self.upto - self.after and not self.offsets
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self.data))
+
+    def since(self, seq: int) -> "Page":
+        return replace(self._only([own > seq for own in self.seqs]), after=seq)
+
+    def matching(self, wanted: Filter) -> "Page":
+        if wanted == EVERYTHING:
+            return self
+        subjects = self.subjects or [""] * len(self.types)
+        return self._only(list(map(wanted.accepts, self.types, subjects)))
+
+    def _only(self, keep: list[bool]) -> "Page":
+        columns: Any = (self.seqs, self.types, self.data, self.subjects, self.times)
+        kept: Any = (list(compress(column, keep)) for column in columns)
+        return Page(self.stream, self.after, self.upto, *kept)
+
+
+def join_pages(pages: Sequence[Page]) -> Page:
+    """Dense pages that follow one another, as one."""
+    first, last = pages[0], pages[-1]
+    if first is last:
+        return first
+    return Page(
+        last.stream,
+        first.after,
+        last.upto,
+        range(first.after + 1, last.upto + 1),
+        [item for page in pages for item in page.types],
+        [item for page in pages for item in page.data],
+        [item for page in pages for item in page.subjects],
+    )

@@ -1,0 +1,140 @@
+"""Group commit: the writes that wait in one worker share a transaction and a NOTIFY.
+
+The group never waits for a lock. A stream that is held, new, or given a very large write steps
+aside into a lane of its own, so it delays no other.
+"""
+
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from arbiter import concurrency
+from arbiter.errors import Unavailable
+from arbiter.store.append import Write, lock_free_streams, lock_streams
+from arbiter.store.database import Database, LockBusy, Transaction
+from arbiter.store.streams import Stream
+
+LANES = 3
+WAIT_SECONDS = 6.0
+#: A lane gives up its connection this often, so that blocked streams cannot take them all.
+LANE_LOCK_SECONDS = 0.1
+LARGE_BYTES = 2**20
+GROUP_BYTES = 8 * 2**20
+GROUP_WRITES = 1000
+WAITING_BYTES = 256 * 2**20
+
+Apply = Callable[[Transaction, dict[str, Stream], Sequence[Write]], list[Any]]
+
+
+class _Pending:
+    __slots__ = ("deadline", "done", "outcome", "write")
+
+    def __init__(self, write: Write) -> None:
+        self.write = write
+        self.deadline = time.monotonic() + WAIT_SECONDS
+        self.done = concurrency.new_event()
+        self.outcome: Any = None
+
+    def settle(self, outcome: Any) -> None:
+        self.outcome = outcome
+        self.done.set()
+
+
+class GroupCommit:
+    def __init__(self, group: Database, lanes: Database, apply: Apply) -> None:
+        self._group, self._lanes, self._apply = group, lanes, apply
+        self._guard = concurrency.new_guard()
+        self._waiting: list[_Pending] = []
+        self._aside: dict[str, list[_Pending]] = {}
+        self._waiting_bytes = 0
+        self._running = False
+
+    def submit(self, write: Write) -> Any:
+        """The write's answer, once it is committed."""
+        pending = _Pending(write)
+        with self._guard:
+            if self._waiting_bytes + write.size > WAITING_BYTES:
+                raise Unavailable("too many writes are waiting; try again shortly")
+            self._waiting_bytes += write.size
+            if write.size > LARGE_BYTES or write.ref.key in self._aside:
+                self._step_aside(pending)
+            else:
+                self._waiting.append(pending)
+                if not self._running:
+                    self._running = True
+                    concurrency.spawn(self._run_group)
+        try:
+            pending.done.wait()
+        finally:
+            with self._guard:
+                self._waiting_bytes -= write.size
+        if isinstance(pending.outcome, Exception):
+            raise pending.outcome
+        return pending.outcome
+
+    def _run_group(self) -> None:
+        while True:
+            with self._guard:
+                if not (batch := _take(self._waiting)):
+                    self._running = False
+                    return
+            left = self._commit(batch, wait=False)
+            with self._guard:
+                for pending in left:
+                    self._step_aside(pending)
+
+    def _step_aside(self, pending: _Pending) -> None:
+        key = pending.write.ref.key
+        if key not in self._aside:
+            self._aside[key] = []
+            concurrency.spawn(self._run_lane, key)
+        self._aside[key].append(pending)
+
+    def _run_lane(self, key: str) -> None:
+        waiting = self._aside[key]
+        while True:
+            with self._guard:
+                if not (batch := _take(waiting)):
+                    del self._aside[key]
+                    return
+            left = self._commit(batch, wait=True)
+            with self._guard:
+                waiting[:0] = left
+
+    def _commit(self, batch: list[_Pending], wait: bool) -> list[_Pending]:
+        """Settle what can be settled, and return the writes that did not get their stream."""
+        db, lock = (self._lanes, lock_streams) if wait else (self._group, lock_free_streams)
+        try:
+            with db.transaction(LANE_LOCK_SECONDS) as tx:
+                streams = lock(tx, [pending.write for pending in batch])
+                ready = [pending for pending in batch if pending.write.ref.key in streams]
+                outcomes = self._apply(tx, streams, [pending.write for pending in ready])
+        except LockBusy:
+            return batch
+        except Exception as error:
+            # After a lost link the commit may have happened, so only the producer may retry.
+            if len(batch) > 1 and not isinstance(error, Unavailable):
+                return [left for pending in batch for left in self._commit([pending], wait)]
+            for pending in batch:
+                pending.settle(Unavailable(error) if isinstance(error, Unavailable) else error)
+            return []
+        for pending, outcome in zip(ready, outcomes, strict=True):
+            pending.settle(outcome)
+        return [pending for pending in batch if pending.write.ref.key not in streams]
+
+
+def _take(waiting: list[_Pending]) -> list[_Pending]:
+    """Remove the next transaction's writes from `waiting`, refusing those that waited too long."""
+    batch: list[_Pending] = []
+    now, size, taken = time.monotonic(), 0, 0
+    for pending in waiting:
+        if size >= GROUP_BYTES or len(batch) == GROUP_WRITES:
+            break
+        taken += 1
+        if pending.deadline < now:
+            pending.settle(Unavailable("the write could not be stored in time; try again shortly"))
+        else:
+            batch.append(pending)
+            size += pending.write.size
+    del waiting[:taken]
+    return batch

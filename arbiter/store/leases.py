@@ -1,0 +1,119 @@
+"""Leases: how workers and outside producers show that they live. All time is the database's.
+
+The `pulse` row records since when some worker has been watching without a break. Time before
+that counts against no one, so after an outage every owner has a full lease in which to renew.
+"""
+
+import json
+import logging
+import os
+import secrets
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+import psutil
+
+from arbiter.errors import Unavailable
+from arbiter.store.connections import describe
+from arbiter.store.database import Database, Queryable
+from arbiter.store.streams import Stream, select_streams
+
+log = logging.getLogger("arbiter")
+
+_RENEW = """
+UPDATE arbiter.pulse SET seen_at = arbiter.now_ms(), unbroken_since = CASE
+    WHEN seen_at < arbiter.now_ms() - %(break_ms)s THEN arbiter.now_ms() ELSE unbroken_since END;
+DELETE FROM arbiter.workers USING arbiter.pulse
+WHERE id <> %(id)s AND greatest(renewed_at, unbroken_since) + lease_ms < seen_at;
+UPDATE arbiter.workers SET renewed_at = arbiter.now_ms(), gauges = %(gauges)s
+WHERE id = %(id)s RETURNING id
+"""
+_REGISTER = """
+INSERT INTO arbiter.workers (id, host, pid, lease_ms, renewed_at, gauges)
+VALUES (%(id)s, %(host)s, %(pid)s, %(lease_ms)s, arbiter.now_ms(), %(gauges)s)
+ON CONFLICT DO NOTHING
+"""
+# `seen_at`, not the clock: no lease lapses in time that no worker has vouched for.
+_LAPSED = """
+(worker_id IS NOT NULL OR lease_seconds IS NOT NULL) AND CASE WHEN worker_id IS NOT NULL
+    THEN NOT EXISTS (SELECT FROM arbiter.workers w WHERE w.id = s.worker_id)
+    ELSE (SELECT greatest(s.updated_at, unbroken_since) + s.lease_seconds * 1000 < seen_at
+          FROM arbiter.pulse) END
+"""
+
+
+class WorkerLease:
+    def __init__(
+        self, db: Database, seconds: float, gauges: Callable[[], Mapping[str, float]] = dict
+    ) -> None:
+        #: Changes if the lease is ever lost: what the old id owned is no longer this worker's.
+        self.id = secrets.token_hex(8)
+        self.interval = min(1.0, seconds / 5)
+        self._db, self._seconds, self._gauges = db, seconds, gauges
+        self._failing = False
+
+    def acquire(self) -> None:
+        """Take a lease, and end those of the processes on this host that are provably dead."""
+        host = _host()
+        neighbours = self._db.query("SELECT id, pid FROM arbiter.workers WHERE host = %s", [host])
+        if dead := [worker_id for worker_id, pid in neighbours if not process_lives(pid)]:
+            self._db.query("DELETE FROM arbiter.workers WHERE id = ANY(%s)", [dead])
+        self._db.query(f"{_REGISTER};{_RENEW}", self._row(self.id))
+
+    def renew(self) -> None:
+        try:
+            if not self._db.query(_RENEW, self._row(self.id)):
+                log.warning("This worker lost its lease, and its runs with it; it takes a new one")
+                new_id = secrets.token_hex(8)
+                self._db.query(_REGISTER, self._row(new_id))
+                self.id = new_id
+        except Unavailable as error:
+            if not self._failing:
+                log.warning("The database is away: %s", describe(error.__cause__ or error))
+            self._failing = True
+            return
+        if self._failing:
+            log.warning("The database is back")
+        self._failing = False
+
+    def release(self) -> None:
+        self._db.query("DELETE FROM arbiter.workers WHERE id = %s", [self.id])
+
+    def _row(self, worker_id: str) -> dict[str, object]:
+        return {
+            "id": worker_id,
+            "host": _host(),
+            "pid": os.getpid(),
+            "lease_ms": int(self._seconds * 1000),
+            "break_ms": int(self.interval * 2500),
+            "gauges": json.dumps(self._gauges()),
+        }
+
+
+def lapsed_streams(db: Queryable, kind: str) -> list[Stream]:
+    return select_streams(db, f"kind = %s AND {_LAPSED} LIMIT 100", [kind])
+
+
+def has_lapsed(db: Queryable, stream: Stream) -> bool:
+    """Asked again under the stream's lock, because its owner may just have come back."""
+    return bool(select_streams(db, f"id = %s AND {_LAPSED}", [stream.id]))
+
+
+def owned_streams(db: Queryable, kind: str, worker_id: str) -> list[Stream]:
+    return select_streams(db, "kind = %s AND worker_id = %s", [kind, worker_id])
+
+
+def process_lives(pid: int) -> bool:
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.Error:
+        return psutil.pid_exists(pid)  # It may only be hidden from us.
+
+
+def _host() -> str | None:
+    """Names the space in which a pid means one process: this boot, this pid namespace."""
+    try:
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        return f"{boot} {os.readlink('/proc/self/ns/pid')}"
+    except OSError:
+        return None

@@ -1,0 +1,92 @@
+"""One process's way into the log."""
+
+import secrets
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+from arbiter.errors import ArbiterError
+from arbiter.store.append import Change, Write, apply_writes, lock_streams
+from arbiter.store.connections import Address
+from arbiter.store.database import Database, Transaction
+from arbiter.store.events import Page
+from arbiter.store.group_commit import LANES, GroupCommit
+from arbiter.store.streams import Stream
+
+POOL_SIZE = 5
+
+
+class Log:
+    def __init__(self, address: Address, lease_seconds: float) -> None:
+        #: Marks this process's own hints.
+        self.origin = secrets.token_hex(6)
+        #: Hears of each commit of this process, with the events, so they need not be read back.
+        self.on_commit: Callable[[list[Page]], None] = lambda pages: None
+        #: What this process has done since the counts were last collected.
+        self.counts: Counter[str] = Counter()
+        self._address, self._lease_seconds = address, lease_seconds
+        self._pools: list[Database] = []
+        self.db = self.new_pool(POOL_SIZE)
+        self._group = GroupCommit(self.new_pool(1), self.new_pool(LANES), self._apply)
+
+    def new_pool(self, size: int, patience: float | None = None) -> Database:
+        """Connections for work that the load on `db` must not starve."""
+        self._pools.append(Database(self._address, size, self._lease_seconds, patience))
+        return self._pools[-1]
+
+    def append(self, write: Write) -> Any:
+        """Commit a write together with its neighbours, and return its answer."""
+        return self._group.submit(write)
+
+    def append_in(self, tx: Transaction, *writes: Write) -> list[Any]:
+        """Make writes a part of `tx`, and return their answers. Any refusal is raised."""
+        return raise_refusal(self._apply(tx, lock_streams(tx, writes), writes))
+
+    def append_alone(self, write: Write) -> Any:
+        """Commit a write whose plan does slow work or takes further locks."""
+        with self.db.transaction() as tx:
+            return self.append_in(tx, write)[0]
+
+    def close(self) -> None:
+        for pool in self._pools:
+            pool.close()
+
+    def _apply(
+        self, tx: Transaction, streams: dict[str, Stream], writes: Sequence[Write]
+    ) -> list[Any]:
+        before = sum(stream.last_seq for stream in streams.values())
+        outcomes, pages = apply_writes(tx, streams, writes, self.origin)
+        added = sum(stream.last_seq for stream in streams.values()) - before
+        tx.after_commit.append(partial(self._committed, pages, added))
+        return outcomes
+
+    def _committed(self, pages: list[Page], added: int) -> None:
+        self.counts["appended_events_total"] += added
+        self.on_commit(pages)
+
+
+def raise_refusal(outcomes: list[Any]) -> list[Any]:
+    for outcome in outcomes:
+        if isinstance(outcome, ArbiterError):
+            raise outcome
+    return outcomes
+
+
+def removal(_tx: Transaction, stream: Stream) -> Change:
+    """The plan that deletes a stream whole. It uses up a seq, so every reader notices."""
+    seq = stream.or_not_found().last_seq + 1
+    return Change(emptied(stream, first_seq=seq + 1)._replace(last_seq=seq))
+
+
+def emptied(stream: Stream, first_seq: int) -> Stream:
+    """What stays of a deleted stream: its last seq, so an old cursor never meets new events."""
+    return Stream(
+        stream.ref,
+        stream.now,
+        stream.id,
+        stream.created_at,
+        first_seq=first_seq,
+        last_seq=stream.last_seq,
+        needs_purge=True,
+    ).close()

@@ -1,0 +1,112 @@
+"""The engine's tables. They are declared here, and used through plain SQL."""
+
+from sqlalchemy import (
+    ARRAY,
+    BigInteger,
+    Boolean,
+    Column,
+    Double,
+    Identity,
+    Index,
+    Integer,
+    MetaData,
+    Table,
+    Text,
+    text,
+)
+from sqlalchemy.dialects.postgresql import JSONB
+from sqlalchemy.orm import DeclarativeBase
+
+metadata = MetaData(schema="arbiter")
+
+
+class Model(DeclarativeBase):
+    """The base of the rows that people manage. It shares nothing with a host's models."""
+
+    metadata = metadata
+
+
+# No index holds a column that an append changes, so an append updates the row in place.
+streams = Table(
+    "streams",
+    metadata,
+    Column("id", BigInteger, Identity(), primary_key=True),
+    Column("key", Text(collation="C"), nullable=False, unique=True),
+    Column("tenant", Text, nullable=False),
+    Column("kind", Text, nullable=False),
+    Column("name", Text, nullable=False),
+    Column("created_at", BigInteger, nullable=False, server_default=text("arbiter.now_ms()")),
+    Column("present", Boolean, nullable=False, server_default="false"),
+    Column("first_seq", BigInteger, nullable=False, server_default="1"),
+    Column("last_seq", BigInteger, nullable=False, server_default="0"),
+    Column("updated_at", BigInteger, nullable=False, server_default="0"),
+    Column("closed_at", BigInteger),
+    Column("attributes", Text, nullable=False, server_default="{}"),
+    Column("folder", Text, nullable=False, server_default=""),
+    Column("max_events", BigInteger),
+    Column("max_age_seconds", BigInteger),
+    Column("worker_id", Text),
+    Column("lease_seconds", Double),
+    Column("widest", Integer, nullable=False, server_default="0"),
+    Column("needs_purge", Boolean, nullable=False, server_default="false"),
+    Column("compact_after", BigInteger),
+    Index("streams_listed", "tenant", "kind", "folder", "id", postgresql_where=text("present")),
+    Index("streams_by_age", "kind", "present", "created_at"),
+    Index(
+        "streams_leased",
+        "kind",
+        "worker_id",
+        postgresql_where=text("worker_id IS NOT NULL OR lease_seconds IS NOT NULL"),
+    ),
+    Index("streams_aging", "kind", postgresql_where=text("max_age_seconds IS NOT NULL")),
+    Index("streams_to_purge", "id", postgresql_where=text("needs_purge")),
+    Index("streams_to_compact", "kind", postgresql_where=text("compact_after IS NOT NULL")),
+)
+
+events = Table(
+    "events",
+    metadata,
+    Column("stream_id", BigInteger, primary_key=True),
+    Column("seq", BigInteger, primary_key=True),
+    Column("written_at", BigInteger, nullable=False),
+    Column("type", Text, nullable=False),
+    Column("data", Text, nullable=False),
+    Column("subject", Text),
+    Column("offsets", ARRAY(Integer)),
+    Index(
+        "events_by_subject",
+        "subject",
+        "stream_id",
+        "seq",
+        postgresql_where=text("subject IS NOT NULL"),
+    ),
+)
+
+idempotency_keys = Table(
+    "idempotency_keys",
+    metadata,
+    Column("key", Text(collation="C"), primary_key=True),
+    Column("fingerprint", Text, nullable=False),
+    Column("answer", Text, nullable=False),
+    Column("created_at", BigInteger, nullable=False),
+    Index("idempotency_keys_by_age", "created_at"),
+)
+
+workers = Table(
+    "workers",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("host", Text),
+    Column("pid", Integer, nullable=False),
+    Column("lease_ms", BigInteger, nullable=False),
+    Column("renewed_at", BigInteger, nullable=False),
+    Column("gauges", JSONB, nullable=False),
+)
+
+pulse = Table(
+    "pulse",
+    metadata,
+    Column("only_row", Boolean, primary_key=True),
+    Column("seen_at", BigInteger, nullable=False),
+    Column("unbroken_since", BigInteger, nullable=False),
+)

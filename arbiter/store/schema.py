@@ -1,0 +1,73 @@
+"""Bringing the `arbiter` schema up to date."""
+
+from pathlib import Path
+
+import psycopg2
+import sqlalchemy
+from alembic import command
+from alembic.config import Config
+from alembic.runtime.migration import MigrationContext
+from alembic.script import ScriptDirectory
+
+from arbiter.errors import SetupError
+from arbiter.store.connections import Address, connect, describe
+
+# Not Alembic's usual name, so a host's history cannot mistake it for its own.
+VERSION_TABLE = {"version_table": "schema_version", "version_table_schema": "arbiter"}
+
+_PACKAGE = Path(__file__).parents[1]
+_IN_WHEEL, _IN_CHECKOUT = _PACKAGE / "migrations", _PACKAGE.parent / "migrations"
+
+
+class Unreachable(SetupError):
+    """No connection could be made, which may be the setting's fault or a passing one."""
+
+
+def migrate(address: Address) -> None:
+    """Apply the migrations that are missing, under a lock. Refuse a schema from a later release."""
+    config = Config()
+    folder = _IN_WHEEL if _IN_WHEEL.is_dir() else _IN_CHECKOUT
+    config.set_main_option("script_location", str(folder).replace("%", "%%"))
+    known = [script.revision for script in ScriptDirectory.from_config(config).walk_revisions()]
+    engine = sqlalchemy.create_engine(
+        "postgresql+psycopg2://",
+        creator=lambda: _connect(address),
+        poolclass=sqlalchemy.NullPool,
+        isolation_level="READ COMMITTED",
+    )
+    try:
+        with engine.begin() as connection:
+            if _version(connection, known) == known[0]:
+                return
+            connection.exec_driver_sql("SELECT pg_advisory_xact_lock(hashtext('arbiter.migrate'))")
+            encoding = connection.exec_driver_sql("SHOW server_encoding").scalar()
+            if encoding not in ("UTF8", "SQL_ASCII"):
+                raise SetupError(f"the database's encoding is {encoding}; Arbiter needs UTF8")
+            if not sqlalchemy.inspect(connection).has_schema("arbiter"):
+                connection.exec_driver_sql("CREATE SCHEMA arbiter")
+            config.attributes["connection"] = connection
+            command.upgrade(config, "head")
+    except sqlalchemy.exc.OperationalError as error:
+        raise Unreachable(f"cannot migrate the database: {describe(error)}") from None
+    except sqlalchemy.exc.DBAPIError as error:
+        raise SetupError(f"cannot migrate the database: {describe(error)}") from None
+
+
+def _connect(address: Address) -> psycopg2.extensions.connection:
+    try:
+        connection = connect(address, patience=None)
+    except psycopg2.Error as error:
+        problem = describe(error)
+        raise Unreachable(f"cannot reach the database; check DATABASE_URL: {problem}") from None
+    connection.autocommit = False
+    return connection
+
+
+def _version(connection: sqlalchemy.Connection, known: list[str]) -> str | None:
+    version = MigrationContext.configure(connection, opts=VERSION_TABLE).get_current_revision()
+    if version is not None and version not in known:
+        raise SetupError(
+            f"the database has schema version {version}, which is newer than this Arbiter's "
+            f"{known[0]}; upgrade Arbiter"
+        )
+    return version

@@ -1,0 +1,80 @@
+"""Plain responses, and the decorators that tell OpenAPI what a view answers."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Any, TypeVar
+
+from flask import Response
+from marshmallow import Schema
+
+from arbiter import jsontext
+
+View = TypeVar("View", bound=Callable[..., Any])
+
+NOSNIFF = ("X-Content-Type-Options", "nosniff")
+EVENT_STREAM = "text/event-stream"
+
+
+@dataclass
+class Contract:
+    """What the decorators on a view have declared."""
+
+    scopes: str | None = None
+    #: Schemas by where their fields are found: "path", "query" or "body".
+    inputs: dict[str, Any] = field(default_factory=dict)
+    #: For each status, a JSON schema, a media type, or None for no body.
+    answers: dict[int, Any] = field(default_factory=dict)
+
+    @property
+    def streams(self) -> bool:
+        return self.answers.get(200) == EVENT_STREAM
+
+
+def contract_of(view: Callable[..., Any]) -> Contract:
+    """`functools.wraps` copies it, so all of a view's wrappers share one."""
+    contract: Contract = view.__dict__.setdefault("contract", Contract())
+    return contract
+
+
+def answers(
+    status: int, body: type[Schema] | str | list[Any] | None = None
+) -> Callable[[View], View]:
+    """Declare an answer. A list of schemas means any one of them."""
+
+    def declare(view: View) -> View:
+        contract_of(view).answers[status] = body
+        return view
+
+    return declare
+
+
+def streams(view: View) -> View:
+    """Declare that a view answers with an event stream, or with 204 if that has finished."""
+    contract_of(view).answers |= {200: EVENT_STREAM, 204: None}
+    return view
+
+
+def json_answer(body: object, status: int = 200) -> Response:
+    text = jsontext.dumps(body) + "\n"
+    return Response(text.encode(), status, content_type="application/json")
+
+
+def no_content() -> Response:
+    response = Response(status=204, headers=[("Cache-Control", "no-store"), NOSNIFF])
+    del response.headers["Content-Type"]
+    return response
+
+
+def event_stream(body: str | Iterable[bytes]) -> Response:
+    return Response(
+        body,
+        headers=[("Cache-Control", "no-store"), ("X-Accel-Buffering", "no"), NOSNIFF],
+        content_type=f"{EVENT_STREAM}; charset=utf-8",
+        direct_passthrough=not isinstance(body, str),
+    )
+
+
+def rfc3339(milliseconds: float, timespec: str = "milliseconds") -> str:
+    moment = datetime.fromtimestamp(milliseconds / 1000, UTC)
+    return moment.isoformat(timespec=timespec).replace("+00:00", "Z")

@@ -1,0 +1,65 @@
+"""Who is asking, and whether they may."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, cast
+
+from flask import request
+
+from arbiter.access.keys import Grant, Scope
+from arbiter.errors import ArbiterError, Forbidden, Unauthorized
+from arbiter.web.answers import View, contract_of
+from arbiter.web.blueprint import api_of
+from arbiter.web.errors import ErrorShape, error_response
+from arbiter.web.runtime import current_runtime
+
+_GRANT = "arbiter.grant"
+
+
+def requires(*scopes: Scope, either: bool = False) -> Callable[[View], View]:
+    """Admit keys that have all of `scopes`, or with `either` one of them.
+
+    It also answers the view's own refusals, so it works on a host's blueprint as it does on ours.
+    """
+    needed = frozenset(scopes)
+    wording = (" or " if either else " and ").join(scopes)
+
+    def decorate(view: View) -> View:
+        contract = contract_of(view)
+        contract.scopes = wording
+
+        @wraps(view)
+        def guarded(**arguments: Any) -> Any:
+            try:
+                environ = request.environ
+                grant = environ[_GRANT] = _identify(environ)
+                if not (needed & grant.scopes if either else needed <= grant.scopes):
+                    raise Forbidden(f"this needs a key with the scope {wording}")
+                return view(**arguments)
+            except ArbiterError as error:
+                api = api_of(request.endpoint)
+                shape = api.errors if api else ErrorShape.PROBLEM
+                return error_response(error, shape, contract.streams)
+
+        return cast(View, guarded)
+
+    return decorate
+
+
+def current_grant() -> Grant | None:
+    """None in a view that is behind the host's own login."""
+    return cast(Grant | None, request.environ.get(_GRANT))
+
+
+def current_tenant() -> str:
+    """The tenant of the key that `requires` admitted."""
+    return cast(Grant, request.environ[_GRANT]).tenant
+
+
+def _identify(environ: dict[str, Any]) -> Grant:
+    if (header := environ.get("HTTP_AUTHORIZATION")) is None:
+        raise Unauthorized("send a key in the header Authorization: Bearer atr_...")
+    scheme, _, token = header.strip().partition(" ")
+    return current_runtime().keyring.by_token(
+        token.strip() if scheme.lower() == "bearer" else header
+    )

@@ -1,0 +1,102 @@
+"""Reading a request's body: as bytes, as JSON, or as a batch of events."""
+
+import hashlib
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+from flask import request
+from werkzeug.exceptions import HTTPException
+
+from arbiter import decoding, jsontext
+from arbiter.errors import Invalid, TooLarge
+from arbiter.store.idempotency import Idempotency
+from arbiter.web.auth import current_tenant
+
+MAX_BODY_BYTES = 16 * 2**20
+MAX_BATCH_EVENTS = 10_000
+
+_BODY = "arbiter.body"
+
+
+def body_bytes() -> bytes:
+    environ = request.environ
+    raw: bytes | None = environ.get(_BODY)
+    if raw is not None:
+        return raw
+    declared = request.content_length
+    if (declared or 0) <= MAX_BODY_BYTES:
+        # One byte more shows that a chunked body goes on, where Werkzeug would cut it in silence.
+        request.max_content_length = MAX_BODY_BYTES + 1
+        try:
+            raw = environ[_BODY] = request.get_data()
+        except (HTTPException, OSError):
+            raise Invalid("body", "was cut off") from None
+    if raw is None or len(raw) > MAX_BODY_BYTES:
+        raise TooLarge("body", "is larger than the 16 MiB that a body may be")
+    if len(raw) < (declared or 0):
+        raise Invalid("body", "was cut off")
+    return raw
+
+
+def body_text(remedy: str) -> str:
+    raw = body_bytes()
+    charset = None
+    if "charset" in request.environ.get("CONTENT_TYPE", "").lower():
+        name = request.mimetype_params.get("charset", "utf-8")
+        charset = decoding.charset_named(name, "header.Content-Type")
+    encoding = decoding.encoding_of(raw, decoding.unmarked_utf16(raw) or charset)
+    return decoding.decode(raw, encoding, "body", remedy)
+
+
+def _json_values() -> Iterator[Any]:
+    return jsontext.values(body_text("send UTF-8, or name the charset in Content-Type"), "body")
+
+
+def json_object() -> dict[str, Any]:
+    """The body as one object. An empty body is an empty object."""
+    first, *others = list(islice(_json_values(), 2)) or [{}]
+    if others or not isinstance(first, dict):
+        raise Invalid("body", "must be one JSON object")
+    return first
+
+
+class EventBatch:
+    """The body as events: one object, an array of them, or NDJSON."""
+
+    def __init__(self, fields: frozenset[str] = frozenset({"type", "data"})) -> None:
+        self._fields = fields
+        items = list(islice(_json_values(), MAX_BATCH_EVENTS + 1))
+        self.single = len(items) == 1 and not isinstance(items[0], list)
+        self._items = items[0] if len(items) == 1 and not self.single else items
+        self.size = len(body_bytes())
+        if not self._items:
+            raise Invalid("body", 'holds no event; send {"type": ..., "data": ...}')
+        if len(self._items) > MAX_BATCH_EVENTS:
+            raise TooLarge("body", f"holds more than the {MAX_BATCH_EVENTS} events of a batch")
+
+    def __iter__(self) -> Iterator[tuple[str, dict[str, Any]]]:
+        """Each event, with its location for error messages."""
+        for index, item in enumerate(self._items):
+            where = "body" if self.single else f"body[{index}]"
+            if type(item) is not dict:
+                raise Invalid(where, 'must be an object like {"type": ..., "data": ...}')
+            if "data" not in item:
+                raise Invalid(f"{where}.data", "is required")
+            if not item.keys() <= self._fields:
+                stray = min(item.keys() - self._fields)[:100]
+                raise Invalid(f"{where}.{stray}", "is not a field of an event; put it in data")
+            yield where, item
+
+
+def idempotency() -> Idempotency | None:
+    if not (key := request.environ.get("HTTP_IDEMPOTENCY_KEY")):
+        return None
+    if len(key) > 255:
+        raise Invalid("header.Idempotency-Key", "is longer than 255 characters")
+    scope = "\n".join((current_tenant(), request.path, key))
+    return Idempotency(_digest(scope.encode()), _digest(body_bytes()))
+
+
+def _digest(raw: bytes) -> str:
+    return hashlib.sha256(raw).hexdigest()[:32]

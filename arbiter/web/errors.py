@@ -1,0 +1,89 @@
+"""The one place where errors become HTTP, in the shape of the route's dialect."""
+
+from enum import Enum, auto
+from http import HTTPStatus
+from typing import Any
+
+from flask import Response, request
+from werkzeug.exceptions import HTTPException, MethodNotAllowed
+
+from arbiter import concurrency, errors
+from arbiter.live.frames import retry_soon
+from arbiter.web.answers import event_stream, json_answer
+
+RETRY_AFTER_SECONDS = 1
+
+_STATUSES: dict[type, int] = {
+    errors.Invalid: 400,
+    errors.Unauthorized: 401,
+    errors.Forbidden: 403,
+    errors.NotFound: 404,
+    errors.Conflict: 409,
+    errors.CursorExpired: 410,
+    errors.TooLarge: 413,
+    errors.OverLimit: 429,
+    errors.Unavailable: 503,
+}
+_CODES = {
+    400: "validation_error",
+    403: "insufficient_scope",
+    410: "cursor_expired",
+    413: "payload_too_large",
+    429: "rate_limited",
+    500: "internal_error",
+}
+
+
+class ErrorShape(Enum):
+    #: {"error": "message"}
+    MESSAGE = auto()
+    #: {"error": {"code", "message", "details"}}
+    CODED = auto()
+    #: application/problem+json
+    PROBLEM = auto()
+
+
+def is_browser() -> bool:
+    """`EventSource` can send no header of its own."""
+    return "HTTP_AUTHORIZATION" not in request.environ
+
+
+def error_response(error: Exception, shape: ErrorShape, streams: bool = False) -> Response:
+    status, message = _STATUSES.get(type(error)), str(error)
+    if isinstance(error, HTTPException):
+        status, message = error.code, error.name.lower()
+    elif status is None and isinstance(error, errors.Unavailable):
+        status = 503
+    if status is None:
+        concurrency.log_failure(f"{request.method} {request.url_rule}", error)
+        status, message = 500, "internal server error"
+    passing = status in (429, 503)
+    if passing and is_browser() and (streams or _accepts_stream()):
+        return event_stream(retry_soon())  # At any other status, EventSource gives up for good.
+    response = json_answer(_body(error, shape, HTTPStatus(status), message), status)
+    if shape is ErrorShape.PROBLEM:
+        response.content_type = "application/problem+json"
+    if passing:
+        response.headers["Retry-After"] = str(RETRY_AFTER_SECONDS)
+    elif status == 401:
+        response.headers["WWW-Authenticate"] = 'Bearer realm="arbiter"'
+    elif isinstance(error, MethodNotAllowed):
+        response.headers["Allow"] = ", ".join(sorted(error.valid_methods or ()))
+    return response
+
+
+def _accepts_stream() -> bool:
+    return request.headers.get("Accept") == "text/event-stream"
+
+
+def _body(error: Exception, shape: ErrorShape, status: HTTPStatus, message: str) -> dict[str, Any]:
+    fault = None
+    if isinstance(error, errors.Invalid):
+        fault = {"location": error.location, "message": error.problem}
+    if shape is ErrorShape.MESSAGE:
+        return {"error": message}
+    if shape is ErrorShape.CODED:
+        code = _CODES.get(status, status.name.lower())
+        return {"error": {"code": code, "message": message, "details": fault or {}}}
+    problem = {"type": "about:blank", "title": status.phrase, "status": status, "detail": message}
+    return problem | ({"errors": [fault]} if fault else {})

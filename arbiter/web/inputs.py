@@ -1,0 +1,87 @@
+"""Decorators that check a view's input against the schema that also documents it."""
+
+from collections.abc import Callable, Iterable
+from functools import wraps
+from typing import Any, cast
+
+from flask import request
+from marshmallow import EXCLUDE, Schema, ValidationError, fields
+
+from arbiter.errors import Invalid
+from arbiter.web.answers import View, contract_of
+from arbiter.web.bodies import json_object
+
+
+def path(schema_type: type[Schema]) -> Callable[[View], View]:
+    """Check the URL's variables. Each is a field's `data_key`, and arrives under its name."""
+    schema = schema_type(partial=True)
+    keys = _keys(schema.fields.items())
+
+    def read(arguments: dict[str, Any]) -> dict[str, Any]:
+        return load(schema, {key: arguments.pop(key) for key in keys if key in arguments}, "path")
+
+    return _input("path", schema_type, read)
+
+
+def query(schema_type: type[Schema]) -> Callable[[View], View]:
+    """Pass the query's parameters to the view. Unknown ones are ignored."""
+    schema = schema_type(unknown=EXCLUDE)
+    lists = _keys(item for item in schema.fields.items() if isinstance(item[1], fields.List))
+    defaults = None if schema.validate({}) else schema.load({})
+
+    def read(_arguments: dict[str, Any]) -> dict[str, Any]:
+        if defaults is not None and not request.environ.get("QUERY_STRING"):
+            return cast(dict[str, Any], defaults)
+        args = request.args
+        given = {key: args.getlist(key) if key in lists else args[key] for key in args}
+        return load(schema, given, "query")
+
+    return _input("query", schema_type, read)
+
+
+def body(schema_type: type[Schema]) -> Callable[[View], View]:
+    """Pass the fields of a JSON object to the view."""
+    schema = schema_type()
+    return _input("body", schema_type, lambda _arguments: load(schema, json_object(), "body"))
+
+
+def reads(*schema_types: type[Schema] | list[type[Schema]]) -> Callable[[View], View]:
+    """Declare a body that the view reads by itself. `[Schema]` is an array."""
+
+    def declare(view: View) -> View:
+        contract_of(view).inputs["body"] = list(schema_types)
+        return view
+
+    return declare
+
+
+def load(schema: Schema, given: Any, location: str) -> dict[str, Any]:
+    try:
+        return cast(dict[str, Any], schema.load(given))
+    except ValidationError as error:
+        problems: Any = error.messages
+        while isinstance(problems, dict):
+            key, problems = next(iter(problems.items()))
+            if key != "_schema":
+                location += f"[{key}]" if isinstance(key, int) else f".{key[:100]}"
+        raise Invalid(location, problems[0]) from None
+
+
+def _keys(named_fields: Iterable[tuple[str, "fields.Field[Any]"]]) -> set[str]:
+    return {field.data_key or name for name, field in named_fields}
+
+
+def _input(
+    place: str, schema_type: type[Schema], read: Callable[[dict[str, Any]], dict[str, Any]]
+) -> Callable[[View], View]:
+    def decorate(view: View) -> View:
+        contract_of(view).inputs[place] = schema_type
+
+        @wraps(view)
+        def checked(**arguments: Any) -> Any:
+            found = read(arguments)
+            return view(**arguments, **found)
+
+        return cast(View, checked)
+
+    return decorate

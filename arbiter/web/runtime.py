@@ -1,0 +1,176 @@
+"""The engine of one application in one process: its parts, their start, and their stop."""
+
+import os
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, TypeVar, cast
+from weakref import WeakSet
+
+from flask import Flask, current_app
+
+from arbiter import concurrency
+from arbiter.access.keys import REVOCATION, Keyring
+from arbiter.agents.agent import Agent
+from arbiter.errors import Unavailable
+from arbiter.live.frames import Ending
+from arbiter.live.hub import Hub
+from arbiter.live.listener import FAST_POLL_SECONDS, Listener
+from arbiter.live.ticker import TICK_SECONDS, Ticker
+from arbiter.settings import Settings
+from arbiter.store.connections import Address, parse_url
+from arbiter.store.embedded import EmbeddedPostgres
+from arbiter.store.leases import WorkerLease
+from arbiter.store.log import Log
+from arbiter.store.retention import Janitor
+from arbiter.store.schema import Unreachable, migrate
+
+
+class Service:
+    """A dialect's background work. A runtime has one instance of each."""
+
+    def __init__(self, runtime: "Runtime") -> None:
+        self.runtime = runtime
+
+    def start(self) -> None:
+        """Called before the worker serves, once every service exists."""
+
+    def stop(self, until: float) -> None:
+        """Finish by `until`, a monotonic time. The lease is still being renewed."""
+
+
+S = TypeVar("S", bound=Service)
+
+
+@dataclass(eq=False)
+class Installation:
+    """Arbiter as set up on one app. It holds nothing that a fork would spoil."""
+
+    app: Flask
+    settings: Settings
+    #: None stands for the embedded Postgres.
+    address: Address | None
+    agents: Mapping[str, Agent]
+    services: Sequence[type[Service]]
+    _runtimes: dict[int, "Runtime"] = field(default_factory=dict)
+
+    @property
+    def runtime(self) -> "Runtime":
+        pid = os.getpid()
+        return self._runtimes.get(pid) or self._runtimes.setdefault(pid, Runtime(self))
+
+
+#: For gunicorn's hooks, which are not told of the app behind any middleware.
+installations: WeakSet[Installation] = WeakSet()
+
+
+class Runtime:
+    def __init__(self, installation: Installation) -> None:
+        self.app, self.agents = installation.app, installation.agents
+        self.settings = settings = installation.settings
+        self._embedded = None
+        if (address := installation.address) is None:
+            self._embedded = EmbeddedPostgres(settings.data_dir)
+            address = self._embedded.use()
+        self._address = address
+        self.log = Log(address, settings.lease_seconds)
+        self.db = self.log.db
+        self.jobs = concurrency.Jobs()
+        self.lease = WorkerLease(
+            self.log.new_pool(1, patience=max(1.0, settings.lease_seconds / 4)),
+            settings.lease_seconds,
+        )
+        # Live delivery and revocation go on however many readers replay.
+        live_db = self.log.new_pool(1)
+        self.hub = Hub(live_db, self.log.counts)
+        self.log.on_commit = self.hub.offer
+        if settings.listen_url:
+            address = parse_url(settings.listen_url, "ARBITER_LISTEN_URL")
+        self.listener = Listener(address, self.log, self.hub, self.jobs)
+        self.ticker = Ticker()
+        self.keyring = Keyring(self.db)
+        self.hub.watchers[REVOCATION] = self.keyring.forget
+        self.janitor = Janitor(self.log)
+        self._service_types = installation.services
+        self._services: dict[type[Service], Service] = {}
+        self._turn = concurrency.Turns()
+        self._migrated = self.started = False
+
+    def service(self, kind: type[S]) -> S:
+        if kind not in self._services:
+            self._services[kind] = kind(self)
+        return cast(S, self._services[kind])
+
+    def prepare(self) -> None:
+        """Make the log writable. A script that only publishes needs no more."""
+        if not self._migrated:
+            try:
+                migrate(self._address)
+            except Unreachable as error:
+                raise Unavailable("the database is unavailable; try again shortly") from error
+            self._migrated = True
+
+    def start(self) -> None:
+        """Become a worker. While the database is away this raises, and may be called again."""
+        with self._turn.take(5, "the server is starting; try again shortly"):
+            if not self.started:
+                self._start()
+
+    def _start(self) -> None:
+        if self._embedded:
+            self._embedded.revive()
+        self.prepare()
+        self.lease.acquire()
+        for service in [self.service(kind) for kind in self._service_types]:
+            service.start()
+        concurrency.spawn(self.hub.run)
+        concurrency.spawn(self.listener.run)
+        self.jobs.every(self.lease.interval, self.lease.renew)
+        self.jobs.every(FAST_POLL_SECONDS, self.listener.poll_if_due)
+        self.jobs.every(min(TICK_SECONDS, self.settings.heartbeat_seconds / 2), self.ticker.tick)
+        self.jobs.every(1, self._end_revoked_readers)
+        self.jobs.every(2, self.janitor.work)
+        if self._embedded:
+            self.jobs.every(1, self._embedded.revive)
+        self.started = True
+
+    def stop(self, grace_seconds: float = 0) -> None:
+        """End the streams, give the services `grace_seconds`, and give up the lease."""
+        self.ticker.drain()
+        if self.started:
+            until = time.monotonic() + grace_seconds
+            for service in reversed(self._services.values()):
+                with suppress(Unavailable):
+                    service.stop(until)
+        self.jobs.stopped.set()
+        self.hub.stop()
+        if self.started:
+            with suppress(Unavailable):
+                self.lease.release()
+        self.log.close()
+
+    def _end_revoked_readers(self) -> None:
+        readers = self.ticker.readers
+        key_ids = {reader.key_id for reader in readers if reader.key_id}
+        if key_ids and (revoked := self.keyring.revoked_among(key_ids)):
+            self.keyring.forget()
+            for reader in readers:
+                if reader.key_id in revoked:
+                    reader.end(Ending.REFUSED)
+
+
+_app: Callable[[], Flask] = cast(Any, current_app)._get_current_object
+
+
+def current_installation() -> Installation:
+    installation: Installation = _app().extensions["arbiter"]
+    return installation
+
+
+def current_runtime() -> Runtime:
+    """The started runtime of the current app."""
+    runtime = current_installation().runtime
+    if not runtime.started:
+        runtime.start()
+    return runtime

@@ -1,0 +1,72 @@
+"""Fields and schemas that several dialects use."""
+
+from typing import Any
+
+from marshmallow import Schema, ValidationError, fields, validate
+
+from arbiter.jsontext import Verbatim
+
+INT64_MAX = 2**63 - 1
+DEFAULT_LEASE_SECONDS = 300
+
+
+class Pattern(validate.Regexp):
+    """A pattern for the whole string. Python's `$` alone would let a final newline through."""
+
+    def __call__(self, value: Any) -> Any:
+        if not self.regex.fullmatch(value):
+            raise ValidationError(f"Must match {self.regex.pattern!s}")
+        return value
+
+
+class Seconds(fields.Float):
+    def _deserialize(self, value: Any, *args: Any, **kwargs: Any) -> float:
+        plain = value.text if isinstance(value, Verbatim) else value
+        return super()._deserialize(plain, *args, **kwargs)
+
+
+def whole(least: int = 0, most: int = INT64_MAX, **options: Any) -> fields.Integer:
+    return fields.Integer(validate=validate.Range(least, most), **options)
+
+
+def lease_field() -> Seconds:
+    return Seconds(load_default=DEFAULT_LEASE_SECONDS, validate=validate.Range(0.1, 7 * 86_400))
+
+
+def object_of(name: str, **members: Any) -> type[Schema]:
+    """The schema of an answer in which every member is present.
+
+    A member is a field, a schema, one of str, int, bool and dict, or a list that holds one.
+    """
+    return Schema.from_dict({key: _field(kind) for key, kind in members.items()}, name=name)
+
+
+def nullable(kind: Any) -> "fields.Field[Any]":
+    field = _field(kind)
+    field.allow_none = True
+    return field
+
+
+def _field(kind: Any) -> "fields.Field[Any]":
+    if isinstance(kind, fields.Field):
+        return kind
+    if isinstance(kind, list):
+        return fields.List(_field(kind[0]), required=True)
+    if issubclass(kind, Schema):
+        return fields.Nested(kind, required=True)
+    plain: Any = {str: fields.String, int: fields.Integer, bool: fields.Boolean, dict: fields.Dict}
+    field: fields.Field[Any] = plain[kind](required=True)
+    return field
+
+
+class ListQuery(Schema):
+    limit = whole(1, 200, load_default=100)
+    before = fields.String(load_default=None)
+
+
+class EventIn(Schema):
+    type = fields.String(required=True, validate=Pattern("^[A-Za-z0-9_.:-]{1,100}$"))
+    data = fields.Raw(required=True, allow_none=True)
+
+
+Appended = object_of("Appended", first_seq=int, last_seq=int)

@@ -1,0 +1,79 @@
+"""The streaming response: admit a reader, follow for it, and let go of it however it ends."""
+
+import re
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack
+
+from flask import Response, request
+
+from arbiter.errors import Invalid
+from arbiter.live.follow import Cursor, Follower
+from arbiter.live.frames import Frames
+from arbiter.live.reader import Reader
+from arbiter.store.events import EVERYTHING, Filter
+from arbiter.web.answers import event_stream, no_content
+from arbiter.web.auth import current_grant
+from arbiter.web.runtime import current_runtime
+
+LAST_EVENT_ID = "header.Last-Event-ID"
+
+
+def last_event_id() -> str | None:
+    """The id that the reader last saw. It beats every other cursor."""
+    header = request.headers.get("Last-Event-ID", "").strip()
+    return header or request.args.get("last_event_id", "").strip() or None
+
+
+def parse_seq(text: str, least: int = 0) -> int:
+    if not re.fullmatch(r"-?[0-9]{1,19}", text) or int(text) < least:
+        raise Invalid(LAST_EVENT_ID, "must be the id of an event of this stream, a whole number")
+    return int(text)
+
+
+def check_room_for_reader() -> None:
+    current_runtime().ticker.check_room()
+
+
+def sse_response(frames: Frames, *cursors: Cursor, wanted: Filter = EVERYTHING) -> Response:
+    """Replay each stream from its cursor, then follow it live."""
+    if all(cursor.finished for cursor in cursors) and last_event_id():
+        return no_content()  # The one answer that stops an EventSource.
+    runtime, grant, environ = current_runtime(), current_grant(), request.environ
+    if request.method == "HEAD":
+        return event_stream(iter(()))
+    reader = Reader(
+        frames.heartbeat_seconds or runtime.settings.heartbeat_seconds,
+        frames.lifetime_seconds,
+        expires_in=grant.expires_at - time.time() if grant and grant.expires_at else None,
+        key_id=grant.key_id if grant else None,
+        sock=environ.get("gunicorn.socket") or environ.get("werkzeug.socket"),
+    )
+    with ExitStack() as cleanup:
+        runtime.ticker.add(reader)
+        cleanup.callback(runtime.ticker.remove, reader)
+        follower = Follower(reader, frames, cursors, wanted)
+        chunks = follower.follow(runtime.hub, runtime.db, runtime.log.counts)
+        cleanup.callback(chunks.close)
+        return event_stream(_Body(chunks, cleanup.pop_all()))
+
+
+class _Body:
+    """A generator that never began runs no `finally`, so the cleanup stands beside it.
+
+    It keeps no Flask context alive, and with that no session or connection of the host's.
+    """
+
+    def __init__(self, chunks: Iterator[bytes], cleanup: ExitStack) -> None:
+        self._chunks, self._cleanup = chunks, cleanup
+
+    def __iter__(self) -> Iterator[bytes]:
+        try:
+            yield from self._chunks
+        finally:
+            self.close()
+
+    def close(self) -> None:
+        self._cleanup.close()
+
+    __del__ = close  # A response that a host's hook replaces is never closed.

@@ -1,0 +1,102 @@
+import contextlib
+import resource
+import shutil
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from arbiter.store.connections import parse_url
+from arbiter.store.log import Log
+from tests.support.dialects import DIALECTS
+from tests.support.postgres import Cluster, open_folder
+from tests.support.proxy import DatabaseProxy
+from tests.support.server import Server
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+with contextlib.suppress(ValueError):
+    _hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(_hard, 16_384) if _hard > 0 else 10_000, _hard))
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    with contextlib.closing(Cluster()) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def own_cluster():
+    """One that the test may stop."""
+    with contextlib.closing(Cluster()) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def database(cluster):
+    """The URL of a migrated database of the test's own."""
+    url = cluster.new_database()
+    yield url
+    cluster.sql(f"DROP DATABASE {url.rpartition('/')[2]} WITH (FORCE)")
+
+
+@pytest.fixture
+def log(database):
+    with contextlib.closing(Log(parse_url(database), 10)) as log:
+        yield log
+
+
+@pytest.fixture
+def proxy(database):
+    with contextlib.closing(DatabaseProxy(database)) as proxy:
+        yield proxy
+
+
+@pytest.fixture
+def data_dir():
+    folder = open_folder()
+    yield folder
+    shutil.rmtree(folder)
+
+
+@pytest.fixture
+def serve(database):
+    """Starts a server on the test's database."""
+    with contextlib.ExitStack() as stack:
+
+        def serve(workers=1, database=database, **options):
+            server = Server(database, workers, **options)
+            stack.callback(server.close)
+            return server.start()
+
+        yield serve
+
+
+@pytest.fixture(scope="session")
+def server(cluster):
+    """Two workers, shared by the tests that need only a tenant of their own."""
+    with contextlib.closing(Server(cluster.new_database(), workers=2)) as server:
+        yield server.start()
+
+
+@pytest.fixture
+def api(server):
+    with contextlib.closing(server.api()) as api:
+        yield api
+
+
+@pytest.fixture(params=DIALECTS)
+def dialect_type(request):
+    return DIALECTS[request.param]
+
+
+@pytest.fixture
+def dialect(dialect_type, api):
+    return dialect_type(api)

@@ -1,0 +1,101 @@
+"""The seams between replay and tail, driven step by step on a real log."""
+
+from collections import Counter
+
+import pytest
+
+from arbiter import concurrency
+from arbiter.live.follow import Cursor, Follower
+from arbiter.live.frames import Frames
+from arbiter.live.hub import Hub
+from arbiter.live.reader import QUEUE_BATCHES, Reader
+from arbiter.store.append import Write, adding
+from arbiter.store.events import NewEvent
+from arbiter.store.streams import StreamRef, load_stream
+from tests.support.sse import parse
+from tests.support.waiting import until
+
+REF = StreamRef("t", "test", "a")
+
+
+@pytest.fixture
+def hub(log):
+    hub = Hub(log.db, Counter())
+    log.on_commit = hub.offer
+    concurrency.spawn(hub.run)
+    yield hub
+    hub.stop()
+
+
+def append(log, count=1):
+    events = [NewEvent("note", "1")] * count
+    return log.append(Write(REF, lambda _, stream: adding(stream, events), True))["last_seq"]
+
+
+def follow(log, hub, frames=None, after=0):
+    cursor = Cursor(load_stream(log.db, REF), after)
+    chunks = Follower(Reader(30), frames or Frames(), [cursor]).follow(hub, log.db, log.counts)
+    assert next(chunks) == b""
+    return chunks
+
+
+def ids(chunks, count):
+    return [int(frame.id) for _, frame in zip(range(count), parse(chunks), strict=False)]
+
+
+def delivered(hub, seq):
+    until(lambda: hub._channels[REF.key].position == seq)
+
+
+def test_an_event_between_the_last_page_and_the_wait_arrives_by_itself(log, hub):
+    append(log, 2)
+    chunks = follow(log, hub)
+    assert ids([next(chunks)], 9) == [1, 2]
+    append(log)
+    assert ids(chunks, 1) == [3]
+
+
+def test_an_event_both_queued_and_read_from_the_table_is_sent_once(log, hub):
+    chunks = follow(log, hub)
+    delivered(hub, append(log, 2))
+    assert ids([next(chunks)], 9) == [1, 2]
+    append(log)
+    assert ids(chunks, 1) == [3]
+
+
+def test_a_reader_whose_queue_overflows_returns_to_the_table(log, hub):
+    append(log)
+    chunks = follow(log, hub)
+    next(chunks)
+    for _ in range(QUEUE_BATCHES + 5):
+        delivered(hub, last := append(log))
+    assert ids(chunks, last - 1) == list(range(2, last + 1))
+    assert log.counts["sql_fallbacks_total"] == 1
+
+
+def test_readers_share_one_rendering(log, hub):
+    class Counting(Frames):
+        shared_as = "counting"
+
+        def events(self, page):
+            renders.append(page.upto)
+            return super().events(page)
+
+    renders = []
+    append(log)
+    readers = [follow(log, hub, Counting()) for _ in range(5)]
+    for chunks in readers:
+        next(chunks)
+    append(log)
+    assert [ids(chunks, 1) for chunks in readers] == [[2]] * 5
+    assert renders.count(2) == 1
+
+
+def test_a_lost_hint_is_made_good_by_the_poll(log, hub):
+    append(log)
+    chunks = follow(log, hub)
+    next(chunks)
+    log.on_commit = lambda pages: None
+    append(log)
+    hub.poll()
+    assert ids(chunks, 1) == [2]

@@ -1,0 +1,135 @@
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from arbiter.errors import Conflict, Unavailable
+from arbiter.store import group_commit
+from arbiter.store.append import Write, adding
+from arbiter.store.events import Filter, NewEvent
+from arbiter.store.idempotency import Idempotency
+from arbiter.store.log import removal
+from arbiter.store.read import read_all, read_page
+from arbiter.store.retention import Janitor
+from arbiter.store.streams import StreamRef, load_stream
+from tests.support.postgres import sql
+
+A, B = StreamRef("t", "test", "a"), StreamRef("t", "test", "b")
+
+
+def write(ref, *data, type="note", **options):
+    events = [NewEvent(type, str(item)) for item in data]
+    return Write(ref, lambda _, s: adding(s._replace(present=True), events), True, **options)
+
+
+def stored(log, ref, **options):
+    return [(e.seq, e.data) for page in read_all(log.db, ref, 0, **options) for e in page]
+
+
+def test_concurrent_appends_get_every_seq_once_and_share_commits(log, database):
+    with ThreadPoolExecutor(16) as pool:
+        answers = list(pool.map(lambda n: log.append(write(A, n)), range(400)))
+    assert stored(log, A) == sorted((a["first_seq"], str(n)) for n, a in enumerate(answers))
+    assert [seq for seq, _ in stored(log, A)] == list(range(1, 401))
+    assert sql(database, "SELECT count(DISTINCT xmin::text) FROM arbiter.events")[0][0] < 400
+
+
+@pytest.mark.parametrize("commits", [True, False])
+def test_an_append_waits_for_an_open_one_and_leaves_no_hole(log, commits):
+    log.append(write(A, 0))
+    with ThreadPoolExecutor() as pool:
+        try:
+            with log.db.transaction() as tx:
+                log.append_in(tx, write(A, 1))
+                tx.send()
+                later = pool.submit(log.append, write(A, 2))
+                log.append(write(B, 9))  # A neighbour is not held up.
+                assert not later.done() and stored(log, A) == [(1, "0")]
+                if not commits:
+                    raise KeyError
+        except KeyError:
+            pass
+        later.result()
+    assert stored(log, A) == list(enumerate("012" if commits else "02", 1))
+
+
+def test_many_blocked_streams_do_not_stop_a_new_one(log):
+    refs = [StreamRef("t", "test", str(n)) for n in range(12)]
+    for ref in refs:
+        log.append(write(ref, 0))
+    with ThreadPoolExecutor(12) as pool:
+        with log.db.transaction() as tx:
+            log.append_in(tx, *[write(ref, 1) for ref in refs])
+            blocked = [pool.submit(log.append, write(ref, 2)) for ref in refs]
+            assert log.append(write(A, 1))["last_seq"] == 1
+        assert [each.result()["last_seq"] for each in blocked] == [3] * 12
+
+
+@pytest.mark.parametrize("fault", ["refusal", "bug", "bad SQL"])
+def test_a_failing_append_does_not_fail_its_neighbours(log, fault):
+    def plan(tx, _stream):
+        if fault == "bad SQL":
+            tx.query("SELECT 1/0")
+        raise Conflict("no") if fault == "refusal" else KeyError
+
+    log.append(write(A, 0))
+    with ThreadPoolExecutor(16) as pool:
+        writes = [write(A, n) if n % 4 else Write(A, plan) for n in range(100)]
+        futures = [pool.submit(log.append, each) for each in writes]
+    assert [future.exception() is None for future in futures] == [n % 4 != 0 for n in range(100)]
+    assert len(stored(log, A)) == 76
+
+
+def test_a_write_that_cannot_get_its_stream_is_refused_in_time(log, monkeypatch):
+    monkeypatch.setattr(group_commit, "WAIT_SECONDS", 0.3)
+    log.append(write(A, 0))
+    with log.db.transaction() as tx:
+        log.append_in(tx, write(A, 1))
+        with pytest.raises(Unavailable):
+            log.append(write(A, 2))
+    assert len(stored(log, A)) == 2
+
+
+def test_a_frozen_writer_loses_its_lock(log):
+    log.append(write(A, 0))
+    impatient = type(log.db)(log._address, 1, lease_seconds=1)
+    with pytest.raises(Unavailable), impatient.transaction() as tx:
+        log.append_in(tx, write(A, 1))
+        log.append(write(A, 2))
+    impatient.close()
+    assert stored(log, A) == [(1, "0"), (2, "2")]
+
+
+def test_racing_repeats_of_one_key_store_once_and_the_key_expires(log, database):
+    repeat = write(A, 1, once=Idempotency("key", "body"))
+    with ThreadPoolExecutor(8) as pool:
+        assert list(pool.map(log.append, [repeat] * 8)) == [{"first_seq": 1, "last_seq": 1}] * 8
+    sql(database, "UPDATE arbiter.idempotency_keys SET created_at = created_at - 86400001")
+    assert log.append(repeat)["last_seq"] == 2
+
+
+def test_a_page_is_bounded_in_rows_and_in_bytes(log):
+    log.append(write(A, *range(2500)))
+    assert [len(page.seqs) for page in read_all(log.db, A, 0)] == [1000, 1000, 500]
+    log.append(write(B, *["1" * 1_500_000] * 7))
+    assert [len(page.seqs) for page in read_all(log.db, B, 0)] == [3, 3, 1]
+
+
+def test_an_empty_filtered_page_is_not_the_end(log):
+    log.append(write(A, *range(50_000)))
+    log.append(write(A, 7, type="rare"))
+    wanted = Filter(types=frozenset({"rare"}))
+    assert not read_page(log.db, A, 0, wanted).seqs
+    assert stored(log, A, wanted=wanted) == [(50_001, "7")]
+
+
+def test_a_deleted_stream_loses_its_rows_and_keeps_its_seq(log, database):
+    log.append(write(A, *range(12_000)))
+    log.append_alone(Write(A, removal))
+    assert stored(log, A) == []
+    deadline = time.monotonic() + 20
+    while Janitor(log).work():
+        assert time.monotonic() < deadline
+    assert sql(database, "SELECT count(*) FROM arbiter.events") == [(0,)]
+    stream = load_stream(log.db, A)
+    assert stream.last_seq > 12_000 and not stream.present and not stream.needs_purge

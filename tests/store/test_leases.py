@@ -1,0 +1,44 @@
+from arbiter.store.append import Change, Write
+from arbiter.store.leases import WorkerLease, lapsed_streams
+from arbiter.store.streams import StreamRef
+from tests.support.postgres import sql
+
+
+def own(log, name, **owner):
+    write = Write(StreamRef("t", "test", name), lambda _, s: Change(s._replace(**owner)), True)
+    log.append(write)
+
+
+def pass_time(database, seconds, watched):
+    ms = {"ms": seconds * 1000}
+    sql(database, "UPDATE arbiter.workers SET renewed_at = renewed_at - %(ms)s", ms)
+    sql(database, "UPDATE arbiter.streams SET updated_at = updated_at - %(ms)s", ms)
+    sql(database, "UPDATE arbiter.pulse SET unbroken_since = unbroken_since - %(ms)s", ms)
+    seen = "arbiter.now_ms()" if watched else "seen_at - %(ms)s"
+    sql(database, f"UPDATE arbiter.pulse SET seen_at = {seen}", ms)
+
+
+def lapsed(log):
+    return {stream.ref.name for stream in lapsed_streams(log.db, "test")}
+
+
+def test_an_outage_counts_against_no_owner_and_watched_time_does(log, database):
+    watcher, silent = WorkerLease(log.db, 10), WorkerLease(log.db, 10)
+    watcher.acquire()
+    silent.acquire()
+    own(log, "watcher's", worker_id=watcher.id)
+    own(log, "silent's", worker_id=silent.id)
+    own(log, "producer's", lease_seconds=10)
+
+    pass_time(database, 600, watched=False)
+    assert lapsed(log) == set()
+    watcher.renew()
+    assert lapsed(log) == set()
+
+    pass_time(database, 11, watched=True)
+    watcher.renew()
+    assert lapsed(log) == {"silent's", "producer's"}
+
+    lost = silent.id
+    silent.renew()
+    assert silent.id != lost and "silent's" in lapsed(log)

@@ -1,0 +1,38 @@
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import pytest
+import sqlalchemy
+from alembic.autogenerate import compare_metadata
+from alembic.runtime.migration import MigrationContext
+
+import arbiter.app  # noqa: F401  Declares every table.
+from arbiter.errors import SetupError
+from arbiter.store.connections import parse_url
+from arbiter.store.models import metadata
+from arbiter.store.schema import VERSION_TABLE, migrate
+from tests.support.postgres import sql
+
+
+def test_the_migrated_schema_is_the_declared_one(database):
+    engine = sqlalchemy.create_engine(database.replace("://", "+psycopg2://"))
+    with engine.connect() as connection:
+        options = {"include_schemas": True, **VERSION_TABLE}
+        assert (
+            compare_metadata(MigrationContext.configure(connection, opts=options), metadata) == []
+        )
+    engine.dispose()
+
+
+def test_servers_that_start_together_migrate_once_and_only_their_schema(cluster):
+    url = cluster.new_database("template0")
+    with ProcessPoolExecutor(3, get_context("spawn")) as pool:
+        list(pool.map(migrate, [parse_url(url.replace("postgresql", "postgres", 1))] * 3))
+    assert sql(url, "SELECT count(*) FROM arbiter.pulse") == [(1,)]
+    assert sql(url, "SELECT tablename FROM pg_tables WHERE schemaname = 'public'") == []
+
+
+def test_a_newer_schema_is_refused(database):
+    sql(database, "UPDATE arbiter.schema_version SET version_num = '9999'")
+    with pytest.raises(SetupError, match="9999, which is newer"):
+        migrate(parse_url(database))

@@ -1,0 +1,70 @@
+"""The stand-alone app, with agents for tests and a window on the worker's insides."""
+
+import gc
+import os
+import time
+
+import psutil
+from flask import Blueprint
+from greenlet import greenlet
+
+from arbiter import Arbiter, Event, create_app
+from arbiter.web.runtime import current_runtime
+
+arbiter = Arbiter()
+probe = Blueprint("probe", __name__)
+
+
+@arbiter.agent("counter")
+def counter(run):
+    """Counts to the message's number, twenty a second."""
+    for number in range(int(run.message)):
+        yield f"{number} "
+        time.sleep(0.05)
+
+
+@arbiter.agent("waiter")
+def waiter(run):
+    yield str(os.getpid())
+    time.sleep(150)
+
+
+@arbiter.agent("mixed")
+def mixed(run):
+    yield "Looks "
+    yield Event("tool_call", {"kind": "fetch", "ok": True})
+    yield "fine"
+
+
+@arbiter.agent("broken")
+def broken(run):
+    yield "so far"
+    if run.message == "raise":
+        raise ValueError("upstream rate limit")
+    yield {"number": 7, "type": Event("a b", {}), "data": Event("x", {1, 2})}[run.message]
+
+
+@probe.get("/probe")
+def insides():
+    runtime = current_runtime()
+    return {
+        "pid": os.getpid(),
+        "readers": len(runtime.ticker.readers),
+        "followed": runtime.hub.followed,
+        "listening": runtime.listener.listening,
+        "descriptors": psutil.Process().num_fds(),
+    }
+
+
+@probe.get("/probe/greenlets")
+def greenlets():
+    return {
+        "count": sum(
+            type(x) is not type and issubclass(type(x), greenlet) and bool(x)
+            for x in gc.get_objects()
+        )
+    }
+
+
+app = create_app(arbiter=arbiter)
+app.register_blueprint(probe)

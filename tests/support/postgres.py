@@ -1,0 +1,79 @@
+"""A Postgres cluster for tests: durable, on loopback, and ours to crash."""
+
+import contextlib
+import itertools
+import shutil
+import tempfile
+from pathlib import Path
+
+import psycopg2
+
+from arbiter.access.keys import create_key
+from arbiter.store.connections import parse_url
+from arbiter.store.database import Database
+from arbiter.store.embedded import EmbeddedPostgres
+from arbiter.store.schema import migrate
+from tests.support.waiting import free_port
+
+
+def open_folder():
+    """A scratch folder that `nobody` can enter, which pytest's own are not."""
+    folder = Path(tempfile.mkdtemp(prefix="arbiter-test-"))
+    folder.chmod(0o755)
+    return folder
+
+
+class Cluster:
+    def __init__(self, copy_of=None):
+        self.folder, self.port = open_folder(), free_port()
+        self._postgres = postgres = EmbeddedPostgres(self.folder)
+        self._home, self._numbers = postgres.data.parent, itertools.count()
+        postgres._make_private(self._home)
+        if copy_of:
+            source = ["-h", "127.0.0.1", "-p", str(copy_of.port), "-U", "postgres"]
+            postgres.run("pg_basebackup", *source, "-D", postgres.data, "-R", "-c", "fast")
+            self.start()
+        else:
+            postgres.run("initdb", "-D", postgres.data, "-U", "postgres", "-E", "UTF8", "-N")
+            self.start()
+            self.sql("CREATE DATABASE migrated")
+            migrate(parse_url(self.url("migrated")))
+
+    def url(self, name="postgres"):
+        return f"postgresql://postgres@127.0.0.1:{self.port}/{name}"
+
+    def sql(self, statement):
+        return sql(self.url(), statement)
+
+    def new_database(self, template="migrated"):
+        name = f"test_{next(self._numbers)}"
+        self.sql(f"CREATE DATABASE {name} TEMPLATE {template}")
+        return self.url(name)
+
+    def control(self, *arguments):
+        self._postgres.run("pg_ctl", *arguments, "-w", "-D", self._postgres.data)
+
+    def start(self):
+        options = f"-p {self.port} -h 127.0.0.1 -k {self._home} -N 300 -B 256MB -c max_wal_size=2GB"
+        self.control("start", "-l", self._home / "log", "-o", options)
+
+    def stop(self, mode="immediate"):
+        self.control("stop", "-m", mode)
+
+    def close(self):
+        if self._postgres._running():
+            self.stop()
+        shutil.rmtree(self.folder)
+
+
+def sql(url, statement, params=None):
+    with contextlib.closing(psycopg2.connect(url)) as connection:
+        connection.autocommit = True
+        cursor = connection.cursor()
+        cursor.execute(statement, params)
+        return cursor.fetchall() if cursor.description else None
+
+
+def new_key(url, tenant="default", **options):
+    with contextlib.closing(Database(parse_url(url), 1, 10)) as db, db.transaction() as tx:
+        return create_key(tx, tenant, **options)

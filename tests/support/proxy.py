@@ -1,0 +1,93 @@
+"""A loopback relay in front of Postgres, to cut, silence and confuse its connections."""
+
+import contextlib
+import re
+import socket
+import threading
+
+from tests.support.waiting import free_port
+
+
+class Link:
+    def __init__(self, client, upstream):
+        self.sockets = (client, upstream)
+        self.listens = self.silent = self.doomed = self.appending = False
+
+    def cut(self):
+        for sock in self.sockets:
+            with contextlib.suppress(OSError):
+                sock.shutdown(socket.SHUT_RDWR)
+
+
+class DatabaseProxy:
+    def __init__(self, url):
+        self.target = int(re.search(r":(\d+)/", url)[1])
+        self.port = free_port()
+        self.url = url.replace(f":{self.target}/", f":{self.port}/")
+        self.links = set()
+        #: This many commits of events will succeed, and have their answers lost.
+        self.answers_to_lose = 0
+        #: New connections get no answer either.
+        self.black_hole = False
+        self._server = socket.create_server(("127.0.0.1", self.port))
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def silence(self, only_listeners=False):
+        """Stop forwarding, without closing."""
+        for link in list(self.links):
+            link.silent |= link.listens or not only_listeners
+
+    def cut(self):
+        for link in list(self.links):
+            link.cut()
+
+    def close(self):
+        self._server.shutdown(socket.SHUT_RDWR)
+        self._server.close()
+        self.cut()
+
+    def _accept(self):
+        with contextlib.suppress(OSError):
+            while True:
+                client, _ = self._server.accept()
+                threading.Thread(target=self._serve, args=[client], daemon=True).start()
+
+    def _serve(self, client):
+        with client, contextlib.suppress(OSError):
+            upstream = socket.create_connection(("127.0.0.1", self.target))
+            with upstream:
+                link = Link(client, upstream)
+                link.silent = self.black_hole
+                for sock in link.sockets:
+                    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                self.links.add(link)
+                back = threading.Thread(target=self._relay, args=[link, False], daemon=True)
+                back.start()
+                self._relay(link, True)
+                back.join()
+                self.links.discard(link)
+
+    def _relay(self, link, upward):
+        source, sink = link.sockets if upward else reversed(link.sockets)
+        with contextlib.suppress(OSError):
+            while data := source.recv(2**18):
+                if link.silent:
+                    continue
+                if upward:
+                    self._watch(link, data)
+                elif link.doomed:
+                    if b"COMMIT" in data:
+                        break
+                    continue
+                sink.sendall(data)
+        if not link.silent:  # On a half-open link, neither side learns that the other has left.
+            link.cut()
+
+    def _watch(self, link, data):
+        link.listens |= b"LISTEN arbiter" in data
+        link.appending |= b"INSERT INTO arbiter.events" in data
+        if data.endswith(b"COMMIT\0"):
+            if link.appending and self.answers_to_lose > 0:
+                self.answers_to_lose -= 1
+                link.doomed = True
+            link.appending = False

@@ -1,0 +1,50 @@
+"""Waiting on conditions, and on what the machine has."""
+
+import os
+import shutil
+import socket
+import time
+
+import pytest
+
+
+def until(condition, seconds=20.0, what=None):
+    """The first truthy result of `condition`."""
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        if time.monotonic() > deadline:
+            raise AssertionError(f"waited {seconds} s for {what or condition}")
+        time.sleep(0.03)
+    return result
+
+
+_ports = iter(range(10**9))
+
+
+def free_port():
+    """Below the ephemeral range, and apart for each pytest worker, so nothing else takes it."""
+    lane = int(os.environ.get("PYTEST_XDIST_WORKER", "gw9")[2:]) % 10
+    while True:
+        port = 20_000 + lane * 1000 + (os.getpid() * 37 + next(_ports)) % 1000
+        try:
+            socket.create_server(("127.0.0.1", port)).close()
+        except OSError:
+            continue
+        return port
+
+
+def accepts(port):
+    try:
+        socket.create_connection(("127.0.0.1", port), 1).close()
+    except OSError:
+        return False
+    return True
+
+
+def program(name):
+    """The path of a system program. Its absence skips a test, but fails one in CI."""
+    if path := shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin"):
+        return path
+    if os.environ.get("CI"):
+        pytest.fail(f"{name} is not installed")
+    return pytest.skip(f"{name} is not installed")

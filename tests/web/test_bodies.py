@@ -1,0 +1,93 @@
+import json
+import socket
+
+import pytest
+
+from tests.support.dialects import DIALECTS, AgentRun, having
+
+TEXTS = ["café", "naïve €"]
+
+
+def ndjson(events, between="\n"):
+    return between.join(json.dumps(event, ensure_ascii=False) for event in events)
+
+
+def pretty(events):
+    return json.dumps(events, ensure_ascii=False, indent=2)
+
+
+SAVED = {
+    "NDJSON": lambda events: ndjson(events).encode(),
+    "CRLF and blank lines": lambda events: (
+        f"\r\n{ndjson(events, chr(13) + chr(10) * 2)}\r\n ".encode()
+    ),
+    "BOM": lambda events: pretty(events).encode("utf-8-sig"),
+    "UTF-16": lambda events: pretty(events).replace("\n", "\r\n").encode("utf-16"),
+    "UTF-16 BE": lambda events: ("\ufeff" + ndjson(events)).encode("utf-16-be"),
+    "UTF-16 with no mark": lambda events: ndjson(events).encode("utf-16-le"),
+}
+json_dialects = pytest.mark.parametrize("dialect_type", [DIALECTS[n] for n in having("any_json")])
+
+
+@json_dialects
+@pytest.mark.parametrize("saved", SAVED)
+def test_a_body_as_people_save_it_reads_like_a_clean_one(dialect, saved):
+    curl = {"Content-Type": "application/x-www-form-urlencoded"}
+    body = SAVED[saved](dialect.body(TEXTS))
+    assert dialect.api.post(dialect.write_path, content=body, headers=curl).status_code == 201
+    with dialect.follow() as stream:
+        assert dialect.read(stream, 2) == TEXTS
+
+
+@json_dialects
+def test_a_legacy_code_page_is_refused_until_it_is_named(dialect):
+    body = ndjson(dialect.body(["plain", *TEXTS])).encode("cp1252")
+    refused = dialect.api.post(dialect.write_path, content=body)
+    assert refused.status_code == 400 and "byte 0xe9 on line 2" in refused.text
+    named = {"Content-Type": "application/json; charset=windows-1252"}
+    assert dialect.api.post(dialect.write_path, content=body, headers=named).status_code == 201
+    with dialect.follow() as stream:
+        assert dialect.read(stream, 3) == ["plain", *TEXTS]
+
+
+def event(data):
+    return b'{"type":"x","data":%s}' % data
+
+
+REFUSED = {
+    "NaN": (event(b"NaN"), 400, "line 1, column 20: NaN"),
+    "cut short": (event(b"1") + b'\n{"type":', 400, "line 2"),
+    "empty": (b"", 400, "no event"),
+    "a stray field": (b'{"type":"x","data":1,"dta":2}', 400, "body.dta"),
+    "101 levels": (event(b"[" * 101 + b"]" * 101), 400, "100 levels"),
+    "100,000 levels": (event(b"[" * 100_000 + b"]" * 100_000), 400, "100 levels"),
+    "a large event": (event(b'"%s"' % ("é".encode() * 2**21)), 413, "4 MiB"),
+    "a large batch": (event(b"1") * 10_001, 413, "10000 events"),
+    "a large body": (b" " * (2**24 + 1), 413, "16 MiB"),
+}
+
+
+@pytest.mark.parametrize("case", REFUSED)
+@pytest.mark.parametrize("chunked", [False, True])
+def test_a_bad_body_is_refused_with_its_cause(api, case, chunked):
+    body, status, cause = REFUSED[case]
+    run = AgentRun(api)
+    answer = api.post(run.path, content=iter([body]) if chunked else body)
+    assert answer.status_code == status and cause in answer.json()["error"]
+    assert api.get(run.home).json()["request"]["last_seq"] == 1
+
+
+def test_a_body_at_the_limits_is_stored(api):
+    body = event(b"[" * 100 + b"]" * 100) + event(b"1") * 9999
+    answer = api.post(AgentRun(api).path, content=body.ljust(2**24))
+    assert answer.json() == {"first_seq": 2, "last_seq": 10_001}
+
+
+def test_a_body_that_is_cut_off_between_events_stores_nothing(server, api):
+    run = AgentRun(api)
+    head = f"POST {run.path} HTTP/1.1\r\nHost: x\r\nAuthorization: {api.key}\r\nContent-Length: 99"
+    with socket.create_connection(("127.0.0.1", server.port), 10) as sock:
+        sock.sendall(head.encode() + b"\r\n\r\n" + event(b"1"))
+        sock.shutdown(socket.SHUT_WR)
+        assert sock.recv(100).startswith(b"HTTP/1.1 400")
+    assert api.get(run.home).json()["request"]["last_seq"] == 1
