@@ -37,9 +37,9 @@ def encoding_of(start: bytes, charset: str | None = None) -> str:
 def unmarked_utf16(start: bytes) -> str | None:
     """UTF-16 with no mark shows in ASCII text by its zero bytes."""
     even, odd = start[0:8:2], start[1:8:2]
-    if odd and all(even) and not any(odd):
+    if len(odd) == 4 and all(even) and not any(odd):
         return "utf-16-le"
-    if odd and all(odd) and not any(even):
+    if len(odd) == 4 and all(odd) and not any(even):
         return "utf-16-be"
     return None
 

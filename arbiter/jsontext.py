@@ -6,7 +6,7 @@ surrogates included. What `dumps` returns is one line for any reader's idea of a
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +25,10 @@ class Verbatim:
     """JSON text to be written as it is, such as a number that a float would respell."""
 
     text: str
+
+    @classmethod
+    def array(cls, texts: Iterable[str]) -> "Verbatim":
+        return cls(f"[{','.join(texts)}]")
 
 
 class _HoldsVerbatim(Exception):

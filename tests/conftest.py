@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, settings
 
 from arbiter.store.connections import parse_url
 from arbiter.store.log import Log
+from tests.support.browser import chromium_page
 from tests.support.dialects import DIALECTS
 from tests.support.postgres import Cluster, open_folder
 from tests.support.proxy import DatabaseProxy
@@ -100,3 +101,9 @@ def dialect_type(request):
 @pytest.fixture
 def dialect(dialect_type, api):
     return dialect_type(api)
+
+
+@pytest.fixture
+def page():
+    with chromium_page() as page:
+        yield page

@@ -2,10 +2,10 @@
 
 from datetime import datetime
 
-from sqlalchemy import ARRAY, DateTime, Text, func
+from sqlalchemy import ARRAY, Column, DateTime, ForeignKey, Integer, Table, Text, func
 from sqlalchemy.orm import Mapped, mapped_column
 
-from arbiter.store.models import Model
+from arbiter.store.models import Model, metadata
 
 
 class Key(Model):
@@ -18,3 +18,19 @@ class Key(Model):
     max_streams: Mapped[int]
     created_at: Mapped[datetime] = mapped_column(DateTime(True), server_default=func.now())
     revoked_at: Mapped[datetime | None] = mapped_column(DateTime(True))
+
+
+stream_slots = Table(
+    "stream_slots",
+    metadata,
+    Column("key_id", Text, primary_key=True),
+    Column("worker_id", Text, ForeignKey("workers.id", ondelete="CASCADE"), primary_key=True),
+    Column("held", Integer, nullable=False),
+)
+
+secrets = Table(
+    "secrets",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("value", Text, nullable=False),
+)

@@ -1,6 +1,10 @@
 """The routes: one package and one blueprint for each dialect."""
 
+from arbiter.api.account.routes import blueprint as account
 from arbiter.api.ops.routes import blueprint as ops
+from arbiter.api.run_logs.routes import blueprint as run_logs
 from arbiter.api.runs.routes import blueprint as runs
+from arbiter.api.sessions.routes import blueprint as sessions
+from arbiter.api.task_events.routes import blueprint as task_events
 
-BLUEPRINTS = (runs, ops)
+BLUEPRINTS = (runs, run_logs, sessions, task_events, account, ops)

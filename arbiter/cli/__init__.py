@@ -8,7 +8,7 @@ import click
 from arbiter.errors import ArbiterError
 
 # Loaded on use, so that the client's commands start without importing the server.
-_COMMANDS = {"serve": "serve", "migrate": "manage", "keys": "manage"}
+_COMMANDS = {"serve": "serve", "migrate": "manage", "keys": "manage", "run": "run"}
 
 
 class Commands(click.Group):

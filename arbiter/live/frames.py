@@ -78,8 +78,18 @@ class Frames:
         return retry_soon() if reason is Ending.INTERRUPTED else ""
 
 
-def plain_frames(page: Page) -> str:
-    """The usual frames: the seq as id, the type as event, and the data as it is stored."""
-    return "".join(
-        [f"id: {seq}\nevent: {type}\ndata: {data}\n\n" for seq, type, data in page.rows()]
-    )
+class PlainFrames(Frames):
+    """The seq as id, the type as event, and the data as it is stored."""
+
+    shared_as: Hashable = "plain"
+
+    def __init__(self, opening_id: object = None) -> None:
+        self._opening_id = opening_id
+
+    def opening(self) -> str:
+        return "" if self._opening_id is None else frame(id=self._opening_id)
+
+    def events(self, page: Page) -> str:
+        return "".join(
+            [f"id: {seq}\nevent: {type}\ndata: {data}\n\n" for seq, type, data in page.rows()]
+        )

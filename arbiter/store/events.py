@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
+from itertools import chain, compress
 from typing import Any, NamedTuple
 
 from arbiter import jsontext
@@ -112,23 +112,25 @@ class Page:
         subjects = self.subjects or [""] * len(self.types)
         return self._only(list(map(wanted.accepts, self.types, subjects)))
 
+    def first(self, count: int) -> "Page":
+        if count >= len(self.seqs):
+            return self
+        return replace(self._only([True] * count), upto=self.seqs[count] - 1)
+
+    @property
+    def columns(self) -> tuple[Sequence[Any], ...]:
+        return self.seqs, self.types, self.data, self.subjects, self.times
+
     def _only(self, keep: list[bool]) -> "Page":
-        columns: Any = (self.seqs, self.types, self.data, self.subjects, self.times)
-        kept: Any = (list(compress(column, keep)) for column in columns)
+        kept = (list(compress(column, keep)) for column in self.columns)
         return Page(self.stream, self.after, self.upto, *kept)
 
 
 def join_pages(pages: Sequence[Page]) -> Page:
-    """Dense pages that follow one another, as one."""
+    """Pages that follow one another, as one."""
     first, last = pages[0], pages[-1]
     if first is last:
         return first
-    return Page(
-        last.stream,
-        first.after,
-        last.upto,
-        range(first.after + 1, last.upto + 1),
-        [item for page in pages for item in page.types],
-        [item for page in pages for item in page.data],
-        [item for page in pages for item in page.subjects],
-    )
+    columns = zip(*(page.columns for page in pages), strict=True)
+    joined = (list(chain.from_iterable(parts)) for parts in columns)
+    return Page(last.stream, first.after, last.upto, *joined)

@@ -9,13 +9,16 @@ import logging
 import os
 import secrets
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
 
-from arbiter.errors import Unavailable
+from arbiter.errors import Conflict, Unavailable
+from arbiter.store.append import Change, Plan, Write
 from arbiter.store.connections import describe
-from arbiter.store.database import Database, Queryable
+from arbiter.store.database import Database, Queryable, Transaction
+from arbiter.store.log import Log
 from arbiter.store.streams import Stream, select_streams
 
 log = logging.getLogger("arbiter")
@@ -94,9 +97,20 @@ def lapsed_streams(db: Queryable, kind: str) -> list[Stream]:
     return select_streams(db, f"kind = %s AND {_LAPSED} LIMIT 100", [kind])
 
 
-def has_lapsed(db: Queryable, stream: Stream) -> bool:
-    """Asked again under the stream's lock, because its owner may just have come back."""
-    return bool(select_streams(db, f"id = %s AND {_LAPSED}", [stream.id]))
+def end_lapsed(store: Log, kind: str, ending: Plan) -> bool:
+    """Apply `ending` to some streams whose owner is gone, and say whether there were any."""
+
+    def plan(tx: Transaction, stream: Stream) -> Change:
+        # Asked again under the lock: the owner may be back, or another worker may have been first.
+        if not select_streams(tx, f"id = %s AND {_LAPSED}", [stream.id]):
+            raise Conflict("the lease has not lapsed")
+        return ending(tx, stream)
+
+    lapsed = lapsed_streams(store.db, kind)
+    for stream in lapsed:
+        with suppress(Conflict):
+            store.append_alone(Write(stream.ref, plan))
+    return bool(lapsed)
 
 
 def owned_streams(db: Queryable, kind: str, worker_id: str) -> list[Stream]:

@@ -7,12 +7,13 @@ from functools import partial
 from typing import Any
 
 from arbiter.errors import ArbiterError
-from arbiter.store.append import Change, Write, apply_writes, lock_streams
+from arbiter.store.append import Change, Plan, Write, apply_writes, lock_streams
 from arbiter.store.connections import Address
 from arbiter.store.database import Database, Transaction
 from arbiter.store.events import Page
 from arbiter.store.group_commit import LANES, GroupCommit
-from arbiter.store.streams import Stream
+from arbiter.store.idempotency import Idempotency, create_once
+from arbiter.store.streams import Stream, StreamRef
 
 POOL_SIZE = 5
 
@@ -47,6 +48,11 @@ class Log:
         """Commit a write whose plan does slow work or takes further locks."""
         with self.db.transaction() as tx:
             return self.append_in(tx, write)[0]
+
+    def create(self, ref: StreamRef, plan: Plan, once: Idempotency | None) -> Any:
+        """Make a stream under a fresh name. A repeat of `once` gets the first one's answer."""
+        with self.db.transaction() as tx:
+            return create_once(tx, once, lambda: self.append_in(tx, Write(ref, plan, True))[0])
 
     def close(self) -> None:
         for pool in self._pools:

@@ -23,6 +23,7 @@ class Contract:
     scopes: str | None = None
     #: Schemas by where their fields are found: "path", "query" or "body".
     inputs: dict[str, Any] = field(default_factory=dict)
+    reads_text: bool = False
     #: For each status, a JSON schema, a media type, or None for no body.
     answers: dict[int, Any] = field(default_factory=dict)
 
@@ -40,7 +41,7 @@ def contract_of(view: Callable[..., Any]) -> Contract:
 def answers(
     status: int, body: type[Schema] | str | list[Any] | None = None
 ) -> Callable[[View], View]:
-    """Declare an answer. A list of schemas means any one of them."""
+    """Declare an answer. A list means any one of its items, and `[Schema]` in it an array."""
 
     def declare(view: View) -> View:
         contract_of(view).answers[status] = body

@@ -6,19 +6,20 @@ from typing import Any, cast
 
 from flask import request
 
-from arbiter.access.keys import Grant, Scope
+from arbiter.access.keys import DEFAULT_MAX_STREAMS, Grant, Scope
 from arbiter.errors import ArbiterError, Forbidden, Unauthorized
 from arbiter.web.answers import View, contract_of
 from arbiter.web.blueprint import api_of
 from arbiter.web.errors import ErrorShape, error_response
-from arbiter.web.runtime import current_runtime
+from arbiter.web.runtime import current_installation, current_runtime
 
 _GRANT = "arbiter.grant"
 
 
-def requires(*scopes: Scope, either: bool = False) -> Callable[[View], View]:
+def requires(*scopes: Scope, either: bool = False, public: bool = False) -> Callable[[View], View]:
     """Admit keys that have all of `scopes`, or with `either` one of them.
 
+    `public` marks a stream or a page of events, which ARBITER_PUBLIC_TENANT opens to everyone.
     It also answers the view's own refusals, so it works on a host's blueprint as it does on ours.
     """
     needed = frozenset(scopes)
@@ -32,7 +33,7 @@ def requires(*scopes: Scope, either: bool = False) -> Callable[[View], View]:
         def guarded(**arguments: Any) -> Any:
             try:
                 environ = request.environ
-                grant = environ[_GRANT] = _identify(environ)
+                grant = environ[_GRANT] = _identify(environ, public)
                 if not (needed & grant.scopes if either else needed <= grant.scopes):
                     raise Forbidden(f"this needs a key with the scope {wording}")
                 return view(**arguments)
@@ -56,10 +57,18 @@ def current_tenant() -> str:
     return cast(Grant, request.environ[_GRANT]).tenant
 
 
-def _identify(environ: dict[str, Any]) -> Grant:
-    if (header := environ.get("HTTP_AUTHORIZATION")) is None:
-        raise Unauthorized("send a key in the header Authorization: Bearer atr_...")
-    scheme, _, token = header.strip().partition(" ")
-    return current_runtime().keyring.by_token(
-        token.strip() if scheme.lower() == "bearer" else header
-    )
+def _identify(environ: dict[str, Any], public: bool) -> Grant:
+    if (header := environ.get("HTTP_AUTHORIZATION")) is not None:
+        scheme, _, rest = header.partition(" ")
+        token = rest if scheme.lower() == "bearer" else header
+        return current_runtime().keyring.by_token(token.strip())
+    reads = request.method in ("GET", "HEAD")
+    if (ticket := request.args.get("ticket")) is not None:
+        path = request.script_root + request.path
+        grant = current_runtime().tickets.redeem(ticket, path, request.args.to_dict(flat=False))
+        if not reads:
+            raise Forbidden("a ticket is for reading only")
+        return grant
+    if public and reads and (tenant := current_installation().settings.public_tenant):
+        return Grant("public", tenant, frozenset({Scope.EVENTS_READ}), DEFAULT_MAX_STREAMS)
+    raise Unauthorized("send a key in the header Authorization: Bearer atr_..., or use a ticket")

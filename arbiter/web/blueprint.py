@@ -7,8 +7,9 @@ from flask import Blueprint, Response, current_app, request
 from werkzeug.exceptions import HTTPException, MethodNotAllowed
 
 from arbiter.web.answers import NOSNIFF
+from arbiter.web.cors import allow_origins
 from arbiter.web.errors import ErrorShape, error_response
-from arbiter.web.runtime import Service
+from arbiter.web.runtime import Service, current_installation
 
 
 class Api(Blueprint):
@@ -28,6 +29,8 @@ class Api(Blueprint):
 
 def add_common_headers(response: Response) -> Response:
     response.headers.set(*NOSNIFF)
+    if origins := current_installation().settings.cors_origins:
+        allow_origins(origins, response)
     return response
 
 

@@ -45,7 +45,7 @@ def body_text(remedy: str) -> str:
     if "charset" in request.environ.get("CONTENT_TYPE", "").lower():
         name = request.mimetype_params.get("charset", "utf-8")
         charset = decoding.charset_named(name, "header.Content-Type")
-    encoding = decoding.encoding_of(raw, decoding.unmarked_utf16(raw) or charset)
+    encoding = decoding.encoding_of(raw, charset or decoding.unmarked_utf16(raw))
     return decoding.decode(raw, encoding, "body", remedy)
 
 
@@ -61,6 +61,11 @@ def json_object() -> dict[str, Any]:
     return first
 
 
+def check_batch(count: int) -> None:
+    if count > MAX_BATCH_EVENTS:
+        raise TooLarge("body", f"holds more than the {MAX_BATCH_EVENTS} events of a batch")
+
+
 class EventBatch:
     """The body as events: one object, an array of them, or NDJSON."""
 
@@ -72,8 +77,7 @@ class EventBatch:
         self.size = len(body_bytes())
         if not self._items:
             raise Invalid("body", 'holds no event; send {"type": ..., "data": ...}')
-        if len(self._items) > MAX_BATCH_EVENTS:
-            raise TooLarge("body", f"holds more than the {MAX_BATCH_EVENTS} events of a batch")
+        check_batch(len(self._items))
 
     def __iter__(self) -> Iterator[tuple[str, dict[str, Any]]]:
         """Each event, with its location for error messages."""

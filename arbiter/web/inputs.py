@@ -45,11 +45,14 @@ def body(schema_type: type[Schema]) -> Callable[[View], View]:
     return _input("body", schema_type, lambda _arguments: load(schema, json_object(), "body"))
 
 
-def reads(*schema_types: type[Schema] | list[type[Schema]]) -> Callable[[View], View]:
+def reads(
+    *schema_types: type[Schema] | list[type[Schema]], plain_text: bool = False
+) -> Callable[[View], View]:
     """Declare a body that the view reads by itself. `[Schema]` is an array."""
 
     def declare(view: View) -> View:
         contract_of(view).inputs["body"] = list(schema_types)
+        contract_of(view).reads_text = plain_text
         return view
 
     return declare

@@ -12,6 +12,8 @@ from flask import Flask, current_app
 
 from arbiter import concurrency
 from arbiter.access.keys import REVOCATION, Keyring
+from arbiter.access.quota import StreamQuota
+from arbiter.access.tickets import Tickets
 from arbiter.agents.agent import Agent
 from arbiter.errors import Unavailable
 from arbiter.live.frames import Ending
@@ -81,9 +83,8 @@ class Runtime:
             self.log.new_pool(1, patience=max(1.0, settings.lease_seconds / 4)),
             settings.lease_seconds,
         )
-        # Live delivery and revocation go on however many readers replay.
-        live_db = self.log.new_pool(1)
-        self.hub = Hub(live_db, self.log.counts)
+        # On a connection of its own, so live delivery goes on however many readers replay.
+        self.hub = Hub(self.log.new_pool(1), self.log.counts)
         self.log.on_commit = self.hub.offer
         if settings.listen_url:
             address = parse_url(settings.listen_url, "ARBITER_LISTEN_URL")
@@ -91,6 +92,8 @@ class Runtime:
         self.ticker = Ticker()
         self.keyring = Keyring(self.db)
         self.hub.watchers[REVOCATION] = self.keyring.forget
+        self.tickets = Tickets(self.db, self.keyring)
+        self.quota = StreamQuota(self.db, self.lease)
         self.janitor = Janitor(self.log)
         self._service_types = installation.services
         self._services: dict[type[Service], Service] = {}
@@ -130,6 +133,8 @@ class Runtime:
         self.jobs.every(FAST_POLL_SECONDS, self.listener.poll_if_due)
         self.jobs.every(min(TICK_SECONDS, self.settings.heartbeat_seconds / 2), self.ticker.tick)
         self.jobs.every(1, self._end_revoked_readers)
+        self.jobs.every(0.25, self.quota.give_back)
+        self.jobs.every(30, self.quota.restate)
         self.jobs.every(2, self.janitor.work)
         if self._embedded:
             self.jobs.every(1, self._embedded.revive)

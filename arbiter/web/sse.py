@@ -3,7 +3,7 @@
 import re
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 
 from flask import Response, request
 
@@ -12,11 +12,13 @@ from arbiter.live.follow import Cursor, Follower
 from arbiter.live.frames import Frames
 from arbiter.live.reader import Reader
 from arbiter.store.events import EVERYTHING, Filter
+from arbiter.store.streams import Stream
 from arbiter.web.answers import event_stream, no_content
 from arbiter.web.auth import current_grant
 from arbiter.web.runtime import current_runtime
 
 LAST_EVENT_ID = "header.Last-Event-ID"
+_ADMITTED = "arbiter.admitted"
 
 
 def last_event_id() -> str | None:
@@ -31,8 +33,29 @@ def parse_seq(text: str, least: int = 0) -> int:
     return int(text)
 
 
-def check_room_for_reader() -> None:
-    current_runtime().ticker.check_room()
+def check_within(stream: Stream, after: int, parameter: str) -> None:
+    """Refuse a cursor beyond the end of a live stream, which would wait in silence."""
+    if after > stream.last_seq and not stream.closed:
+        where = LAST_EVENT_ID if last_event_id() else f"query.{parameter}"
+        raise Invalid(where, "is beyond the stream's last event")
+
+
+@contextmanager
+def reader_admitted() -> Iterator[ExitStack]:
+    """Take the request's place among its key's streams, once however often this is entered.
+
+    The place is given back at the end of the block, unless a stream response has taken it over.
+    """
+    if (admitted := request.environ.get(_ADMITTED)) is not None:
+        yield admitted
+        return
+    runtime, grant = current_runtime(), current_grant()
+    runtime.ticker.check_room()
+    with ExitStack() as cleanup:
+        if grant and grant.max_streams:
+            cleanup.callback(runtime.quota.take(grant))
+        request.environ[_ADMITTED] = cleanup
+        yield cleanup
 
 
 def sse_response(frames: Frames, *cursors: Cursor, wanted: Filter = EVERYTHING) -> Response:
@@ -49,7 +72,7 @@ def sse_response(frames: Frames, *cursors: Cursor, wanted: Filter = EVERYTHING) 
         key_id=grant.key_id if grant else None,
         sock=environ.get("gunicorn.socket") or environ.get("werkzeug.socket"),
     )
-    with ExitStack() as cleanup:
+    with reader_admitted() as cleanup:
         runtime.ticker.add(reader)
         cleanup.callback(runtime.ticker.remove, reader)
         follower = Follower(reader, frames, cursors, wanted)

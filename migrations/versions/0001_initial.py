@@ -87,9 +87,31 @@ CREATE TABLE arbiter.keys (
     created_at timestamptz NOT NULL DEFAULT now(),
     revoked_at timestamptz
 );
+
+CREATE TABLE arbiter.stream_slots (
+    key_id text,
+    worker_id text REFERENCES arbiter.workers ON DELETE CASCADE,
+    held integer NOT NULL,
+    PRIMARY KEY (key_id, worker_id)
+);
+
+CREATE TABLE arbiter.secrets (
+    name text PRIMARY KEY,
+    value text NOT NULL
+);
+INSERT INTO arbiter.secrets VALUES ('tickets', gen_random_uuid()::text || gen_random_uuid()::text);
+"""
+
+DIALECTS = """
+CREATE TABLE arbiter.task_versions (
+    stream_id bigint,
+    task_id text,
+    version bigint NOT NULL,
+    PRIMARY KEY (stream_id, task_id)
+);
 """
 
 
 def upgrade() -> None:
-    for part in (ENGINE, ACCESS):
+    for part in (ENGINE, ACCESS, DIALECTS):
         op.execute(part)

@@ -44,7 +44,7 @@ def test_a_million_events_replay_in_flat_memory_while_others_are_answered(serve,
     assert peak - before < 30
 
 
-def test_readers_that_leave_in_any_way_leave_nothing_behind(serve, dialect_type):
+def test_readers_that_leave_in_any_way_leave_nothing_behind(serve, database, dialect_type):
     server = serve()
     dialect = dialect_type(server.api(max_streams=200))
 
@@ -61,6 +61,7 @@ def test_readers_that_leave_in_any_way_leave_nothing_behind(serve, dialect_type)
     assert server.probe()["followed"] == 0
     until(lambda: server.probe()["descriptors"] <= descriptors + 10, 5)  # The pools have filled.
     until(lambda: server.probe("/greenlets")["count"] <= greenlets + 1, 5)
+    until(lambda: sql(database, "SELECT sum(held) FROM arbiter.stream_slots") == [(0,)], 5)
     with dialect.api.idle_readers(dialect.path, 200):
         assert server.probe()["readers"] == 200
 

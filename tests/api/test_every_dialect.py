@@ -152,12 +152,12 @@ def test_a_wrong_method_is_answered_in_the_dialects_shape(server, dialect):
 
 @only("ends")
 def test_megabytes_arrive_before_the_closing_frame_and_then_the_answer_is_204(dialect):
-    texts = [f"{n:04}" + "x" * 4000 for n in range(3000)]
+    texts = [f"{n:04}" + "x" * 12_000 for n in range(1000)]
     with dialect.follow() as stream:
         dialect.write(*texts)
         dialect.finish()
         frames = list(stream)
-    assert [dialect.text(frame) for frame in frames[-3001:]] == [*texts, None]
+    assert [dialect.text(frame) for frame in frames[-1001:]] == [*texts, None]
     assert dialect.follow(frames[-1].id).status == 204
     assert [frame.id for frame in dialect.follow(frames[-2].id)] == [frames[-1].id]
     dialect.write("late", status=409)

@@ -1,21 +1,19 @@
 """An agent run on the wire."""
 
 from arbiter.api.runs.coalesce import merge_text
-from arbiter.live.frames import Frames, frame, plain_frames
+from arbiter.live.frames import PlainFrames
 from arbiter.store.events import Page
 
 
-class RunFrames(Frames):
+class RunFrames(PlainFrames):
     shared_as = "run"
 
-    def __init__(self, opening_id: int | None = None, merges: bool = True) -> None:
-        self._opening_id, self._merges = opening_id, merges
-
-    def opening(self) -> str:
-        return "" if self._opening_id is None else frame(id=self._opening_id)
+    def __init__(self, opening_id: int | None, merges: bool) -> None:
+        super().__init__(opening_id)
+        self._merges = merges
 
     def events(self, page: Page) -> str:
-        return self._merged(page) if page.offsets else plain_frames(page)
+        return self._merged(page) if page.offsets else super().events(page)
 
     def backlog(self, page: Page) -> str:
         return self._merged(page) if self._merges else self.events(page)

@@ -10,13 +10,13 @@ from arbiter import jsontext
 from arbiter.api.runs.coalesce import merge_text
 from arbiter.api.runs.schemas import describe_request
 from arbiter.decoding import cut
-from arbiter.errors import Conflict, Invalid, NotFound, Unavailable
+from arbiter.errors import Conflict, Invalid, Unavailable
 from arbiter.store.append import Change, Write, adding
 from arbiter.store.compaction import compact_next_page
 from arbiter.store.database import Transaction
 from arbiter.store.events import Filter, NewEvent
 from arbiter.store.idempotency import Idempotency
-from arbiter.store.leases import has_lapsed, lapsed_streams
+from arbiter.store.leases import end_lapsed
 from arbiter.store.log import removal
 from arbiter.store.read import read_all
 from arbiter.store.streams import Stream, StreamRef
@@ -62,9 +62,9 @@ class Runs(Service):
 
     def start(self) -> None:
         with suppress(Unavailable):
-            while self.end_lapsed():  # After a crash, the first request finds its run failed.
+            while self._end_lapsed():  # After a crash, the first request finds its run failed.
                 pass
-        self.runtime.jobs.every(1, self.end_lapsed)
+        self.runtime.jobs.every(1, self._end_lapsed)
         self.runtime.jobs.every(2, lambda: compact_next_page(self.runtime.db, KIND, merge_text))
 
     def open(
@@ -121,20 +121,12 @@ class Runs(Service):
 
         self.runtime.log.append_alone(Write(ref, plan))
 
-    def end_lapsed(self) -> bool:
-        """End the runs whose owner is gone, and say whether there were any."""
-
+    def _end_lapsed(self) -> bool:
         def plan(tx: Transaction, stream: Stream) -> Change:
-            if not has_lapsed(tx, stream):
-                raise Conflict("the request's owner is back")
             error = INTERRUPTED if stream.worker_id else ABANDONED
             return self._ending(tx, stream, {"ok": False, "error": error})
 
-        lapsed = lapsed_streams(self.runtime.db, KIND)
-        for stream in lapsed:
-            with suppress(Conflict, NotFound):
-                self.runtime.log.append_alone(Write(stream.ref, plan))
-        return bool(lapsed)
+        return end_lapsed(self.runtime.log, KIND, plan)
 
     def _ending(
         self,

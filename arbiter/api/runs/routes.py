@@ -19,7 +19,7 @@ from arbiter.web.errors import ErrorShape
 from arbiter.web.inputs import body, query, reads
 from arbiter.web.runtime import current_runtime
 from arbiter.web.schemas import Appended, EventIn, ListQuery
-from arbiter.web.sse import check_room_for_reader
+from arbiter.web.sse import reader_admitted
 
 blueprint = Api("runs", ErrorShape.MESSAGE, services=[Runs, Executor])
 
@@ -31,9 +31,9 @@ blueprint = Api("runs", ErrorShape.MESSAGE, services=[Runs, Executor])
 def orchestrate(message: str, agent: str) -> Response:
     """Start an agent and stream its run, which outlives the connection."""
     executor, tenant = current_runtime().service(Executor), current_tenant()
-    check_room_for_reader()  # First, so that a refusal leaves no run behind.
-    request_id, new = executor.orchestrate(tenant, agent, message, idempotency())
-    response = run_response(tenant, request_id, merges=not new)
+    with reader_admitted():  # First, so that a refusal leaves no run behind.
+        request_id, new = executor.orchestrate(tenant, agent, message, idempotency())
+        response = run_response(tenant, request_id, merges=not new)
     response.headers["X-Request-Id"] = request_id
     return response
 
@@ -81,7 +81,7 @@ def delete_request(request_id: str) -> Response:
 
 
 @blueprint.get("/v1/requests/<request_id>/events")
-@requires(Scope.EVENTS_READ)
+@requires(Scope.EVENTS_READ, public=True)
 @query(schemas.FollowRunQuery)
 @streams
 def follow_request(request_id: str, since_seq: int) -> Response:

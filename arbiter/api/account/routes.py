@@ -1,0 +1,45 @@
+"""The route that issues tickets."""
+
+from typing import cast
+from urllib.parse import SplitResult, parse_qs, unquote, urlsplit
+
+from flask import Response
+
+from arbiter.access.keys import Grant, Scope
+from arbiter.api.account import schemas
+from arbiter.errors import Invalid
+from arbiter.web.answers import answers, json_answer
+from arbiter.web.auth import current_grant, requires
+from arbiter.web.blueprint import Api
+from arbiter.web.inputs import body
+from arbiter.web.runtime import current_runtime
+
+blueprint = Api("account")
+
+
+@blueprint.post("/v1/tickets")
+@requires(Scope.EVENTS_READ)
+@body(schemas.TicketRequest)
+@answers(201, schemas.Ticket)
+def issue_ticket(url: str, ttl_seconds: float) -> Response:
+    """Make a URL readable without a key. The parameters that it has are pinned."""
+    parts = _split(url)
+    path, pinned = unquote(parts.path), parse_qs(parts.query, keep_blank_values=True)
+    if "ticket" in pinned:
+        raise Invalid("body.url", "has a ticket already")
+    if path.endswith("/v1/sse") and "stream" not in pinned:
+        raise Invalid("body.url", "must name its streams, as in /v1/sse?stream=a&stream=b")
+    key_id = cast(Grant, current_grant()).key_id
+    ticket, expires_at = current_runtime().tickets.issue(key_id, path, pinned, ttl_seconds)
+    query = f"{parts.query}&ticket={ticket}".lstrip("&")
+    url = parts._replace(query=query, fragment="").geturl()
+    return json_answer({"ticket": ticket, "url": url, "expires_at": expires_at}, 201)
+
+
+def _split(url: str) -> SplitResult:
+    try:
+        if (parts := urlsplit(url)).path.startswith("/"):
+            return parts
+    except ValueError:
+        pass
+    raise Invalid("body.url", "must be a path like /v1/streams/orders/sse, or a whole URL")

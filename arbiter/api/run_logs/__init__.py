@@ -1,0 +1,1 @@
+"""Run logs: a job's output as numbered lines."""

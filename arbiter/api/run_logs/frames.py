@@ -1,0 +1,46 @@
+"""A log on the wire."""
+
+from arbiter import jsontext
+from arbiter.api.run_logs.schemas import total_lines
+from arbiter.live.follow import Cursor
+from arbiter.live.frames import PlainFrames, frame
+from arbiter.store.events import Page
+from arbiter.store.streams import Stream
+
+
+def line_at(stream: Stream, anchor: int) -> int:
+    """The line that `from` names. A negative one counts from the end."""
+    return max(0, total_lines(stream) + anchor) if anchor < 0 else anchor
+
+
+def cursor_at(stream: Stream, line: int, replay_limit: int) -> Cursor:
+    """Start at `line`, and pass over what the backlog holds beyond `replay_limit` lines."""
+    first_sent = max(line, stream.first_seq - 1)
+    return Cursor(stream, line, skip=range(first_sent + replay_limit + 1, total_lines(stream) + 1))
+
+
+class LogFrames(PlainFrames):
+    def __init__(self, opening_id: int | None = None, ahead: int = 0) -> None:
+        """Lines below `ahead` are not sent. That serves a `from` that the log has yet to reach."""
+        super().__init__(opening_id)
+        self._ahead = ahead
+        self.shared_as = ("log", ahead)
+
+    def events(self, page: Page) -> str:
+        return "".join(
+            [
+                f"id: {seq - 1}\nevent: {type}\ndata: {data}\n\n"
+                for seq, type, data in page.rows()
+                if seq > self._ahead or type == "done"
+            ]
+        )
+
+    def gap(self, page: Page) -> str | None:
+        if not page.stream.present:
+            return None
+        rotated = jsontext.dumps({"first_available": page.after})
+        return frame(rotated, event="rotated", id=page.after - 1)
+
+    def skipped(self, after: int, upto: int) -> str:
+        dropped = jsontext.dumps({"after": after - 1, "count": upto - after})
+        return frame(dropped, event="dropped", id=upto - 1)

@@ -1,0 +1,56 @@
+"""How a logged run begins, grows and ends. Line `n` is the event with seq `n + 1`."""
+
+from functools import partial
+from typing import Any
+
+from arbiter import jsontext
+from arbiter.api.run_logs.lines import Lines
+from arbiter.api.run_logs.schemas import describe_run
+from arbiter.errors import Conflict
+from arbiter.store.append import Change
+from arbiter.store.database import Transaction
+from arbiter.store.events import NewEvent
+from arbiter.store.leases import end_lapsed
+from arbiter.store.streams import Stream, StreamRef
+from arbiter.web.runtime import Service
+
+KIND = "log"
+
+
+def log_ref(tenant: str, task_name: str, run_id: str) -> StreamRef:
+    return StreamRef(tenant, KIND, f"{task_name}/{run_id}")
+
+
+def opening(
+    lease_seconds: float, max_lines: int | None, _tx: Transaction, stream: Stream
+) -> Change:
+    task_name = stream.ref.name.partition("/")[0]
+    stream = stream._replace(
+        present=True, folder=task_name, lease_seconds=lease_seconds, max_events=max_lines
+    ).with_details(status="running", exit_code=None)
+    return Change(stream, (), describe_run(stream))
+
+
+def writing(lines: Lines, _tx: Transaction, stream: Stream) -> Change:
+    """With no lines, this only renews the lease."""
+    first = _running(stream).last_seq
+    answer = {"first_line": first, "last_line": first + lines.count - 1}
+    return Change(stream, lines.events(first, stream.now), answer)
+
+
+def ending(status: str, exit_code: int | None, _tx: Transaction, stream: Stream) -> Change:
+    done: dict[str, Any] = {"final_line": _running(stream).last_seq - 1, "status": status}
+    closed = stream.close().with_details(status=status, exit_code=exit_code)
+    return Change(closed, [NewEvent("done", jsontext.dumps(done))])
+
+
+def _running(stream: Stream) -> Stream:
+    if stream.or_not_found().closed:
+        raise Conflict(f"the run has finished: it is {stream.details['status']}")
+    return stream
+
+
+class LoggedRuns(Service):
+    def start(self) -> None:
+        interrupt = partial(ending, "interrupted", None)
+        self.runtime.jobs.every(1, partial(end_lapsed, self.runtime.log, KIND, interrupt))

@@ -1,0 +1,1 @@
+"""Sessions: an open-ended stream of typed events, over connections that cycle."""

@@ -1,0 +1,59 @@
+"""A session's ids and envelopes. An event's id is made of its session and its seq."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from arbiter.errors import Invalid
+from arbiter.store.append import Change
+from arbiter.store.database import Transaction
+from arbiter.store.events import NewEvent
+from arbiter.store.streams import Stream, StreamRef
+from arbiter.web.answers import rfc3339
+
+KIND = "session"
+ID_LENGTH = len("event_") + 32
+_STATUS_AFTER = {"session.activated": "active", "session.idled": "idle"}
+
+
+class SessionEvent(NamedTuple):
+    type: str
+    #: Both as JSON text.
+    context: str
+    data: str
+
+
+def session_ref(tenant: str, session_id: str) -> StreamRef:
+    return StreamRef(tenant, KIND, "sess_" + session_id.partition("_")[2])
+
+
+def event_id(ref: StreamRef, seq: int) -> str:
+    return f"event_{ref.key[:16]}{seq:016x}"
+
+
+def seq_of(session: Stream, given: str | None, location: str) -> int:
+    if not given:
+        return 0
+    if not re.fullmatch("event_[0-9a-f]{32}", given):
+        raise Invalid(location, "must be an event id like event_<32 hex digits>")
+    seq = int(given[-16:], 16)
+    if given != event_id(session.ref, seq) or not 0 < seq <= session.last_seq:
+        raise Invalid(location, "names no event of this session")
+    return seq
+
+
+def enveloping(events: Sequence[SessionEvent], _tx: Transaction, session: Stream) -> Change:
+    """The plan that stores events in their envelopes, ready to be sent as they are."""
+    ref, ts = session.or_not_found().ref, rfc3339(session.now)
+    stored, receipts = [], []
+    for seq, event in enumerate(events, session.last_seq + 1):
+        own_id = event_id(ref, seq)
+        envelope = (
+            f'{{"id":"{own_id}","type":"{event.type}","ts":"{ts}","session_id":"{ref.name}",'
+            f'"sequence":{seq},"context":{event.context},"data":{event.data}}}'
+        )
+        stored.append(NewEvent(event.type, envelope))
+        receipts.append({"id": own_id, "sequence": seq})
+        if event.type in _STATUS_AFTER:
+            session = session.with_details(status=_STATUS_AFTER[event.type])
+    return Change(session, stored, {"data": receipts})

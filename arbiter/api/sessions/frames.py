@@ -1,0 +1,48 @@
+"""A session on the wire."""
+
+import random
+
+from arbiter import jsontext
+from arbiter.api.sessions.envelopes import ID_LENGTH
+from arbiter.live.frames import Ending, Frames, frame
+from arbiter.store.events import Page
+
+ACTIVE_RETRY_MS = 100
+IDLE_RETRY_MS = 500
+_ID = slice(len('{"id":"'), len('{"id":"') + ID_LENGTH)  # Where an envelope has its id.
+
+
+class SessionFrames(Frames):
+    shared_as = "session"
+
+    def __init__(self, cycle_seconds: float, after: int) -> None:
+        self.lifetime_seconds = cycle_seconds
+        self._retry_ms, self._idle_at = ACTIVE_RETRY_MS, after
+
+    def opening(self) -> str:
+        return f"retry: {ACTIVE_RETRY_MS}\n" + frame('{"status":"connected"}', event="connected")
+
+    def events(self, page: Page) -> str:
+        retry = f"retry: {ACTIVE_RETRY_MS}\nid: "
+        rows = zip(page.types, page.data, strict=True)
+        return "".join(
+            [f"{retry}{data[_ID]}\nevent: {type}\ndata: {data}\n\n" for type, data in rows]
+        )
+
+    def heartbeat(self, seq: int) -> str:
+        if seq != self._idle_at:
+            self._retry_ms, self._idle_at = ACTIVE_RETRY_MS, seq
+        self._retry_ms = min(self._retry_ms * 2, IDLE_RETRY_MS)
+        return f": heartbeat\nretry: {self._retry_ms}\n\n"
+
+    def closing(self, reason: Ending) -> str:
+        if reason is Ending.CYCLED:
+            return _disconnecting("connection_cycle", ACTIVE_RETRY_MS)
+        if reason is Ending.INTERRUPTED:
+            return _disconnecting("interrupted", random.randint(ACTIVE_RETRY_MS, IDLE_RETRY_MS))
+        return ""
+
+
+def _disconnecting(reason: str, retry_ms: int) -> str:
+    data = jsontext.dumps({"reason": reason, "retry_ms": retry_ms})
+    return f"retry: {retry_ms}\n" + frame(data, event="disconnecting")

@@ -1,0 +1,141 @@
+import asyncio
+import re
+from datetime import datetime
+
+import pytest
+from everruns_sdk import Everruns
+
+from tests.support.dialects import Session
+
+TYPES = ["turn.started", "output.message.delta", "turn.completed"]
+
+
+@pytest.fixture
+def session(api):
+    return Session(api)
+
+
+def write(session, *types):
+    events = [{"type": name, "data": {}} for name in types]
+    return session.api.send_json(session.write_path, events)["data"]
+
+
+def test_connected_comes_first_and_every_event_has_a_retry_and_an_envelope(api, session):
+    assert re.fullmatch("sess_[0-9a-f]{32}", session.id)
+    event = {"type": "turn.started", "data": {"a": 1}, "context": {"turn_id": "t"}}
+    [receipt] = api.send_json(session.write_path, event)["data"]
+    write(session, "session.idled")
+    with api.follow(session.path.replace("sess_", "session_")) as stream:
+        connected, first, second = stream.take(3)
+    assert connected.raw == 'retry: 100\nevent: connected\ndata: {"status":"connected"}'
+    assert re.fullmatch("event_[0-9a-f]{32}", first.id) and first.id < second.id
+    assert (first.id, first.event, first.retry) == (receipt["id"], "turn.started", "100")
+    envelope = first.json
+    assert datetime.fromisoformat(envelope.pop("ts")).tzinfo
+    assert envelope == event | receipt | {"session_id": session.id} and receipt["sequence"] == 1
+    assert second.json["context"] == {} and api.get(session.home).json()["status"] == "idle"
+
+
+def test_an_idle_streams_retry_grows_until_the_cycle_ends_it(serve):
+    server = serve(ARBITER_HEARTBEAT_SECONDS=0.1, ARBITER_CYCLE_SECONDS=3)
+    session = Session(server.api())
+    stream = session.follow()
+    assert [next(stream.frames).retry for _ in range(5)] == ["100", "200", "400", "500", "500"]
+    session.write("a")
+    assert stream.one().retry == "100" and next(stream.frames).retry == "200"
+    [last] = stream
+    data = '{"reason":"connection_cycle","retry_ms":100}'
+    assert last.raw == f"retry: 100\nevent: disconnecting\ndata: {data}"
+
+
+@pytest.mark.parametrize(
+    ("params", "expected"),
+    [
+        ({"types": TYPES[::2]}, TYPES[::2]),
+        ({"exclude": TYPES[1]}, TYPES[::2]),
+        ({"types": TYPES[1:], "exclude": TYPES[1]}, TYPES[2:]),
+        ({"types": TYPES[2:] * 25}, TYPES[2:]),
+    ],
+)
+def test_types_narrow_and_exclude_removes_in_replay_and_live(session, params, expected):
+    write(session, *TYPES)
+    with session.follow(**params) as stream:
+        assert [frame.event for frame in stream.take(len(expected) + 1)[1:]] == expected
+        write(session, *TYPES)
+        assert [frame.event for frame in stream.take(len(expected))] == expected
+
+
+def test_bad_input_is_400_and_an_unknown_session_404(api, session):
+    [foreign] = write(Session(api), "turn.started")
+    write(session, "turn.started")
+    for name, value in [
+        ("types", "turn.unknown"),
+        ("exclude", "connected"),
+        ("types", TYPES[:1] * 26),
+        ("exclude", TYPES[:1] * 26),
+        ("since_id", "event_1"),
+        ("since_id", foreign["id"]),
+    ]:
+        refused = session.follow(**{name: value})
+        assert refused.status == 400 and name in refused.json()["errors"][0]["location"]
+    assert api.follow("/v1/sessions/nonsense/sse").status == 400
+    assert api.follow(f"/v1/sessions/sess_{'0' * 32}/sse").status == 404
+    api.send_json(session.write_path, {"type": "turn.unknown", "data": {}}, 400)
+    api.send_json(session.write_path, {"type": TYPES[0], "data": {}, "context": {"a": 1}}, 400)
+    assert api.get(f"{session.write_path}?order_desc=true").status_code == 400
+
+
+def test_the_setting_adds_types(serve):
+    session = Session(serve(ARBITER_SESSION_EVENT_TYPES="my.own, other").api())
+    write(session, "other", "my.own")
+    with session.follow(types="my.own") as stream:
+        assert stream.take(2)[1].json["sequence"] == 2
+
+
+def test_a_page_keeps_the_newest_unless_a_forward_cursor_is_given(api, session):
+    receipts = write(session, *TYPES * 3)
+
+    def page(**params):
+        answer = api.get(session.write_path, params=params).json()
+        return [event["sequence"] for event in answer["data"]], answer["has_more"]
+
+    assert page() == (list(range(1, 10)), False)
+    assert page(limit=2) == ([8, 9], True)
+    assert page(limit=2, before_sequence=3) == ([1, 2], False)
+    assert page(limit=2, types=TYPES[0]) == ([4, 7], True)
+    assert page(limit=3, types=TYPES[1]) == ([2, 5, 8], False)
+    assert page(limit=2, after_sequence=0) == ([1, 2], True)
+    assert page(since_id=receipts[5]["id"], exclude=TYPES[1]) == ([7, 9], False)
+    assert page(after_sequence=2, before_sequence=5) == ([3, 4], False)
+    assert page(before_sequence=0) == page(after_sequence=99) == ([], False)
+
+
+def test_the_everruns_sdk_lists_filters_and_crosses_cycles_under_constant_writes(serve):
+    server = serve(2, ARBITER_CYCLE_SECONDS=0.3)
+    session = Session(server.api())
+    connections = []
+
+    async def scenario():
+        async with Everruns(session.api.key, server.url) as client:
+            stream = client.events.stream(session.id, exclude=[TYPES[1]])
+            url_of = stream._build_url
+            stream._build_url = lambda: connections.append(1) or url_of()
+
+            def produce():
+                while len(connections) < 6:
+                    write(session, *TYPES)
+                return write(session, "file.written")[0]["sequence"]
+
+            producer, seen = asyncio.create_task(asyncio.to_thread(produce)), []
+            async for event in stream:
+                seen.append(event.sequence)
+                if event.type == "file.written":
+                    break
+            await stream.aclose()
+            last = await producer
+            assert seen == [n for n in range(1, last + 1) if n % 3 != 2]
+            listed = await client.events.list(session.id, types=[TYPES[0]], limit=2)
+            assert [event.sequence for event in listed] == [last - 6, last - 3]
+            assert (await client.sessions.get(session.id)).status == "started"
+
+    asyncio.run(asyncio.wait_for(scenario(), 60))
