@@ -2,7 +2,7 @@
 
 from datetime import datetime
 
-from sqlalchemy import ARRAY, Column, DateTime, ForeignKey, Integer, Table, Text, func
+from sqlalchemy import ARRAY, Column, ForeignKey, Integer, Table, Text, func
 from sqlalchemy.orm import Mapped, mapped_column
 
 from arbiter.store.models import Model, metadata
@@ -11,13 +11,13 @@ from arbiter.store.models import Model, metadata
 class Key(Model):
     __tablename__ = "keys"
 
-    id: Mapped[str] = mapped_column(Text, primary_key=True)
-    token_hash: Mapped[str] = mapped_column(Text, unique=True)
-    tenant: Mapped[str] = mapped_column(Text)
+    id: Mapped[str] = mapped_column(primary_key=True)
+    token_hash: Mapped[str] = mapped_column(unique=True)
+    tenant: Mapped[str]
     scopes: Mapped[list[str]] = mapped_column(ARRAY(Text))
     max_streams: Mapped[int]
-    created_at: Mapped[datetime] = mapped_column(DateTime(True), server_default=func.now())
-    revoked_at: Mapped[datetime | None] = mapped_column(DateTime(True))
+    created_at: Mapped[datetime] = mapped_column(server_default=func.now())
+    revoked_at: Mapped[datetime | None]
 
 
 stream_slots = Table(

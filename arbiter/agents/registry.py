@@ -12,6 +12,7 @@ from arbiter import decoding
 from arbiter.agents.agent import AGENT_NAME, Agent
 from arbiter.agents.command import Command
 from arbiter.agents.echo import echo
+from arbiter.agents.openai import OpenAI
 from arbiter.errors import Invalid, NotFound, SetupError
 
 BUILT_IN = {"echo": Agent(echo), "index": Agent(echo)}
@@ -33,7 +34,17 @@ class _CommandTable(_AgentTable):
     tenants = fields.List(fields.String(), load_default=["default"])
 
 
-_KINDS: dict[str, tuple[type[Schema], Any]] = {"command": (_CommandTable, Command)}
+class _OpenAITable(_AgentTable):
+    base_url = fields.Url(required=True, schemes={"http", "https"}, require_tld=False)
+    model = fields.String(required=True)
+    api_key_env = fields.String()
+    system = fields.String()
+
+
+_KINDS: dict[str, tuple[type[Schema], Any]] = {
+    "command": (_CommandTable, Command),
+    "openai": (_OpenAITable, OpenAI),
+}
 
 
 def find_agent(agents: Mapping[str, Agent], name: str, tenant: str) -> Agent:

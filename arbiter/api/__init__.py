@@ -4,7 +4,9 @@ from arbiter.api.account.routes import blueprint as account
 from arbiter.api.ops.routes import blueprint as ops
 from arbiter.api.run_logs.routes import blueprint as run_logs
 from arbiter.api.runs.routes import blueprint as runs
+from arbiter.api.schedules.routes import blueprint as schedules
 from arbiter.api.sessions.routes import blueprint as sessions
 from arbiter.api.task_events.routes import blueprint as task_events
+from arbiter.api.webhooks.routes import blueprint as webhooks
 
-BLUEPRINTS = (runs, run_logs, sessions, task_events, account, ops)
+BLUEPRINTS = (runs, run_logs, sessions, task_events, schedules, webhooks, account, ops)

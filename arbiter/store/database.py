@@ -4,6 +4,7 @@ import select
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from datetime import UTC, datetime
 from typing import Any, Protocol
 
 import psycopg2
@@ -64,6 +65,11 @@ class Transaction:
         self.defer(sql, params)
         self.send()
         return self._cursor.fetchall() if self._cursor.description else []
+
+    def now(self) -> datetime:
+        """The time on the database's clock, which all workers share."""
+        moment: datetime = self.query("SELECT clock_timestamp()")[0][0]
+        return moment.astimezone(UTC)
 
     @property
     def orm(self) -> Session:

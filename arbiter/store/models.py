@@ -1,10 +1,15 @@
 """The engine's tables. They are declared here, and used through plain SQL."""
 
+from datetime import datetime
+from typing import ClassVar
+
 from sqlalchemy import (
     ARRAY,
     BigInteger,
     Boolean,
     Column,
+    DateTime,
+    Dialect,
     Double,
     Identity,
     Index,
@@ -12,10 +17,13 @@ from sqlalchemy import (
     MetaData,
     Table,
     Text,
+    TypeDecorator,
     text,
 )
 from sqlalchemy.dialects.postgresql import JSONB
 from sqlalchemy.orm import DeclarativeBase
+
+from arbiter import jsontext
 
 metadata = MetaData(schema="arbiter")
 
@@ -24,6 +32,20 @@ class Model(DeclarativeBase):
     """The base of the rows that people manage. It shares nothing with a host's models."""
 
     metadata = metadata
+    type_annotation_map: ClassVar = {str: Text, datetime: DateTime(timezone=True)}
+
+
+class AnyText(TypeDecorator[str]):
+    """Users' text, kept as a JSON string, since Postgres refuses NUL and lone surrogates."""
+
+    impl = Text
+    cache_ok = True
+
+    def process_bind_param(self, value: str | None, dialect: Dialect) -> str | None:
+        return None if value is None else jsontext.dumps(value)
+
+    def process_result_value(self, value: str | None, dialect: Dialect) -> str | None:
+        return None if value is None else str(jsontext.loads(value))
 
 
 # No index holds a column that an append changes, so an append updates the row in place.

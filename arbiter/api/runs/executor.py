@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from arbiter import concurrency
+from arbiter.agents.agent import Agent
 from arbiter.agents.registry import find_agent
 from arbiter.api.runs.execution import Execution
 from arbiter.api.runs.lifecycle import INTERRUPTED, KIND, Runs, run_ref
@@ -17,8 +18,8 @@ from arbiter.store.leases import owned_streams
 from arbiter.store.streams import StreamRef
 from arbiter.web.runtime import Runtime, Service
 
-#: Takes a tenant, an agent's name and a message, and returns the request's id.
-Launch = Callable[[str, str, str], str]
+#: Takes a tenant, an agent's name, the agent and a message, and returns the request's id.
+Launch = Callable[[str, str, Agent, str], str]
 
 
 class Executor(Service):
@@ -50,11 +51,12 @@ class Executor(Service):
             self._interrupt(execution.ref)
 
     def orchestrate(
-        self, tenant: str, agent: str, message: str, once: Idempotency | None = None
+        self, tenant: str, name: str, message: str, once: Idempotency | None = None
     ) -> tuple[str, bool]:
         """Start a run. Returns its id, and whether it is new or one that `once` began before."""
+        agent = find_agent(self.runtime.agents, name, tenant)
         with self.launching() as (tx, launch):
-            request_id = create_once(tx, once, lambda: launch(tenant, agent, message))
+            request_id = create_once(tx, once, lambda: launch(tenant, name, agent, message))
             return request_id, bool(tx.after_commit)
 
     @contextmanager
@@ -76,9 +78,15 @@ class Executor(Service):
             execution.cancel()
 
     def _launch(
-        self, tx: Transaction, opened: list[Execution], tenant: str, name: str, message: str
+        self,
+        tx: Transaction,
+        opened: list[Execution],
+        tenant: str,
+        name: str,
+        agent: Agent,
+        message: str,
     ) -> str:
-        agent, ref = find_agent(self.runtime.agents, name, tenant), run_ref(tenant)
+        ref = run_ref(tenant)
         if self.runtime.ticker.draining:
             raise Unavailable("the server is shutting down; try again shortly")
         with self._guard:

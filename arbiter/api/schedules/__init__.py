@@ -1,0 +1,1 @@
+"""Schedules that start agent runs, and the notifications that report them."""

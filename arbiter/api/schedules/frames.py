@@ -1,0 +1,26 @@
+"""Notifications on the wire."""
+
+import re
+
+from arbiter.live.frames import PlainFrames, frame
+from arbiter.store.events import Page
+from arbiter.store.streams import Stream
+
+
+class NotificationFrames(PlainFrames):
+    def __init__(self, stream: Stream, last_id: str | None) -> None:
+        """A reader that cannot be resumed starts as near as it can, and is told of the gap."""
+        known = last_id and re.fullmatch("[0-9]{1,19}", last_id) and int(last_id) <= stream.last_seq
+        asked = int(last_id) if last_id and known else None
+        self.after = stream.last_seq if asked is None else max(asked, stream.first_seq - 1)
+        self._missed = last_id is not None and self.after != asked
+
+    def opening(self) -> str:
+        return _open(self.after, self._missed)
+
+    def gap(self, page: Page) -> str:
+        return _open(page.after, missed=True)
+
+
+def _open(seq: int, missed: bool) -> str:
+    return frame('{"ok":true,"gap":true}' if missed else '{"ok":true}', event="open", id=seq)

@@ -1,0 +1,105 @@
+"""What goes into and comes out of the routes for schedules."""
+
+from datetime import datetime
+from functools import cache
+from typing import Any
+from zoneinfo import available_timezones
+
+from marshmallow import Schema, ValidationError, fields, validate
+
+from arbiter.agents.agent import AGENT_NAME
+from arbiter.api.schedules.models import ScheduledRun, ScheduledTask
+from arbiter.web.schemas import ListQuery, Pattern, object_of, whole
+
+_zones = cache(available_timezones)
+_YEAR_9999 = 253_402_214_400
+
+
+def _check_zone(name: str) -> None:
+    if name not in _zones():
+        raise ValidationError("Must be a time zone like UTC or Europe/Berlin.")
+
+
+class NewSchedule(Schema):
+    schedule = fields.String(required=True, validate=validate.Length(max=500))
+    message = fields.String(required=True)
+    agent = fields.String(load_default="index", validate=Pattern(AGENT_NAME))
+    timezone = fields.String(load_default="UTC", validate=_check_zone)
+
+
+class ScheduleChange(Schema):
+    status = fields.String(required=True, validate=validate.OneOf(["active", "paused"]))
+
+
+class NumberedListQuery(ListQuery):
+    before = whole(load_default=None)  # type: ignore[assignment]
+
+
+class RunsQuery(NumberedListQuery):
+    since = whole(0, _YEAR_9999, load_default=None)
+    task_id = whole(load_default=None)
+
+
+Schedule = object_of(
+    "ScheduledTask",
+    id=int,
+    agent_id=str,
+    message=str,
+    schedule_phrase=str,
+    schedule_kind=str,
+    timezone=str,
+    next_fire_at=int,
+    status=str,
+    run_count=int,
+    last_run_at=int,
+    last_run_id=int,
+)
+Firing = object_of(
+    "ScheduledRun",
+    id=int,
+    task_id=int,
+    status=str,
+    started_at=int,
+    completed_at=int,
+    request_id=str,
+    result_summary=str,
+    error_message=str,
+)
+CreatedSchedule = object_of("CreatedSchedule", scheduled_task=Schedule, normalized=str)
+OneSchedule = object_of("OneSchedule", scheduled_task=Schedule)
+ScheduleList = object_of("ScheduleList", scheduled_tasks=[Schedule], has_more=bool)
+OneFiring = object_of("OneScheduledRun", run=Firing)
+FiringList = object_of("ScheduledRunList", runs=[Firing], has_more=bool)
+
+
+def epoch(moment: datetime | None) -> int:
+    return int(moment.timestamp()) if moment else 0
+
+
+def describe_task(task: ScheduledTask) -> dict[str, Any]:
+    return {
+        "id": task.id,
+        "agent_id": task.agent_id,
+        "message": task.message,
+        "schedule_phrase": task.phrase,
+        "schedule_kind": "recurring" if task.recurs else "once",
+        "timezone": task.timezone,
+        "next_fire_at": epoch(task.next_fire_at),
+        "status": task.status,
+        "run_count": task.run_count,
+        "last_run_at": epoch(task.last_run_at),
+        "last_run_id": task.last_run_id or 0,
+    }
+
+
+def describe_run(run: ScheduledRun) -> dict[str, Any]:
+    return {
+        "id": run.id,
+        "task_id": run.task_id,
+        "status": run.status,
+        "started_at": epoch(run.started_at),
+        "completed_at": epoch(run.completed_at),
+        "request_id": run.request_id,
+        "result_summary": run.result_summary,
+        "error_message": run.error_message,
+    }

@@ -1,0 +1,103 @@
+"""The routes for webhook subscriptions."""
+
+from typing import Any
+
+from flask import Response
+from sqlalchemy import select
+from ulid import ULID
+
+from arbiter.access.keys import Scope
+from arbiter.api.task_events.outbox import outbox_ref
+from arbiter.api.webhooks import schemas
+from arbiter.api.webhooks.delivery import Courier
+from arbiter.api.webhooks.models import Delivery, Subscription
+from arbiter.api.webhooks.schemas import WebhookListQuery, describe_subscription, one_subscription
+from arbiter.api.webhooks.sending import check_url
+from arbiter.store.idempotency import create_once
+from arbiter.store.rows import find_row, list_rows
+from arbiter.store.streams import load_stream
+from arbiter.web.answers import answers, json_answer
+from arbiter.web.auth import current_tenant, requires
+from arbiter.web.blueprint import Api
+from arbiter.web.bodies import idempotency
+from arbiter.web.errors import ErrorShape
+from arbiter.web.inputs import body, query
+from arbiter.web.runtime import current_runtime
+
+blueprint = Api("webhooks", ErrorShape.CODED, services=[Courier])
+
+SUBSCRIPTIONS = "/task-webhook-subscriptions"
+
+
+@blueprint.post(SUBSCRIPTIONS)
+@requires(Scope.WEBHOOKS_WRITE, Scope.EVENTS_READ)
+@body(schemas.NewSubscription)
+@answers(201, schemas.OneSubscription)
+def subscribe(url: str, filters: dict[str, Any] | None, **given: Any) -> Response:
+    """Have the task events from now on delivered to a URL."""
+    runtime, outbox = current_runtime(), outbox_ref(current_tenant())
+
+    def create() -> dict[str, Any]:
+        subscription = Subscription(
+            id=f"whs_{ULID()}",
+            tenant=outbox.tenant,
+            outbox_key=outbox.key,
+            url=check_url(url, runtime.settings.webhook_allow_private),
+            cursor=load_stream(tx, outbox).last_seq,
+            created_at=(now := tx.now()),
+            due_at=now,
+            **given | (filters or {}),
+        )
+        tx.orm.add(subscription)
+        return one_subscription(subscription)
+
+    with runtime.db.transaction() as tx:
+        created = create_once(tx, idempotency(), create)
+    return json_answer(created, 201)
+
+
+@blueprint.get(SUBSCRIPTIONS)
+@requires(Scope.EVENTS_READ)
+@query(WebhookListQuery)
+@answers(200, schemas.SubscriptionList)
+def list_subscriptions(limit: int, before: str | None) -> Response:
+    """List subscriptions, newest first."""
+    mine = select(Subscription).filter_by(tenant=current_tenant())
+    found, has_more = list_rows(current_runtime().db, mine, Subscription.id, before, limit)
+    data = list(map(describe_subscription, found))
+    return json_answer({"data": data, "availableActions": ["create"], "has_more": has_more})
+
+
+@blueprint.get(f"{SUBSCRIPTIONS}/<subscription_id>")
+@requires(Scope.EVENTS_READ)
+@answers(200, schemas.OneSubscription)
+def get_subscription(subscription_id: str) -> Response:
+    """Describe a subscription."""
+    with current_runtime().db.transaction() as tx:
+        subscription = find_row(tx, Subscription, current_tenant(), subscription_id)
+    return json_answer(one_subscription(subscription))
+
+
+@blueprint.delete(f"{SUBSCRIPTIONS}/<subscription_id>")
+@requires(Scope.WEBHOOKS_WRITE, Scope.EVENTS_READ)
+@answers(200, schemas.OneSubscription)
+def deactivate_subscription(subscription_id: str) -> Response:
+    """Stop the deliveries to a subscription."""
+    with current_runtime().db.transaction() as tx:
+        subscription = find_row(tx, Subscription, current_tenant(), subscription_id, lock=True)
+        subscription.disabled_reason = subscription.disabled_reason or "it was deactivated"
+    return json_answer(one_subscription(subscription))
+
+
+@blueprint.get(f"{SUBSCRIPTIONS}/<subscription_id>/deliveries")
+@requires(Scope.EVENTS_READ)
+@query(WebhookListQuery)
+@answers(200, schemas.DeliveryList)
+def list_deliveries(subscription_id: str, limit: int, before: str | None) -> Response:
+    """List the attempts to deliver to a subscription, newest first."""
+    db = current_runtime().db
+    with db.transaction() as tx:
+        find_row(tx, Subscription, current_tenant(), subscription_id)
+    its = select(Delivery).filter_by(subscription_id=subscription_id)
+    found, has_more = list_rows(db, its, Delivery.id, before, limit)
+    return json_answer({"data": list(map(schemas.describe_delivery, found)), "has_more": has_more})

@@ -1,0 +1,35 @@
+"""Finding and listing the rows that people manage."""
+
+import re
+from typing import Any, TypeVar
+
+from sqlalchemy import Select, select
+from sqlalchemy.orm import InstrumentedAttribute
+
+from arbiter.errors import NotFound
+from arbiter.store.database import Database, Transaction
+from arbiter.store.models import Model
+
+Row = TypeVar("Row", bound=Model)
+
+
+def find_row(
+    tx: Transaction, model: type[Row], tenant: str, row_id: int | str, lock: bool = False
+) -> Row:
+    """Another tenant's row looks like none, and so does an id that no row could have."""
+    wanted = select(model).filter_by(id=row_id, tenant=tenant)
+    possible = row_id < 2**63 if isinstance(row_id, int) else re.fullmatch(r"\w+", row_id)
+    if possible and (row := tx.orm.scalar(wanted.with_for_update() if lock else wanted)):
+        return row
+    raise NotFound(f"{model.__tablename__.removesuffix('s').replace('_', ' ')} not found")
+
+
+def list_rows(
+    db: Database, wanted: "Select[Any]", order: InstrumentedAttribute[Any], before: Any, limit: int
+) -> tuple[list[Any], bool]:
+    """One page, newest first, and whether more follow."""
+    if before is not None:
+        wanted = wanted.where(order < before)
+    with db.transaction() as tx:
+        rows = list(tx.orm.scalars(wanted.order_by(order.desc()).limit(limit + 1)))
+    return rows[:limit], len(rows) > limit
