@@ -4,11 +4,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from arbiter.access.keys import Scope as Scope
     from arbiter.agents.agent import Event as Event
     from arbiter.agents.agent import Run as Run
+    from arbiter.api.streams.frames import StreamFrames as StreamFrames
+    from arbiter.api.streams.frames import TextFrames as TextFrames
     from arbiter.app import create_app as create_app
     from arbiter.errors import ArbiterError as ArbiterError
     from arbiter.extension import Arbiter as Arbiter
+    from arbiter.live.frames import frame as frame
+    from arbiter.store.events import StoredEvent as StoredEvent
+    from arbiter.web.auth import current_tenant as current_tenant
+    from arbiter.web.auth import requires as requires
 
 # Loaded on first use, so that `arbiter.client` brings in nothing of the server.
 _HOMES = {
@@ -16,7 +23,14 @@ _HOMES = {
     "ArbiterError": "errors",
     "Event": "agents.agent",
     "Run": "agents.agent",
+    "Scope": "access.keys",
+    "StoredEvent": "store.events",
+    "StreamFrames": "api.streams.frames",
+    "TextFrames": "api.streams.frames",
     "create_app": "app",
+    "current_tenant": "web.auth",
+    "frame": "live.frames",
+    "requires": "web.auth",
 }
 __all__ = list(_HOMES)
 

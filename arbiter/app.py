@@ -13,6 +13,7 @@ def create_app(config: Mapping[str, Any] | None = None, arbiter: Arbiter | None 
     """An app that is all Arbiter. Pass `arbiter` to bring agents registered in Python."""
     app = Flask("arbiter", static_folder=None)
     app.config.update(config or {})
+    app.logger.setLevel("INFO")  # It is the logger of the whole package, and now has a handler.
     app.url_map.merge_slashes = False
     (arbiter or Arbiter()).init_app(app)
     for status in (404, 405, 500):

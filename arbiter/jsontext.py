@@ -71,7 +71,7 @@ loads = _decoder.decode
 value_at = _decoder.raw_decode
 
 
-def values(text: str, location: str) -> Iterator[Any]:
+def values(text: str, location: str, first_line: int = 1) -> Iterator[Any]:
     """Each JSON value in a text that holds one, or several as NDJSON does."""
     index = 0
     try:
@@ -79,17 +79,17 @@ def values(text: str, location: str) -> Iterator[Any]:
             value, index = value_at(text, start.start())
             yield value
     except json.JSONDecodeError as error:
-        raise _malformed(location, error) from None
+        raise _malformed(location, error, first_line) from None
     except _NotANumber:
         found = next(match for match in _STRING_OR_CONSTANT.finditer(text, index) if match[1])
         constant = json.JSONDecodeError(f"{found[1]} is not a JSON number", text, found.start())
-        raise _malformed(location, constant) from None
+        raise _malformed(location, constant, first_line) from None
     except RecursionError:
         raise Invalid(location, TOO_DEEP) from None
 
 
-def _malformed(location: str, error: json.JSONDecodeError) -> Invalid:
-    place = f"line {error.lineno}, column {error.colno}"
+def _malformed(location: str, error: json.JSONDecodeError, first_line: int) -> Invalid:
+    place = f"line {error.lineno + first_line - 1}, column {error.colno}"
     return Invalid(location, f"is not valid JSON at {place}: {error.msg.removesuffix(' at')}")
 
 

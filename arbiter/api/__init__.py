@@ -6,7 +6,8 @@ from arbiter.api.run_logs.routes import blueprint as run_logs
 from arbiter.api.runs.routes import blueprint as runs
 from arbiter.api.schedules.routes import blueprint as schedules
 from arbiter.api.sessions.routes import blueprint as sessions
+from arbiter.api.streams.routes import blueprint as streams
 from arbiter.api.task_events.routes import blueprint as task_events
 from arbiter.api.webhooks.routes import blueprint as webhooks
 
-BLUEPRINTS = (runs, run_logs, sessions, task_events, schedules, webhooks, account, ops)
+BLUEPRINTS = (streams, runs, run_logs, sessions, task_events, schedules, webhooks, account, ops)

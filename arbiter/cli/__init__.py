@@ -8,22 +8,24 @@ import click
 from arbiter.errors import ArbiterError
 
 # Loaded on use, so that the client's commands start without importing the server.
-_COMMANDS = {"serve": "serve", "migrate": "manage", "keys": "manage", "run": "run"}
+_COMMANDS = {
+    "serve": "cli.serve",
+    "migrate": "manage",
+    "keys": "manage",
+    "run": "cli.run",
+    "publish": "cli.publish",
+    "tail": "cli.tail",
+}
 
 
 class Commands(click.Group):
-    def __init__(self, *args: Any, offers: tuple[str, ...] = tuple(_COMMANDS), **kwargs: Any):
-        super().__init__(*args, **kwargs)
-        self._offers = offers
-
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(self._offers)
+        return list(_COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in self._offers:
+        if cmd_name not in _COMMANDS:
             return None
-        module = import_module(f"arbiter.cli.{_COMMANDS[cmd_name]}")
-        command: click.Command = getattr(module, cmd_name)
+        command: click.Command = getattr(import_module(f"arbiter.{_COMMANDS[cmd_name]}"), cmd_name)
         return command
 
     def invoke(self, ctx: click.Context) -> Any:

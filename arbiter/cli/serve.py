@@ -3,7 +3,7 @@
 import click
 
 from arbiter.access.keys import create_key, list_keys
-from arbiter.cli.manage import transaction
+from arbiter.manage import transaction
 from arbiter.server.serve import Server, check_port
 from arbiter.server.startup import prepare
 from arbiter.settings import Settings
@@ -28,13 +28,13 @@ def serve(host: str, port: int, workers: int | None, first_key: bool) -> None:
     """Migrate the database, then serve with gunicorn."""
     settings = Settings.load()
     check_port(host, port)
-    address = prepare(settings)
+    prepare(settings)
     bind = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
     url = f"http://127.0.0.1:{port}" if host == "0.0.0.0" else f"http://{bind}"
 
     def welcome() -> None:
         """Once the port is ours, so that the only showing of the key is not lost in an error."""
-        with transaction(address) as tx:
+        with transaction() as tx:
             token = None if any(not key.revoked_at for key in list_keys(tx)) else create_key(tx)
         if token:
             click.echo(_WELCOME.format(token=token, url=url))

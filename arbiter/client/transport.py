@@ -1,5 +1,6 @@
 """Requests that are retried through passing faults, and stored once however often they are sent."""
 
+import logging
 import random
 import time
 import uuid
@@ -10,8 +11,11 @@ import httpx
 
 from arbiter.errors import ArbiterError
 
+log = logging.getLogger("arbiter.client")
+
 PASSING_STATUSES = frozenset({429, 502, 503, 504})
-MAX_BACKOFF_SECONDS = 2.0
+MIN_BACKOFF_SECONDS = 0.05
+MAX_BACKOFF_SECONDS = 1.0
 
 
 class Refused(ArbiterError):
@@ -44,16 +48,18 @@ class Backoff:
     def __init__(self, patience: float, origin: httpx.URL) -> None:
         self._patience, self._origin = patience, origin
         self._failing_since: float | None = None
-        self._delay = 0.05
+        self._delay = MIN_BACKOFF_SECONDS
 
     def reset(self) -> None:
-        self._failing_since, self._delay = None, 0.05
+        self._failing_since, self._delay = None, MIN_BACKOFF_SECONDS
 
     def wait(self, cause: object, at_least: float = 0) -> None:
         now = time.monotonic()
         self._failing_since = self._failing_since or now
         if now - self._failing_since >= self._patience:
             raise Unreachable(f"cannot get through to {self._origin.netloc.decode()}: {cause}")
+        if self._delay == MIN_BACKOFF_SECONDS:
+            log.info("%s; trying again", cause)
         time.sleep(max(at_least, self._delay * random.uniform(0.5, 1)))
         self._delay = min(self._delay * 2, MAX_BACKOFF_SECONDS)
 

@@ -47,9 +47,11 @@ class Frames:
     heartbeat_seconds: float | None = None
     #: How long a connection lasts before it is cycled. None is for ever.
     lifetime_seconds: float | None = None
+    #: An id to open with, where a reconnect before the first event would otherwise lose its place.
+    opening_id: object = None
 
     def opening(self) -> str:
-        return ""
+        return "" if self.opening_id is None else frame(id=self.opening_id)
 
     def event(self, event: StoredEvent) -> str:
         return frame(event.data, event=event.type, id=event.seq)
@@ -82,12 +84,6 @@ class PlainFrames(Frames):
     """The seq as id, the type as event, and the data as it is stored."""
 
     shared_as: Hashable = "plain"
-
-    def __init__(self, opening_id: object = None) -> None:
-        self._opening_id = opening_id
-
-    def opening(self) -> str:
-        return "" if self._opening_id is None else frame(id=self._opening_id)
 
     def events(self, page: Page) -> str:
         return "".join(

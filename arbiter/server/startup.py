@@ -7,22 +7,11 @@ import psycopg2
 from arbiter.agents.registry import load_agents
 from arbiter.errors import SetupError
 from arbiter.settings import Settings
-from arbiter.store.connections import Address, connect, describe, parse_url
-from arbiter.store.embedded import EmbeddedPostgres
-from arbiter.store.schema import migrate
+from arbiter.store.connections import connect, describe, parse_url
+from arbiter.store.schema import open_database
 
 
-def open_database(settings: Settings) -> Address:
-    """The address of a migrated database. An embedded one runs until this process ends."""
-    if settings.database_url:
-        address = parse_url(settings.database_url)
-    else:
-        address = EmbeddedPostgres(settings.data_dir).use()
-    migrate(address)
-    return address
-
-
-def prepare(settings: Settings) -> Address:
+def prepare(settings: Settings) -> None:
     load_agents(settings.agents)
     if settings.listen_url:
         try:
@@ -30,4 +19,4 @@ def prepare(settings: Settings) -> Address:
                 pass
         except psycopg2.Error as error:
             raise SetupError(f"cannot reach ARBITER_LISTEN_URL: {describe(error)}") from None
-    return open_database(settings)
+    open_database(settings)

@@ -50,11 +50,11 @@ def connect(address: Address, patience: float | None) -> psycopg2.extensions.con
             with concurrency.deadline(patience or 0, NoAnswer("no answer in time")):
                 super().execute(query, vars)
 
+    cursors = PatientCursor if patience else None
     # libpq ignores connect_timeout once a wait callback is set.
     with concurrency.deadline(min(patience or 5, 5), NoAnswer("no answer in time")):
         connection: psycopg2.extensions.connection = psycopg2.connect(
-            **{**_DEFAULTS, **address, "client_encoding": "utf8"},
-            cursor_factory=PatientCursor if patience else None,
+            **{**_DEFAULTS, **address, "client_encoding": "utf8", "cursor_factory": cursors}
         )
     connection.autocommit = True
     return connection

@@ -17,6 +17,7 @@ from arbiter.errors import Unavailable
 from arbiter.store.connections import Address, connect
 
 STATEMENT_SECONDS = 5.0
+LOCK_SECONDS = 4.0
 POOL_WAIT_SECONDS = 5.0
 
 # Every statement of ours has an index made for it. Statistics cannot tell a stream of a million
@@ -32,6 +33,14 @@ _PASSING_FAULTS = (
     psycopg2.errors.ReadOnlySqlTransaction,
     psycopg2.errors.IdleInTransactionSessionTimeout,
 )
+
+
+def local_settings(lease_seconds: float, lock_seconds: float = LOCK_SECONDS) -> str:
+    """For a transaction that takes locks. A frozen worker loses those before it loses its lease."""
+    return (
+        f"{_PLANNER}SET LOCAL lock_timeout = {lock_seconds * 1000:.0f}; "
+        f"SET LOCAL idle_in_transaction_session_timeout = {lease_seconds * 500:.0f}"
+    )
 
 
 class LockBusy(Unavailable):
@@ -100,8 +109,7 @@ class Database:
         self, address: Address, size: int, lease_seconds: float, patience: float | None = None
     ) -> None:
         self._turns = concurrency.Turns(size)
-        # A frozen worker must lose its locks before it loses its lease.
-        self._idle_ms = int(lease_seconds * 500)
+        self._lease_seconds = lease_seconds
         self._engine = sqlalchemy.create_engine(
             "postgresql+psycopg2://",
             creator=lambda: connect(address, patience or STATEMENT_SECONDS + 1),
@@ -121,14 +129,11 @@ class Database:
             return Transaction(connection).query(_PLANNER + sql, params)
 
     @contextmanager
-    def transaction(self, lock_seconds: float = STATEMENT_SECONDS - 1) -> Iterator[Transaction]:
+    def transaction(self, lock_seconds: float = LOCK_SECONDS) -> Iterator[Transaction]:
         with self._connection() as connection:
             tx = Transaction(connection)
-            tx.defer(
-                f"BEGIN ISOLATION LEVEL READ COMMITTED; {_PLANNER}"
-                f"SET LOCAL lock_timeout = {lock_seconds * 1000:.0f}; "
-                f"SET LOCAL idle_in_transaction_session_timeout = {self._idle_ms}"
-            )
+            tx.defer("BEGIN ISOLATION LEVEL READ COMMITTED")
+            tx.defer(local_settings(self._lease_seconds, lock_seconds))
             try:
                 yield tx
                 tx.commit()

@@ -10,7 +10,9 @@ from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
 
 from arbiter.errors import SetupError
-from arbiter.store.connections import Address, connect, describe
+from arbiter.settings import Settings
+from arbiter.store.connections import Address, connect, describe, parse_url
+from arbiter.store.embedded import EmbeddedPostgres
 
 # Not Alembic's usual name, so a host's history cannot mistake it for its own.
 VERSION_TABLE = {"version_table": "schema_version", "version_table_schema": "arbiter"}
@@ -21,6 +23,16 @@ _IN_WHEEL, _IN_CHECKOUT = _PACKAGE / "migrations", _PACKAGE.parent / "migrations
 
 class Unreachable(SetupError):
     """No connection could be made, which may be the setting's fault or a passing one."""
+
+
+def open_database(settings: Settings, address: Address | None = None) -> Address:
+    """The address of a migrated database. An embedded one runs until this process ends."""
+    if address is None and settings.database_url:
+        address = parse_url(settings.database_url)
+    elif address is None:
+        address = EmbeddedPostgres(settings.data_dir).use()
+    migrate(address)
+    return address
 
 
 def migrate(address: Address) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 
-from flask import Blueprint, Response, current_app, request
+from flask import Blueprint, Flask, Response, current_app, request, request_started
 from werkzeug.exceptions import HTTPException, MethodNotAllowed
 
 from arbiter.web.answers import NOSNIFF
@@ -39,8 +39,30 @@ def api_of(endpoint: str | None) -> Api | None:
     return blueprint if isinstance(blueprint, Api) else None
 
 
-def refuse_wrong_method(error: MethodNotAllowed) -> Response | None:
+def mount(app: Flask, apis: Sequence[Api], url_prefix: str | None) -> None:
+    for api in apis:
+        app.register_blueprint(api, url_prefix=url_prefix)
+    app.before_request(_refuse_wrong_method)
+    request_started.connect(_prefer_hosts_route, app)
+
+
+def _prefer_hosts_route(app: Flask) -> None:
+    """Where the host has a `/healthz` or the like of its own, it wins, even if added later."""
+    ours = request.url_rule
+    if ours is not None and ours.endpoint.startswith("arbiter_ops."):
+        for rule in app.url_map.iter_rules():
+            if (
+                rule.rule == ours.rule
+                and rule is not ours
+                and request.method in (rule.methods or ())
+            ):
+                request.url_rule = rule
+
+
+def _refuse_wrong_method() -> Response | None:
     """A 405 belongs to no blueprint. Answer it if the path is ours, and leave the host's alone."""
+    if not isinstance(error := request.routing_exception, MethodNotAllowed):
+        return None
     adapter = current_app.create_url_adapter(request)
     for method in error.valid_methods or ():
         with suppress(HTTPException):

@@ -15,6 +15,7 @@ from arbiter.web.auth import current_tenant
 
 MAX_BODY_BYTES = 16 * 2**20
 MAX_BATCH_EVENTS = 10_000
+EVENT_FIELDS = frozenset({"type", "data"})
 
 _BODY = "arbiter.body"
 
@@ -66,10 +67,21 @@ def check_batch(count: int) -> None:
         raise TooLarge("body", f"holds more than the {MAX_BATCH_EVENTS} events of a batch")
 
 
+def check_event(item: object, where: str, fields: frozenset[str] = EVENT_FIELDS) -> dict[str, Any]:
+    if type(item) is not dict:
+        raise Invalid(where, 'must be an object like {"type": ..., "data": ...}')
+    if "data" not in item:
+        raise Invalid(f"{where}.data", "is required")
+    if not item.keys() <= fields:
+        stray = min(item.keys() - fields)[:100]
+        raise Invalid(f"{where}.{stray}", "is not a field of an event; put it in data")
+    return item
+
+
 class EventBatch:
     """The body as events: one object, an array of them, or NDJSON."""
 
-    def __init__(self, fields: frozenset[str] = frozenset({"type", "data"})) -> None:
+    def __init__(self, fields: frozenset[str] = EVENT_FIELDS) -> None:
         self._fields = fields
         items = list(islice(_json_values(), MAX_BATCH_EVENTS + 1))
         self.single = len(items) == 1 and not isinstance(items[0], list)
@@ -83,14 +95,7 @@ class EventBatch:
         """Each event, with its location for error messages."""
         for index, item in enumerate(self._items):
             where = "body" if self.single else f"body[{index}]"
-            if type(item) is not dict:
-                raise Invalid(where, 'must be an object like {"type": ..., "data": ...}')
-            if "data" not in item:
-                raise Invalid(f"{where}.data", "is required")
-            if not item.keys() <= self._fields:
-                stray = min(item.keys() - self._fields)[:100]
-                raise Invalid(f"{where}.{stray}", "is not a field of an event; put it in data")
-            yield where, item
+            yield where, check_event(item, where, self._fields)
 
 
 def idempotency() -> Idempotency | None:

@@ -33,7 +33,7 @@ def lease_field() -> Seconds:
     return Seconds(load_default=DEFAULT_LEASE_SECONDS, validate=validate.Range(0.1, 7 * 86_400))
 
 
-def object_of(name: str, **members: Any) -> type[Schema]:
+def object_of(name: str, /, **members: Any) -> type[Schema]:
     """The schema of an answer in which every member is present.
 
     A member is a field, a schema, one of str, int, bool and dict, or a list that holds one.

@@ -7,12 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.server import ARBITER, cli, environment
+from tests.support.server import ARBITER, cli, environment, reach
 from tests.support.waiting import free_port, until
-
-
-def reach(api):
-    return {"ARBITER_URL": api.base_url, "ARBITER_KEY": api.key}
 
 
 def python(source):

@@ -127,7 +127,26 @@ class TaskEvents(Dialect):
         return frame.json["data"]["summary"]
 
 
-DIALECTS = {"run": AgentRun, "log": LoggedRun, "session": Session, "tasks": TaskEvents}
+class NamedStream(Dialect):
+    cursor_parameter = "since_seq"
+    addressed = False
+
+    def __init__(self, api, name="orders"):
+        super().__init__(api)
+        self.home = f"/v1/streams/{name}"
+        self.path, self.write_path = f"{self.home}/sse", f"{self.home}/events"
+
+    def finish(self):
+        self.api.send_json(f"{self.home}/close", status=204)
+
+
+DIALECTS = {
+    "stream": NamedStream,
+    "run": AgentRun,
+    "log": LoggedRun,
+    "session": Session,
+    "tasks": TaskEvents,
+}
 
 
 def having(quality):

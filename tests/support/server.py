@@ -28,13 +28,25 @@ def environment(**settings):
 
 
 class Server:
-    def __init__(self, database, workers=1, app="tests.support.app:app", flags=(), **settings):
+    def __init__(
+        self,
+        database,
+        workers=1,
+        app="tests.support.app:app",
+        flags=(),
+        flask_run=False,
+        ready_path="/readyz",
+        **settings,
+    ):
         self.database, self.workers, self.port = database, workers, free_port()
         self.url = f"http://127.0.0.1:{self.port}"
         self.command = [sys.executable, "-m", "gunicorn", "-b", f"127.0.0.1:{self.port}"]
         self.command += ["-w", str(workers), *flags, app]
         self.env = environment(**{"DATABASE_URL": database} | settings)
-        self.cwd, self.ready_path = ROOT, "/readyz"
+        if flask_run:
+            self.command = [sys.executable, "-m", "flask", "--app", app, "run", f"-p{self.port}"]
+            self.workers = 0
+        self.cwd, self.ready_path = ROOT, ready_path
         self.process = None
         self._log = tempfile.TemporaryFile()  # noqa: SIM115
         self._clients = []
@@ -121,3 +133,8 @@ def megabytes(pid):
 def cli(*arguments, stdin=None, **settings):
     command, env = [ARBITER, *map(str, arguments)], environment(**settings)
     return subprocess.run(command, env=env, input=stdin, capture_output=True, timeout=120)
+
+
+def reach(api):
+    """The settings with which a command finds this client's server."""
+    return {"ARBITER_URL": api.base_url, "ARBITER_KEY": api.key}

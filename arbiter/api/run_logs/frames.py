@@ -22,8 +22,7 @@ def cursor_at(stream: Stream, line: int, replay_limit: int) -> Cursor:
 class LogFrames(PlainFrames):
     def __init__(self, opening_id: int | None = None, ahead: int = 0) -> None:
         """Lines below `ahead` are not sent. That serves a `from` that the log has yet to reach."""
-        super().__init__(opening_id)
-        self._ahead = ahead
+        self.opening_id, self._ahead = opening_id, ahead
         self.shared_as = ("log", ahead)
 
     def events(self, page: Page) -> str:

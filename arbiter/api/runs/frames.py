@@ -9,8 +9,7 @@ class RunFrames(PlainFrames):
     shared_as = "run"
 
     def __init__(self, opening_id: int | None, merges: bool) -> None:
-        super().__init__(opening_id)
-        self._merges = merges
+        self.opening_id, self._merges = opening_id, merges
 
     def events(self, page: Page) -> str:
         return self._merged(page) if page.offsets else super().events(page)

@@ -1,32 +1,40 @@
-"""Commands that work on the database: `migrate` and `keys`."""
+"""Commands that work on the database: `migrate` and `keys`, of `arbiter` and `flask arbiter`."""
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
 import click
+from flask import current_app, has_app_context
+from flask.cli import AppGroup
 
 from arbiter.access import keys as access
-from arbiter.server.startup import open_database
+from arbiter.errors import ArbiterError
 from arbiter.settings import Settings
-from arbiter.store.connections import Address
 from arbiter.store.database import Database, Transaction
-
-
-def _migrated() -> Address:
-    return open_database(Settings.load())
+from arbiter.store.schema import open_database
 
 
 @contextmanager
-def transaction(address: Address) -> Iterator[Transaction]:
-    with closing(Database(address, 1, Settings.lease_seconds)) as db, db.transaction() as tx:
-        yield tx
+def transaction() -> Iterator[Transaction]:
+    """On the migrated database: the app's under `flask`, and else the environment's."""
+    try:
+        if has_app_context():
+            installation = current_app.extensions["arbiter"]
+            settings, address = installation.settings, installation.address
+        else:
+            settings, address = Settings.load(), None
+        database = Database(open_database(settings, address), 1, settings.lease_seconds)
+        with closing(database), database.transaction() as tx:
+            yield tx
+    except ArbiterError as error:
+        raise click.ClickException(str(error)) from None
 
 
 @click.command()
 def migrate() -> None:
     """Bring the database's schema up to date."""
-    _migrated()
-    click.echo("The schema is up to date.")
+    with transaction():
+        click.echo("The schema is up to date.")
 
 
 @click.group()
@@ -46,7 +54,7 @@ def keys() -> None:
 )
 def create(tenant: str, scopes: str, max_streams: int) -> None:
     """Make a key, and print its token. It cannot be shown again."""
-    with transaction(_migrated()) as tx:
+    with transaction() as tx:
         token = access.create_key(tx, tenant, scopes.replace(",", " ").split(), max_streams)
     click.echo(token)
 
@@ -54,7 +62,7 @@ def create(tenant: str, scopes: str, max_streams: int) -> None:
 @keys.command(name="list")
 def list_() -> None:
     """List the keys, without their tokens."""
-    with transaction(_migrated()) as tx:
+    with transaction() as tx:
         found = access.list_keys(tx)
     rows = [("ID", "TENANT", "STATE", "CREATED", "STREAMS", "SCOPES")]
     for key in found:
@@ -70,6 +78,9 @@ def list_() -> None:
 @click.argument("key_id", metavar="ID")
 def revoke(key_id: str) -> None:
     """Revoke a key, and end its open streams."""
-    with transaction(_migrated()) as tx:
+    with transaction() as tx:
         access.revoke_key(tx, key_id)
     click.echo(f"Revoked {key_id}.")
+
+
+flask_commands = AppGroup("arbiter", [migrate, keys], help="Manage Arbiter's schema and keys.")

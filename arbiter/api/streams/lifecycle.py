@@ -1,0 +1,74 @@
+"""How a named stream is written, closed and deleted."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from arbiter.errors import Conflict, Invalid
+from arbiter.store.append import Change, adding
+from arbiter.store.database import Transaction
+from arbiter.store.events import NewEvent, check_type, payload
+from arbiter.store.log import emptied
+from arbiter.store.streams import Stream, StreamRef
+
+KIND = "stream"
+NAME = re.compile("^[A-Za-z0-9][A-Za-z0-9._:@-]{0,199}$")
+END = "stream.end"
+
+
+def stream_ref(tenant: str, name: str, location: str = "path.name") -> StreamRef:
+    if not NAME.fullmatch(name):
+        raise Invalid(location, f"must match {NAME.pattern}")
+    return StreamRef(tenant, KIND, name)
+
+
+def stream_event(where: str, item: dict[str, Any]) -> NewEvent:
+    name = check_type(item.get("type", "message"), f"{where}.type")
+    if name.startswith("stream."):
+        raise Invalid(f"{where}.type", "may not begin with 'stream.': those types are the server's")
+    return NewEvent(name, payload(item["data"], f"{where}.data"))
+
+
+def writing(
+    events: Sequence[NewEvent], expect_seq: int | None, _tx: Transaction, stream: Stream
+) -> Change:
+    if stream.present and stream.closed:
+        raise Conflict(f"the stream {stream.ref.name!r} is closed")
+    if expect_seq is not None and expect_seq != stream.last_seq:
+        raise Conflict(f"the last seq is {stream.last_seq}, not {expect_seq}")
+    return adding(_existing(stream), events)
+
+
+def limiting(
+    max_age_seconds: int | None, max_events: int | None, _tx: Transaction, stream: Stream
+) -> Change:
+    return Change(
+        _existing(stream)._replace(max_age_seconds=max_age_seconds, max_events=max_events)
+    )
+
+
+def closing(_tx: Transaction, stream: Stream) -> Change:
+    if stream.or_not_found().closed:
+        return Change(stream)
+    return Change(stream.close(), [NewEvent(END, '{"reason":"closed"}')])
+
+
+def deleting(_tx: Transaction, stream: Stream) -> Change:
+    """Only the end stays, for the readers who have yet to get it."""
+    if stream.or_not_found().closed:
+        return Change(emptied(stream, first_seq=stream.last_seq))
+    end = NewEvent(END, '{"reason":"deleted"}')
+    return Change(emptied(stream, first_seq=stream.last_seq + 1), [end])
+
+
+def _existing(stream: Stream) -> Stream:
+    """The stream, brought into being if it is new or deleted. Its seq goes on."""
+    if stream.present:
+        return stream
+    return stream._replace(
+        present=True,
+        created_at=stream.now,
+        closed_at=None,
+        first_seq=stream.last_seq + 1,
+        needs_purge=stream.last_seq > 0,
+    )

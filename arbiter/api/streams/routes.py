@@ -1,0 +1,129 @@
+"""The routes for named streams."""
+
+from functools import partial
+
+from flask import Response
+
+from arbiter.access.keys import Scope
+from arbiter.api.streams import lifecycle, schemas
+from arbiter.api.streams.following import Start, many_response, stream_response
+from arbiter.api.streams.frames import JsonFrames, TextFrames, gap_event
+from arbiter.api.streams.lifecycle import KIND, stream_event, stream_ref
+from arbiter.api.streams.schemas import StreamEventIn, describe_stream
+from arbiter.jsontext import Verbatim
+from arbiter.store.append import Write
+from arbiter.store.read import read_up_to
+from arbiter.store.streams import find_stream, list_streams, load_stream
+from arbiter.web.answers import answers, json_answer, no_content, rfc3339, streams
+from arbiter.web.auth import current_tenant, requires
+from arbiter.web.blueprint import Api
+from arbiter.web.bodies import EventBatch, idempotency
+from arbiter.web.inputs import body, query, reads
+from arbiter.web.runtime import current_runtime
+from arbiter.web.schemas import Appended, ListQuery
+
+blueprint = Api("streams")
+
+
+@blueprint.post("/v1/streams/<name>/events")
+@requires(Scope.EVENTS_WRITE)
+@query(schemas.AppendQuery)
+@reads(StreamEventIn, [StreamEventIn])
+@answers(201, Appended)
+def append_to_stream(name: str, expect_seq: int | None) -> Response:
+    """Append events, creating the stream if need be."""
+    ref, batch = stream_ref(current_tenant(), name), EventBatch()
+    plan = partial(lifecycle.writing, [stream_event(*each) for each in batch], expect_seq)
+    return json_answer(
+        current_runtime().log.append(Write(ref, plan, True, idempotency(), batch.size)), 201
+    )
+
+
+@blueprint.get("/v1/streams/<name>/sse")
+@requires(Scope.EVENTS_READ, public=True)
+@query(schemas.FollowStreamQuery)
+@streams
+def follow_stream(name: str, start: Start, format: str) -> Response:
+    """Replay a stream, then follow it live. It need not have been written yet."""
+    frames = TextFrames() if format == "text" else JsonFrames()
+    return stream_response(current_tenant(), name, start, frames)
+
+
+@blueprint.get("/v1/sse")
+@requires(Scope.EVENTS_READ, public=True)
+@query(schemas.FollowManyQuery)
+@streams
+def follow_many(stream: list[str], start: Start) -> Response:
+    """Follow up to 100 streams on one connection, until all have ended."""
+    return many_response(current_tenant(), stream, start)
+
+
+@blueprint.get("/v1/streams/<name>/events")
+@requires(Scope.EVENTS_READ, public=True)
+@query(schemas.StreamPageQuery)
+@answers(200, schemas.StreamPage)
+def page_stream(name: str, start: Start, limit: int) -> Response:
+    """Read a page of events."""
+    db, ref = current_runtime().db, stream_ref(current_tenant(), name)
+    after = start.cursor(load_stream(db, ref)).after
+    page, has_more = read_up_to(db, ref, after, limit, start.wanted)
+    timed = list(zip(page, page.times, strict=True))
+    if page.after > after:
+        timed.insert(0, (gap_event(page), page.stream.now))
+    events = Verbatim.array(
+        f'{{"seq":{event.seq},"type":"{event.type}","data":{event.data},"ts":"{rfc3339(ts)}"}}'
+        for event, ts in timed
+    )
+    return json_answer({"events": events, "last_seq": page.stream.last_seq, "has_more": has_more})
+
+
+@blueprint.get("/v1/streams")
+@requires(Scope.EVENTS_READ)
+@query(ListQuery)
+@answers(200, schemas.StreamList)
+def list_named_streams(limit: int, before: str | None) -> Response:
+    """List streams, newest first."""
+    db = current_runtime().db
+    found, has_more = list_streams(db, current_tenant(), KIND, before=before, limit=limit)
+    return json_answer({"streams": list(map(describe_stream, found)), "has_more": has_more})
+
+
+@blueprint.get("/v1/streams/<name>")
+@requires(Scope.EVENTS_READ)
+@answers(200, schemas.NamedStream)
+def get_stream(name: str) -> Response:
+    """Describe a stream."""
+    ref = stream_ref(current_tenant(), name)
+    return json_answer(describe_stream(find_stream(current_runtime().db, ref)))
+
+
+@blueprint.put("/v1/streams/<name>")
+@requires(Scope.EVENTS_WRITE)
+@body(schemas.Limits)
+@answers(200, schemas.NamedStream)
+def limit_stream(name: str, max_age_seconds: int | None, max_events: int | None) -> Response:
+    """Set how much a stream keeps, creating it if need be. A limit left out is lifted."""
+    runtime, ref = current_runtime(), stream_ref(current_tenant(), name)
+    runtime.log.append(Write(ref, partial(lifecycle.limiting, max_age_seconds, max_events), True))
+    return json_answer(describe_stream(find_stream(runtime.db, ref)))
+
+
+@blueprint.post("/v1/streams/<name>/close")
+@requires(Scope.EVENTS_WRITE)
+@answers(204)
+def close_stream(name: str) -> Response:
+    """End a stream, and keep its events."""
+    ref = stream_ref(current_tenant(), name)
+    current_runtime().log.append(Write(ref, lifecycle.closing, once=idempotency()))
+    return no_content()
+
+
+@blueprint.delete("/v1/streams/<name>")
+@requires(Scope.EVENTS_WRITE)
+@answers(204)
+def delete_stream(name: str) -> Response:
+    """End a stream, and remove its events. Its name can be written again."""
+    current_runtime().log.append_alone(
+        Write(stream_ref(current_tenant(), name), lifecycle.deleting)
+    )
+    return no_content()

@@ -1,0 +1,80 @@
+"""What goes into and comes out of the routes for named streams."""
+
+from typing import Any
+
+from marshmallow import Schema, fields, post_load, validate
+
+from arbiter.api.streams.following import Start, of_types
+from arbiter.store.streams import Stream
+from arbiter.web.answers import rfc3339
+from arbiter.web.schemas import EventIn, nullable, object_of, whole
+
+_CENTURY_SECONDS = 100 * 365 * 86_400
+
+
+class StreamEventIn(EventIn):
+    type = fields.String(load_default="message")
+
+
+class AppendQuery(Schema):
+    expect_seq = whole(load_default=None)
+
+
+class Limits(Schema):
+    max_age_seconds = whole(1, _CENTURY_SECONDS, strict=True, load_default=None)
+    max_events = whole(1, strict=True, load_default=None)
+
+
+class _StartQuery(Schema):
+    last = whole(load_default=None)
+    types = fields.List(fields.String(), load_default=())
+
+    @post_load
+    def _as_start(self, given: dict[str, Any], **_: Any) -> dict[str, Any]:
+        start = Start(given.pop("since_seq", None), given.pop("last"), of_types(given.pop("types")))
+        return given | {"start": start}
+
+
+class FollowStreamQuery(_StartQuery):
+    since_seq = whole(load_default=None)
+    format = fields.String(load_default="json", validate=validate.OneOf(["json", "text"]))
+
+
+class StreamPageQuery(_StartQuery):
+    since_seq = whole(load_default=None)
+    limit = whole(1, 1000, load_default=1000)
+
+
+class FollowManyQuery(_StartQuery):
+    stream = fields.List(fields.String(), required=True, validate=validate.Length(1, 100))
+
+
+NamedStream = object_of(
+    "NamedStream",
+    name=str,
+    first_seq=int,
+    last_seq=int,
+    closed=bool,
+    max_age_seconds=nullable(int),
+    max_events=nullable(int),
+    created_at=str,
+    updated_at=str,
+)
+StreamList = object_of("StreamList", streams=[NamedStream], has_more=bool)
+StreamEvent = object_of(
+    "StreamEvent", seq=int, type=str, data=fields.Raw(required=True, allow_none=True), ts=str
+)
+StreamPage = object_of("StreamPage", events=[StreamEvent], last_seq=int, has_more=bool)
+
+
+def describe_stream(stream: Stream) -> dict[str, Any]:
+    return {
+        "name": stream.ref.name,
+        "first_seq": stream.first_seq,
+        "last_seq": stream.last_seq,
+        "closed": stream.closed,
+        "max_age_seconds": stream.max_age_seconds,
+        "max_events": stream.max_events,
+        "created_at": rfc3339(stream.created_at),
+        "updated_at": rfc3339(stream.updated_at),
+    }

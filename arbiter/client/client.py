@@ -1,0 +1,85 @@
+"""Writing to and following every dialect."""
+
+import json
+from collections.abc import Generator, Iterable, Mapping
+from typing import Any, Self
+from urllib.parse import quote
+
+import httpx
+
+from arbiter.client.following import Following, Message
+from arbiter.client.transport import Transport
+from arbiter.errors import ArbiterError
+
+
+class Client:
+    """Every write has an idempotency key, and is retried for `patience` seconds of passing faults.
+
+    A connection that says nothing, not even a heartbeat, for `silence_seconds` is made anew.
+    """
+
+    def __init__(
+        self, url: str, key: str | None = None, *, patience: float = 60, silence_seconds: float = 75
+    ) -> None:
+        self._transport = Transport(url, key, patience)
+        self._silence_seconds = silence_seconds
+
+    def follow(
+        self, path: str, *, last_event_id: str | None = None, **params: Any
+    ) -> Generator[Message, None, None]:
+        """The events of any stream route, through any number of reconnects, until it ends."""
+        url = self._own(path).copy_merge_params(params) if params else self._own(path)
+        return Following(self._transport, str(url), last_event_id, self._silence_seconds).messages()
+
+    def orchestrate(self, message: str, agent: str = "index") -> Generator[Message, None, None]:
+        """Start an agent, once, and follow its run. Nothing is sent until you iterate."""
+        body = _encode({"message": message, "agent": agent})
+        path = "/v1/orchestrate"
+        return Following(self._transport, path, None, self._silence_seconds, body).messages()
+
+    def publish(
+        self, stream: str, data: Any, type: str = "message", *, expect_seq: int | None = None
+    ) -> int:
+        """Append one event to a named stream, and return its seq."""
+        return self.publish_many(stream, [{"type": type, "data": data}], expect_seq=expect_seq)[-1]
+
+    def publish_many(
+        self, stream: str, events: Iterable[Mapping[str, Any]], *, expect_seq: int | None = None
+    ) -> range:
+        """Append events to a named stream, all or none, and return their seqs."""
+        query = "" if expect_seq is None else f"?expect_seq={expect_seq}"
+        seqs = self.post(f"/v1/streams/{quote(stream, safe='')}/events{query}", list(events))
+        return range(seqs["first_seq"], seqs["last_seq"] + 1)
+
+    def post(self, path: str, body: Any = None, *, idempotency_key: str | None = None) -> Any:
+        """POST JSON to any route, and return the answer. Bytes are sent as they are."""
+        url = str(self._own(path))
+        return self._transport.send("POST", url, _encode(body), idempotency_key=idempotency_key)
+
+    def get(self, path: str, **params: Any) -> Any:
+        return self._transport.send("GET", str(self._own(path)), params=params or None)
+
+    def request(self, method: str, path: str, body: Any = None) -> Any:
+        """PUT, PATCH or DELETE."""
+        return self._transport.send(method, str(self._own(path)), _encode(body))
+
+    def close(self) -> None:
+        self._transport.http.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _own(self, path: str) -> httpx.URL:
+        url, base = httpx.URL(path), self._transport.http.base_url
+        if url.host and (url.scheme, url.netloc) != (base.scheme, base.netloc):
+            raise ArbiterError(f"{url.host} is not this client's server, and will not get its key")
+        return url
+
+
+def _encode(body: Any) -> bytes | None:
+    if body is None or isinstance(body, bytes):
+        return body
+    return json.dumps(body, allow_nan=False, separators=(",", ":")).encode()

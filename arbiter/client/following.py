@@ -1,0 +1,130 @@
+"""Following any dialect. They all resume by `Last-Event-ID`, and differ only in a few words."""
+
+import json
+import re
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import httpx
+from httpx_sse import EventSource, ServerSentEvent
+
+from arbiter.client.transport import Backoff, Refused, Transport, write_headers
+from arbiter.errors import ArbiterError
+
+
+@dataclass(frozen=True)
+class Message:
+    """One event of a stream."""
+
+    #: Pass it as `last_event_id` to go on after this event.
+    id: str
+    type: str
+    #: The data as it was sent.
+    text: str
+    #: True if this is a notice that events are missing here.
+    gap: bool = False
+
+    @cached_property
+    def data(self) -> Any:
+        return json.loads(self.text)
+
+
+@dataclass(frozen=True)
+class _Words:
+    """What a dialect calls its last event, its gaps, and its talk about the connection."""
+
+    end: str | None = None
+    gaps: tuple[str, ...] = ()
+    chatter: tuple[str, ...] = ()
+
+
+_WORDS = {
+    "/v1/(requests/[^/]+/events|orchestrate)": _Words("done"),
+    "/runs/[^/]+/log/stream": _Words("done", ("rotated", "dropped")),
+    "/v1/sessions/[^/]+/sse": _Words(chatter=("connected", "disconnecting")),
+    "/v1/notifications/stream": _Words(chatter=("open",)),
+    "/v1/sse": _Words(gaps=("stream.gap",)),  # It ends when the server answers 204.
+    "": _Words("stream.end", ("stream.gap",)),
+}
+
+
+class Following:
+    def __init__(
+        self,
+        transport: Transport,
+        path: str,
+        last_event_id: str | None,
+        silence_seconds: float,
+        post: bytes | None = None,
+    ) -> None:
+        self._transport, self._url, self._last_id = transport, httpx.URL(path), last_event_id
+        self._timeout = httpx.Timeout(silence_seconds, connect=5)
+        self._post, self._headers = post, write_headers() if post else {}
+        self._words = next(w for end, w in _WORDS.items() if re.search(f"{end}$", self._url.path))
+        self._backoff = Backoff(transport.patience, transport.http.base_url)
+
+    def messages(self) -> Generator[Message, None, None]:
+        while True:
+            headers = self._headers | {"Accept": "text/event-stream"}
+            if self._last_id:
+                headers["Last-Event-ID"] = self._last_id
+            method = "POST" if self._post else "GET"
+            try:
+                with self._transport.http.stream(
+                    method, self._url, content=self._post, headers=headers, timeout=self._timeout
+                ) as response:
+                    if response.status_code == 204:
+                        return
+                    if not response.is_success:
+                        self._backoff.wait_out(response)
+                        continue
+                    if "text/event-stream" not in response.headers.get("Content-Type", ""):
+                        raise ArbiterError(f"{self._url.path} is not an event stream")
+                    hint = 0
+                    for event in EventSource(response).iter_sse():
+                        hint = event.retry if event.retry and not event.data else 0
+                        for message in self._read(event):
+                            yield message
+                            if message.type == self._words.end:
+                                return
+                        self._last_id = event.id or self._last_id
+                        if event.data or not event.retry:  # A bare `retry:` is a refusal.
+                            self._backoff.reset()
+                self._backoff.wait("the connection was closed", hint / 1000)
+            except httpx.ReadTimeout:
+                self._backoff.reset()  # It was served; only time spent reconnecting counts.
+                self._backoff.wait("the connection fell silent")
+            except httpx.TransportError as error:
+                self._backoff.wait(error)
+
+    def _read(self, event: ServerSentEvent) -> Iterator[Message]:
+        if not event.data and event.event == "message":
+            return
+        message = Message(event.id, event.event, event.data, event.event in self._words.gaps)
+        if message.type == "dropped" and message.gap:
+            yield from self._fill(message)
+        elif message.type not in self._words.chatter:
+            yield message
+        elif message.data.get("gap"):
+            yield Message(event.id, event.event, event.data, gap=True)
+
+    def _fill(self, dropped: Message) -> Iterator[Message]:
+        """Fetch from a log's page route the lines that `replay_limit` made its stream skip."""
+        path = str(self._url.copy_with(query=None)).removesuffix("/stream")
+        n, end = dropped.data["after"] + 1, int(dropped.id) + 1
+        while n < end:
+            try:
+                params = {"from": n, "limit": min(end - n, 10_000)}
+                page = self._transport.send("GET", path, params=params)
+            except Refused:  # A ticket opens the stream alone.
+                rest = json.dumps({"after": n - 1, "count": end - n})
+                yield Message(dropped.id, "dropped", rest, gap=True)
+                return
+            if page["first_available"] > n:
+                n = min(page["first_available"], end)
+                yield Message(str(n - 1), "rotated", json.dumps({"first_available": n}), gap=True)
+            for line in page["lines"][: end - n]:
+                yield Message(str(line["n"]), "line", json.dumps(line, separators=(",", ":")))
+                n += 1

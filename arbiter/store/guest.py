@@ -1,0 +1,67 @@
+"""Writes that are a part of a host application's transaction.
+
+They are held back until the connection is about to commit. By then the session has flushed and
+every hook of the host's has run, so streams are locked last, in order, and for the commit alone.
+"""
+
+from contextlib import suppress
+from weakref import WeakKeyDictionary
+
+import psycopg2
+from sqlalchemy import Connection, event
+
+from arbiter.errors import SetupError, Unavailable
+from arbiter.store.append import Write, apply_writes, lock_streams
+from arbiter.store.database import Transaction, local_settings
+from arbiter.store.log import raise_refusal
+from arbiter.store.notify import OUTSIDE
+
+
+class _HeldWrites:
+    def __init__(self, connection: Connection, lease_seconds: float) -> None:
+        self.writes: list[Write] = []
+        self._lease_seconds = lease_seconds
+        #: How many writes were held when each open savepoint began.
+        self._marks: list[int] = []
+        event.listen(connection, "savepoint", lambda *_: self._marks.append(len(self.writes)))
+        event.listen(connection, "release_savepoint", lambda *_: self._leave_savepoint())
+        event.listen(connection, "rollback_savepoint", self._undo_savepoint)
+        event.listen(connection, "rollback", lambda *_: self._take())
+        event.listen(connection, "commit", self._store)
+
+    def _leave_savepoint(self) -> int:
+        return self._marks.pop() if self._marks else 0  # With no mark, it predates every write.
+
+    def _undo_savepoint(self, *_: object) -> None:
+        del self.writes[self._leave_savepoint() :]
+
+    def _take(self) -> list[Write]:
+        writes, self.writes, self._marks = self.writes, [], []
+        return writes
+
+    def _store(self, connection: Connection) -> None:
+        if not (writes := self._take()):
+            return
+        try:
+            tx = Transaction(connection)
+            tx.defer(local_settings(self._lease_seconds))
+            raise_refusal(apply_writes(tx, lock_streams(tx, writes), writes, OUTSIDE)[0])
+            tx.send()
+        except BaseException as error:
+            # SQLAlchemy takes a failed commit to have ended the transaction, so it must have.
+            with suppress(psycopg2.Error):
+                connection.connection.rollback()
+            if isinstance(error, psycopg2.OperationalError):
+                raise Unavailable("the event could not be stored; nothing was committed") from error
+            raise
+
+
+_held: WeakKeyDictionary[Connection, _HeldWrites] = WeakKeyDictionary()
+
+
+def append_at_commit(connection: Connection, write: Write, lease_seconds: float) -> None:
+    if connection not in _held:
+        if connection.dialect.driver != "psycopg2" or connection.connection.autocommit:
+            raise SetupError("publish(session=...) needs a psycopg2 session with transactions")
+        _held[connection] = _HeldWrites(connection, lease_seconds)
+    _held[connection].writes.append(write)
