@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint format
+.PHONY: run test soak lint format
 
 run: .venv/.run  ## Serve on 127.0.0.1:8000. More flags: make run ARGS="--port 9000"
 	@$(BIN)/arbiter serve --first-key $(ARGS)
 
 test: lint  ## Every check
 	$(BIN)/pytest -n 3 --dist worksteal
+
+soak: .venv/.dev  ## The long fault schedule
+	$(BIN)/python -m tests.faults.soak $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

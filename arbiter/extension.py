@@ -1,5 +1,6 @@
 """The Flask extension."""
 
+import inspect
 from collections import ChainMap
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -113,6 +114,8 @@ class Arbiter:
         """Register a generator as an agent, for every tenant or for those named."""
 
         def register(function: F) -> F:
+            if inspect.isasyncgenfunction(function) or inspect.iscoroutinefunction(function):
+                raise SetupError(f"agent {name!r} is async; an agent is a plain generator")
             allowed = None if tenants is None else frozenset(tenants)
             self._agents[check_agent_name(name)] = Agent(function, allowed)
             return function
@@ -121,6 +124,8 @@ class Arbiter:
 
     def start(self, agent: str, message: str, *, tenant: str = DEFAULT_TENANT) -> str:
         """Start an agent in this process, and return the id of its run."""
+        if not isinstance(message, str):
+            raise Invalid("message", "must be a string")
         runtime = self._runtime()
         runtime.start()
         return runtime.service(Executor).orchestrate(check_tenant(tenant), agent, message)[0]

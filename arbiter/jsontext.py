@@ -6,9 +6,12 @@ surrogates included. What `dumps` returns is one line for any reader's idea of a
 
 import json
 import re
+import secrets
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from itertools import chain
+from typing import Any, NoReturn
 
 from arbiter.errors import Invalid
 
@@ -52,20 +55,21 @@ def _constant(_name: str) -> None:
     raise _NotANumber
 
 
-def _unknown(value: object) -> None:
+def _unknown(value: object) -> NoReturn:
     if isinstance(value, Verbatim):
         raise _HoldsVerbatim
     raise TypeError(f"a {type(value).__name__} cannot be written as JSON")
 
 
 _decoder = json.JSONDecoder(parse_float=_float, parse_int=_int, parse_constant=_constant)
-_encode = json.JSONEncoder(
+_encoder = partial(
+    json.JSONEncoder,
     ensure_ascii=False,
     allow_nan=False,
     check_circular=False,
     separators=(",", ":"),
-    default=_unknown,
-).encode
+)
+_encode = _encoder(default=_unknown).encode
 
 loads = _decoder.decode
 value_at = _decoder.raw_decode
@@ -100,16 +104,20 @@ def dumps(value: object) -> str:
     return _NEEDS_ESCAPE.sub(lambda match: f"\\u{ord(match[0]):04x}", text)
 
 
-def _compact(value: Any) -> str:
-    if isinstance(value, Verbatim):
-        return value.text
+def _compact(value: object) -> str:
     try:
         return _encode(value)
     except _HoldsVerbatim:
-        if isinstance(value, dict):
-            pairs = (f"{_encode(str(key))}:{_compact(item)}" for key, item in value.items())
-            return "{" + ",".join(pairs) + "}"
-        return "[" + ",".join(map(_compact, value)) + "]"
+        pass
+    # The encoder has no way to write text as it is, so a mark that no data holds stands in.
+    mark, texts = secrets.token_hex(12), []
+
+    def stand_in(item: object) -> str:
+        texts.append(item.text if isinstance(item, Verbatim) else _unknown(item))
+        return mark
+
+    around = _encoder(default=stand_in).encode(value).split(f'"{mark}"')
+    return "".join(chain.from_iterable(zip(around, [*texts, ""], strict=True)))
 
 
 def too_deep(value: object) -> bool:

@@ -12,6 +12,7 @@ import pytest
 import sqlalchemy as sa
 from flask import Flask, abort, current_app
 from flask_sqlalchemy import SQLAlchemy
+from sqlalchemy.orm import Session
 
 from arbiter import Arbiter, ArbiterError
 from tests.support.postgres import sql
@@ -257,3 +258,19 @@ def test_another_database_is_refused_at_start():
     app.config["SQLALCHEMY_DATABASE_URI"] = "sqlite://"
     with pytest.raises(ArbiterError, match="needs Postgres"):
         Arbiter(app, SQLAlchemy(app))
+
+
+def test_sessions_that_cannot_carry_an_event_are_refused_or_told_to_retry(host, session):
+    with (
+        Session(host.db.engine, twophase=True) as other,
+        pytest.raises(ArbiterError, match="plain"),
+    ):
+        host.arbiter.publish("s", 0, session=other)
+    host.arbiter.publish("s", 1)
+    session.connection(execution_options={"isolation_level": "REPEATABLE READ"})
+    session.query(host.Order).count()
+    host.arbiter.publish("s", 2)
+    host.arbiter.publish("s", 3, session=session)
+    with pytest.raises(sa.exc.OperationalError) as failure:
+        session.commit()
+    assert failure.value.orig.pgcode == "40001"

@@ -36,3 +36,9 @@ def test_cutting_keeps_the_longest_start_that_fits(text, most):
     start = decoding.cut(text, most)
     assert text.startswith(start) and len(start.encode()) <= most
     assert start == text or len(text[: len(start) + 1].encode()) > most
+
+
+def test_a_verbatim_number_deep_in_a_large_value_is_encoded_in_two_passes(monkeypatch):
+    text, passes, encode = "[" * 95 + "1," * 1000 + "1.10" + "]" * 95, [], jsontext._encode
+    monkeypatch.setattr(jsontext, "_encode", lambda value: passes.append(1) or encode(value))
+    assert jsontext.dumps(jsontext.loads(text)) == text and len(passes) == 1

@@ -58,7 +58,7 @@ class StreamQuota:
                     self._hold(share, share.open + share.waiting)
                 with self._guard:
                     if share.open >= share.held:
-                        raise OverLimit(f"this key has all its {share.limit} streams open")
+                        raise OverLimit(f"this key is at its limit of open streams, {share.limit}")
                     share.open += 1
         finally:
             with self._guard:

@@ -15,7 +15,7 @@ from rich.progress import Progress
 
 from arbiter import decoding, jsontext
 from arbiter.api.streams.lifecycle import stream_event, stream_ref
-from arbiter.cli.remote import required_key, server_url
+from arbiter.cli.remote import report_retries, required_key, server_url
 from arbiter.client import Client
 from arbiter.errors import ArbiterError, Invalid
 from arbiter.web.bodies import check_event
@@ -46,6 +46,7 @@ def publish(encoding: str | None, stream: str, file: BinaryIO) -> None:
     else:
         pieces = _whole_lines(file, charset)
         batches, total = chain.from_iterable(_batches(*piece, numbers) for piece in pieces), None
+    report_retries()
     sent, last_seq = 0, None
     console = Console(stderr=True)
     with client, Progress(console=console, transient=True, disable=not sys.stderr.isatty()) as bar:
@@ -56,7 +57,8 @@ def publish(encoding: str | None, stream: str, file: BinaryIO) -> None:
                 last_seq = client.post(f"/v1/streams/{stream}/events", body)["last_seq"]
                 bar.update(task, completed=(sent := sent + len(batch)))
         except ArbiterError as error:
-            raise click.ClickException(f"{error}; the first {sent} events were published") from None
+            went = f"; the first {sent} events were published" if sent else ""
+            raise click.ClickException(f"{error}{went}") from None
     if not sent:
         raise click.ClickException("the input holds no event")
     if sys.stdout.isatty():

@@ -1,5 +1,6 @@
 """How the client's commands find the server."""
 
+import logging
 import os
 
 import click
@@ -15,6 +16,11 @@ def required_key() -> str:
     if key := os.environ.get("ARBITER_KEY"):
         return key
     raise click.ClickException("set ARBITER_KEY to a key; `arbiter keys create` makes one")
+
+
+def report_retries() -> None:
+    logging.basicConfig(format="arbiter: %(message)s")
+    logging.getLogger("arbiter.client").setLevel(logging.INFO)
 
 
 def say(message: str) -> None:

@@ -34,6 +34,8 @@ def run(encoding: str, wait: float, task: str, command: tuple[str, ...]) -> None
 
     Put -- before the command: arbiter run backup -- tar cvf home.tar /home
     """
+    if "/" in task:
+        raise click.BadParameter("may hold only letters, digits and . _ -", param_hint="TASK")
     encoding = charset_named(encoding, "--encoding")
     shipper = Shipper(Transport(server_url(), required_key()), task, say)
     env = {"PYTHONUNBUFFERED": "1", **os.environ}

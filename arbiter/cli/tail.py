@@ -1,16 +1,15 @@
 """`arbiter tail`."""
 
 import json
-import logging
 import math
 import os
 import re
 import sys
-from urllib.parse import parse_qs, urlsplit
+from urllib.parse import SplitResult, parse_qs, urlsplit
 
 import click
 
-from arbiter.cli.remote import say, server_url
+from arbiter.cli.remote import report_retries, say, server_url
 from arbiter.client import Client, Message
 
 # Colours pass. Any other control sequence could rewrite the reader's screen or clipboard.
@@ -31,9 +30,10 @@ def tail(last_event_id: str | None, target: str) -> None:
         raise click.BadParameter(str(error), param_hint="URL_OR_PATH") from None
     origin = f"{url.scheme}://{url.netloc}" if url.netloc else server_url()
     query = parse_qs(url.query)
-    key = None if "ticket" in query else os.environ.get("ARBITER_KEY")
-    logging.basicConfig(format="arbiter: %(message)s")
-    logging.getLogger("arbiter.client").setLevel(logging.INFO)
+    if not url.path.startswith("/") or (url.scheme and not url.netloc):
+        raise click.UsageError("give a path like /v1/streams/orders/sse, or a URL with http://")
+    key = os.environ.get("ARBITER_KEY") if _is_ours(url) and "ticket" not in query else None
+    report_retries()
     plain = query.get("format") == ["text"]
     terminal = _Terminal(is_log=url.path.endswith("/log/stream")) if sys.stdout.isatty() else None
     with Client(origin, key, patience=math.inf) as client:
@@ -43,6 +43,13 @@ def tail(last_event_id: str | None, target: str) -> None:
             text = terminal.show(message) if terminal else _ndjson(message, plain)
             sys.stdout.buffer.write(text.encode())
             sys.stdout.buffer.flush()
+
+
+def _is_ours(url: SplitResult) -> bool:
+    """The key goes to ARBITER_URL alone or, where that is not set, to this machine."""
+    if not url.netloc or url[:2] == urlsplit(server_url())[:2]:
+        return True
+    return not os.environ.get("ARBITER_URL") and url.hostname in ("127.0.0.1", "::1", "localhost")
 
 
 def _ndjson(message: Message, plain: bool) -> str:

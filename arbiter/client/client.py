@@ -25,11 +25,13 @@ class Client:
         self._silence_seconds = silence_seconds
 
     def follow(
-        self, path: str, *, last_event_id: str | None = None, **params: Any
+        self, path: str, *, last_event_id: str | int | None = None, **params: Any
     ) -> Generator[Message, None, None]:
         """The events of any stream route, through any number of reconnects, until it ends."""
-        url = self._own(path).copy_merge_params(params) if params else self._own(path)
-        return Following(self._transport, str(url), last_event_id, self._silence_seconds).messages()
+        last_id = None if last_event_id is None else str(last_event_id)
+        return Following(
+            self._transport, self._url(path, **params), last_id, self._silence_seconds
+        ).messages()
 
     def orchestrate(self, message: str, agent: str = "index") -> Generator[Message, None, None]:
         """Start an agent, once, and follow its run. Nothing is sent until you iterate."""
@@ -52,16 +54,16 @@ class Client:
         return range(seqs["first_seq"], seqs["last_seq"] + 1)
 
     def post(self, path: str, body: Any = None, *, idempotency_key: str | None = None) -> Any:
-        """POST JSON to any route, and return the answer. Bytes are sent as they are."""
-        url = str(self._own(path))
+        """POST JSON to any route, and return the answer. Bytes are taken to be JSON already."""
+        url = self._url(path)
         return self._transport.send("POST", url, _encode(body), idempotency_key=idempotency_key)
 
     def get(self, path: str, **params: Any) -> Any:
-        return self._transport.send("GET", str(self._own(path)), params=params or None)
+        return self._transport.send("GET", self._url(path, **params))
 
     def request(self, method: str, path: str, body: Any = None) -> Any:
         """PUT, PATCH or DELETE."""
-        return self._transport.send(method, str(self._own(path)), _encode(body))
+        return self._transport.send(method, self._url(path), _encode(body))
 
     def close(self) -> None:
         self._transport.http.close()
@@ -72,11 +74,12 @@ class Client:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _own(self, path: str) -> httpx.URL:
+    def _url(self, path: str, /, **params: Any) -> str:
         url, base = httpx.URL(path), self._transport.http.base_url
         if url.host and (url.scheme, url.netloc) != (base.scheme, base.netloc):
             raise ArbiterError(f"{url.host} is not this client's server, and will not get its key")
-        return url
+        given = {name: value for name, value in params.items() if value is not None}
+        return str(url.copy_merge_params(given) if given else url)
 
 
 def _encode(body: Any) -> bytes | None:

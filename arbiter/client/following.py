@@ -59,7 +59,11 @@ class Following:
         silence_seconds: float,
         post: bytes | None = None,
     ) -> None:
-        self._transport, self._url, self._last_id = transport, httpx.URL(path), last_event_id
+        self._transport, self._url = transport, httpx.URL(path)
+        # As an id it means the same, and a finished stream answers it with a clear 204.
+        self._last_id = last_event_id or self._url.params.get("since_seq")
+        if self._last_id and not (self._last_id.isascii() and self._last_id.isprintable()):
+            raise ArbiterError(f"{self._last_id!r} is not an event's id")
         self._timeout = httpx.Timeout(silence_seconds, connect=5)
         self._post, self._headers = post, write_headers() if post else {}
         self._words = next(w for end, w in _WORDS.items() if re.search(f"{end}$", self._url.path))
@@ -101,7 +105,10 @@ class Following:
 
     def _read(self, event: ServerSentEvent) -> Iterator[Message]:
         if not event.data and event.event == "message":
-            return
+            # A bare id or `retry:`. Only as text can an event be empty, and then its id moves on.
+            moved_on = self._last_id and event.id and event.id != self._last_id
+            if not (moved_on and self._url.params.get("format") == "text"):
+                return
         message = Message(event.id, event.event, event.data, event.event in self._words.gaps)
         if message.type == "dropped" and message.gap:
             yield from self._fill(message)

@@ -97,20 +97,28 @@ class Transport:
         idempotency_key: str | None = None,
         patience: float | None = None,
     ) -> Any:
-        """The answer's JSON, or None if it has no body."""
+        """The answer's JSON, its text if it is plain, or None if it has no body."""
         headers = write_headers(idempotency_key) if method == "POST" else {}
         backoff = Backoff(self.patience if patience is None else patience, self.http.base_url)
         while True:
             try:
-                response = self.http.request(
+                with self.http.stream(
                     method, path, content=body, params=params, headers=headers
-                )
+                ) as response:
+                    if response.is_success:
+                        return _content(response)
+                    backoff.wait_out(response)
             except httpx.TransportError as error:
                 backoff.wait(error)
-                continue
-            if response.is_success:
-                return response.json() if response.content else None
-            backoff.wait_out(response)
+
+
+def _content(response: httpx.Response) -> Any:
+    kind = response.headers.get("Content-Type", "")
+    if "text/event-stream" in kind:
+        raise ArbiterError(f"{response.url.path} is an event stream; use follow or orchestrate")
+    if not response.read():
+        return "" if kind else None
+    return response.json() if "json" in kind else response.text
 
 
 def write_headers(idempotency_key: str | None = None) -> dict[str, str]:

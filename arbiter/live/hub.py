@@ -2,7 +2,6 @@
 
 import math
 import time
-from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -13,6 +12,7 @@ from arbiter.live.frames import Ending
 from arbiter.live.reader import Batch, Reader
 from arbiter.store.database import Database
 from arbiter.store.events import PAGE_BYTES, Page, join_pages
+from arbiter.store.metrics import count_lag
 from arbiter.store.read import read_pages
 from arbiter.store.streams import Stream, StreamRef, last_seqs
 
@@ -22,7 +22,6 @@ RETRY_SECONDS = 0.25
 #: meanwhile gathers, so a saturated worker puts many events in one write and an idle one none.
 REST_PER_READER = 20e-6
 MAX_REST = 0.05
-LAG_BUCKETS = (0.001, 0.005, 0.025, 0.1, 0.5, 2.5, 10.0, math.inf)
 
 
 @dataclass(eq=False, slots=True)
@@ -56,6 +55,8 @@ class Hub:
             channel = known or _Channel(stream.ref, stream.last_seq)
             self._channels[stream.ref.key] = channel
             channel.readers.add(reader)
+            # A hint that came after the view's lookup found no channel, so a new one reads once.
+            self._hear(channel, stream.last_seq + (known is None), 0.0)
             return known.position if known else None
 
     def unsubscribe(self, key: str, reader: Reader) -> None:
@@ -176,6 +177,4 @@ class Hub:
             rest = len(channel.readers) * REST_PER_READER
         if rest >= 0.001:  # No timer is finer than this.
             channel.rests_until = time.monotonic() + min(rest, MAX_REST)
-        lag = max(0.0, time.time() - page.stream.updated_at / 1000)
-        self._counts[f"delivery_lag_seconds:{bisect_left(LAG_BUCKETS, lag)}"] += 1
-        self._counts["delivery_lag_microseconds"] += int(lag * 1e6)
+        count_lag(self._counts, time.time() - page.stream.updated_at / 1000)

@@ -10,6 +10,7 @@ from arbiter.server.startup import prepare
 from arbiter.settings import Settings
 
 __all__ = [
+    "backlog",
     "control_socket_disable",
     "max_requests",
     "on_starting",
@@ -22,6 +23,7 @@ __all__ = [
 ]
 
 workers = os.environ.get("WEB_CONCURRENCY", "2")
+backlog = 4096  # Readers come back all at once.
 worker_connections = 12_000
 max_requests = 0  # A worker that retires sends all its readers away.
 control_socket_disable = True

@@ -53,21 +53,24 @@ def worker_exit(_server: Any, worker: Any) -> None:
     """gunicorn has waited for connections only. Give the runs what is left of its patience."""
     if worker.pid != os.getpid():  # The master calls this too, for a worker that it finds gone.
         return
-    until = 0.0
-    if not worker.alive and not getattr(worker, "arbiter_hurried", False):
-        patience = min(worker.cfg.graceful_timeout, worker.cfg.timeout or float("inf"))
-        until = getattr(worker, "arbiter_left_at", time.monotonic()) + patience - LAST_WORDS_SECONDS
+    hurried = worker.alive or getattr(worker, "arbiter_hurried", False)
     for runtime in getattr(worker, "arbiter_runtimes", ()):
-        runtime.stop(max(0.0, until - time.monotonic()))
+        runtime.stop(0 if hurried else _last_moment(worker))
 
 
 def _drain_on_leaving(worker: Any, runtimes: list[Runtime]) -> None:
     # No hook fires for TERM, HUP or max_requests. They only clear this flag.
     while worker.alive:
         time.sleep(0.1)
-    worker.arbiter_left_at = time.monotonic()
-    for runtime in runtimes:
-        runtime.ticker.drain()
+    for runtime in runtimes:  # One slow request can keep `worker_exit` from ever being called.
+        concurrency.spawn(runtime.wind_down, _last_moment(worker))
+
+
+def _last_moment(worker: Any) -> float:
+    """Until when runs may go on, counted from when the worker was first seen to be leaving."""
+    patience = min(worker.cfg.graceful_timeout, worker.cfg.timeout or float("inf"))
+    left_at: float = vars(worker).setdefault("arbiter_left_at", time.monotonic())
+    return left_at + float(patience) - LAST_WORDS_SECONDS
 
 
 def _raise_file_limit() -> int:

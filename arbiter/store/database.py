@@ -27,6 +27,7 @@ _PLANNER = (
     "SET LOCAL enable_sort = off; SET LOCAL jit = off; "
     f"SET LOCAL statement_timeout = {STATEMENT_SECONDS * 1000:.0f}; "
 )
+_READ_COMMITTED = "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; "  # Whatever the default is.
 _PASSING_FAULTS = (
     psycopg2.OperationalError,
     psycopg2.InterfaceError,
@@ -126,7 +127,7 @@ class Database:
     def query(self, sql: str, params: Any = None) -> list[Any]:
         """One round trip. Several statements in `sql` commit together."""
         with self._connection() as connection:
-            return Transaction(connection).query(_PLANNER + sql, params)
+            return Transaction(connection).query(_READ_COMMITTED + _PLANNER + sql, params)
 
     @contextmanager
     def transaction(self, lock_seconds: float = LOCK_SECONDS) -> Iterator[Transaction]:

@@ -1,7 +1,8 @@
 """A real Postgres of our own, for when no DATABASE_URL is given.
 
 Each process that uses it holds a shared lock on one file, and the last to leave stops it. The
-kernel drops the locks of the dead, so `kill -9` leaves nothing to clean up.
+kernel drops the locks of the dead, so `kill -9` leaves nothing to clean up. Postgres inherits
+the lock of a second file, which shows that it lives even to another container on the same volume.
 """
 
 import atexit
@@ -11,10 +12,11 @@ import importlib.util
 import os
 import pwd
 import shutil
+import socket
 import stat
 import subprocess
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -33,6 +35,14 @@ max_wal_size = 2GB
 log_min_error_statement = panic
 log_error_verbosity = terse
 """
+
+
+def _try_lock(descriptor: int) -> bool:
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
 
 
 class EmbeddedPostgres:
@@ -69,11 +79,11 @@ class EmbeddedPostgres:
 
     def revive(self) -> None:
         """Start it again if it was killed."""
-        if not self._running():
-            with self._turn(), suppress(SetupError):  # Its last backends may still be leaving.
-                self._start()
+        with suppress(SetupError), self._turn(), self._unheld_life() as life:
+            if life is not None:
+                self._launch(life)
 
-    def run(self, program: str, *arguments: str | Path) -> None:
+    def run(self, program: str, *arguments: str | Path, inherits: Sequence[int] = ()) -> None:
         """Run one of Postgres's programs as the owner of the data."""
         owner: dict[str, Any] = {}
         if self._user:
@@ -85,6 +95,7 @@ class EmbeddedPostgres:
             stdin=subprocess.DEVNULL,
             capture_output=True,
             text=True,
+            pass_fds=inherits,
             start_new_session=True,  # Ctrl-C is for the server, which then stops Postgres.
             **owner,
         )
@@ -93,11 +104,20 @@ class EmbeddedPostgres:
             raise SetupError(f"embedded Postgres: {problem} (see {self._home / 'log'})")
 
     def _start(self) -> None:
-        if self._running():
-            return
         self._check_reachable()
         self._make_private(self._home)
-        self._make_private(self._sockets)
+        self._make_private(self._sockets)  # Before anything that answers there is believed.
+        until = time.monotonic() + 30
+        while not self._answers():
+            with self._unheld_life() as life:
+                if life is not None:
+                    return self._launch(life)
+            if time.monotonic() > until:
+                raise SetupError(f"the Postgres of {self.folder} runs, but cannot be reached")
+            time.sleep(0.1)  # The backends of a killed one take a moment to leave.
+        return None
+
+    def _launch(self, life: int) -> None:
         if not self.data.exists():
             fresh = self._home / "fresh"  # Renamed when whole, so a killed initdb leaves no data.
             shutil.rmtree(fresh, ignore_errors=True)
@@ -109,7 +129,8 @@ class EmbeddedPostgres:
         (self.data / "postmaster.pid").unlink(missing_ok=True)
         (self._sockets / ".s.PGSQL.5432.lock").unlink(missing_ok=True)
         options = "-k '\"" + str(self._sockets) + "\"'"
-        self.run("pg_ctl", "start", "-w", "-D", self.data, "-l", self._home / "log", "-o", options)
+        arguments = ("-w", "-D", self.data, "-l", self._home / "log", "-o", options)
+        self.run("pg_ctl", "start", *arguments, inherits=[life])
 
     def _leave(self, users: int, pid: int) -> None:
         if os.getpid() != pid:  # A forked child shares the lock, but does not own it.
@@ -117,11 +138,23 @@ class EmbeddedPostgres:
         with suppress(OSError, SetupError), self._turn():
             try:
                 fcntl.flock(users, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                self.run("pg_ctl", "stop", "-w", "-m", "fast", "-D", self.data)
+                if self._visible():
+                    self.run("pg_ctl", "stop", "-w", "-m", "fast", "-D", self.data)
             finally:
                 fcntl.flock(users, fcntl.LOCK_UN)
 
-    def _running(self) -> bool:
+    @contextmanager
+    def _unheld_life(self) -> Iterator[int | None]:
+        """The lock for a new Postgres to inherit, if no process of an old one lives."""
+        with (self.folder / "life.lock").open("a") as file:
+            yield file.fileno() if _try_lock(file.fileno()) else None
+
+    def _answers(self) -> bool:
+        with socket.socket(socket.AF_UNIX) as probe:
+            return probe.connect_ex(str(self._sockets / ".s.PGSQL.5432")) == 0
+
+    def _visible(self) -> bool:
+        """Whether the recorded pid is that of this Postgres, as seen from here."""
         try:
             process = psutil.Process(int((self.data / "postmaster.pid").read_text().split()[0]))
             return str(self.data) in process.cmdline()
@@ -131,10 +164,7 @@ class EmbeddedPostgres:
     @contextmanager
     def _turn(self) -> Iterator[None]:
         with (self.folder / "control.lock").open("a") as file:
-            while True:  # A blocking flock would stop every greenlet.
-                with suppress(BlockingIOError):
-                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    break
+            while not _try_lock(file.fileno()):  # A blocking flock would stop every greenlet.
                 time.sleep(0.05)
             yield
 

@@ -8,7 +8,8 @@ from contextlib import suppress
 from weakref import WeakKeyDictionary
 
 import psycopg2
-from sqlalchemy import Connection, event
+from psycopg2.extensions import TransactionRollbackError
+from sqlalchemy import Connection, TwoPhaseTransaction, event, exc
 
 from arbiter.errors import SetupError, Unavailable
 from arbiter.store.append import Write, apply_writes, lock_streams
@@ -51,6 +52,8 @@ class _HeldWrites:
             # SQLAlchemy takes a failed commit to have ended the transaction, so it must have.
             with suppress(psycopg2.Error):
                 connection.connection.rollback()
+            if isinstance(error, TransactionRollbackError):  # As the host's own retry expects it.
+                raise exc.OperationalError("COMMIT", None, error) from error
             if isinstance(error, psycopg2.OperationalError):
                 raise Unavailable("the event could not be stored; nothing was committed") from error
             raise
@@ -61,7 +64,10 @@ _held: WeakKeyDictionary[Connection, _HeldWrites] = WeakKeyDictionary()
 
 def append_at_commit(connection: Connection, write: Write, lease_seconds: float) -> None:
     if connection not in _held:
-        if connection.dialect.driver != "psycopg2" or connection.connection.autocommit:
-            raise SetupError("publish(session=...) needs a psycopg2 session with transactions")
+        two_phase = isinstance(connection.get_transaction(), TwoPhaseTransaction)
+        if connection.dialect.driver != "psycopg2" or connection.connection.autocommit or two_phase:
+            raise SetupError(
+                "publish(session=...) needs a psycopg2 session with plain transactions"
+            )
         _held[connection] = _HeldWrites(connection, lease_seconds)
     _held[connection].writes.append(write)

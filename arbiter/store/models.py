@@ -73,14 +73,14 @@ streams = Table(
     Column("needs_purge", Boolean, nullable=False, server_default="false"),
     Column("compact_after", BigInteger),
     Index("streams_listed", "tenant", "kind", "folder", "id", postgresql_where=text("present")),
-    Index("streams_by_age", "kind", "present", "created_at"),
+    Index("streams_by_kind", "kind", "present", "id"),
     Index(
         "streams_leased",
         "kind",
         "worker_id",
         postgresql_where=text("worker_id IS NOT NULL OR lease_seconds IS NOT NULL"),
     ),
-    Index("streams_aging", "kind", postgresql_where=text("max_age_seconds IS NOT NULL")),
+    Index("streams_aging", "kind", "id", postgresql_where=text("max_age_seconds IS NOT NULL")),
     Index("streams_to_purge", "id", postgresql_where=text("needs_purge")),
     Index("streams_to_compact", "kind", postgresql_where=text("compact_after IS NOT NULL")),
 )
@@ -131,4 +131,11 @@ pulse = Table(
     Column("only_row", Boolean, primary_key=True),
     Column("seen_at", BigInteger, nullable=False),
     Column("unbroken_since", BigInteger, nullable=False),
+)
+
+counters = Table(
+    "counters",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("value", BigInteger, nullable=False),
 )

@@ -1,32 +1,108 @@
-"""The janitor: it removes what is due, in small batches, on one worker at a time."""
+"""The janitor's chores that go by age. Each dialect adds those that apply to it."""
 
-from collections.abc import Callable
+from collections.abc import Iterable
+from datetime import timedelta
+from typing import Any
 
+from sqlalchemy import delete, select
+from sqlalchemy.orm import InstrumentedAttribute
+
+from arbiter.store.append import Change, Write
 from arbiter.store.database import Transaction
-from arbiter.store.idempotency import forget_old_keys
-from arbiter.store.log import Log
-from arbiter.store.purge import BATCH_ROWS, purge_events
+from arbiter.store.janitor import Chore
+from arbiter.store.log import Log, removal
+from arbiter.store.purge import BATCH_ROWS
+from arbiter.store.streams import Stream, select_streams
 
-#: Does one batch of cleaning, and says whether more may be waiting.
-Chore = Callable[[Transaction], bool]
+DAY_SECONDS = 86_400
+WALK_STREAMS = 200
+TRIM_SEQS = 20_000
+#: A deleted stream's row stays this long, so that every reader has seen it go.
+TOMBSTONE_SECONDS = 3600
+
+# A finished stream keeps its closing event. Time in a stream never falls, so the first young
+# event is where the old ones end.
+_FIRST_YOUNG = f"""
+SELECT id, first_seq, coalesce(
+    (SELECT seq FROM arbiter.events
+     WHERE stream_id = s.id AND seq >= s.first_seq AND seq < s.first_seq + {TRIM_SEQS}
+       AND written_at >= %(now)s - least(s.max_age_seconds, %(seconds)s) * 1000
+     ORDER BY seq LIMIT 1),
+    least(first_seq + {TRIM_SEQS}, last_seq + (closed_at IS NULL)::int))
+FROM arbiter.streams s WHERE id = ANY(%(ids)s) ORDER BY key
+"""
+_TRIM = """UPDATE arbiter.streams SET first_seq = %(seq)s, needs_purge = true
+           WHERE id = %(id)s AND first_seq < %(seq)s"""
 
 
-class Janitor:
-    def __init__(self, log: Log) -> None:
-        self._log = log
-        self.chores: list[Chore] = [
-            purge_events,
-            lambda tx: forget_old_keys(tx, BATCH_ROWS) == BATCH_ROWS,
-        ]
+class _Walk:
+    """Goes through some streams a batch at a time. No index may hold what an append changes."""
 
-    def work(self) -> bool:
-        more = False
-        for chore in reversed(self.chores):  # What the later ones let go of is purged last.
-            with self._log.db.transaction() as tx:
-                [(alone,)] = tx.query(
-                    "SELECT pg_try_advisory_xact_lock(hashtext('arbiter.janitor'))"
-                )
-                if not alone:
-                    return False
-                more |= chore(tx)
-        return more
+    def __init__(self, kind: str, condition: str = "present") -> None:
+        self._kind, self._condition, self._after = kind, condition, 0
+
+    def batch(self, tx: Transaction) -> list[Stream]:
+        sql = f"kind = %s AND {self._condition} AND id > %s ORDER BY id LIMIT {WALK_STREAMS}"
+        return select_streams(tx, sql, [self._kind, self._after])
+
+    def move_past(self, batch: list[Stream]) -> bool:
+        self._after = batch[-1].id if len(batch) == WALK_STREAMS else 0
+        return bool(self._after)
+
+
+def trimming(kind: str, seconds: float | None) -> Chore:
+    """Let go of the events older than `seconds`, or than their stream's own limit."""
+    walk = _Walk(kind, "present" if seconds else "max_age_seconds IS NOT NULL")
+
+    def trim(tx: Transaction) -> bool:
+        if not (batch := walk.batch(tx)):
+            return walk.move_past(batch)
+        params = {"now": batch[0].now, "seconds": seconds, "ids": [stream.id for stream in batch]}
+        unfinished = False
+        for stream_id, first_seq, first_young in tx.query(_FIRST_YOUNG, params):
+            if first_young > first_seq:
+                tx.defer(_TRIM, {"id": stream_id, "seq": first_young})
+                unfinished |= first_young == first_seq + TRIM_SEQS
+        return unfinished or walk.move_past(batch)
+
+    return trim
+
+
+def expiring(log: Log, kind: str, days: float | None) -> Iterable[Chore]:
+    """Remove whole the streams last written over `days` ago, for a kind whose names never recur."""
+    walk, tombstones = _Walk(kind), _Walk(kind, "NOT present")
+
+    def is_due(stream: Stream) -> bool:
+        live = stream.worker_id or stream.lease_seconds
+        aged = days and stream.updated_at < stream.now - days * DAY_SECONDS * 1000
+        return bool(stream.present and aged and not live)
+
+    def plan(tx: Transaction, stream: Stream) -> Change:
+        return removal(tx, stream) if is_due(stream) else Change(stream)  # Asked under the lock.
+
+    def expire(tx: Transaction) -> bool:
+        batch = walk.batch(tx)
+        log.append_in(tx, *(Write(stream.ref, plan) for stream in batch if is_due(stream)))
+        return walk.move_past(batch)
+
+    def bury(tx: Transaction) -> bool:
+        batch = tombstones.batch(tx)
+        old = [s for s in batch if s.updated_at < s.now - TOMBSTONE_SECONDS * 1000]
+        if ids := [stream.id for stream in old if not stream.needs_purge]:
+            tx.defer("DELETE FROM arbiter.streams WHERE id = ANY(%s)", [ids])
+        return tombstones.move_past(batch)
+
+    return (bury, expire) if days else (bury,)
+
+
+def deleting(moment: InstrumentedAttribute[Any], days: float) -> Chore:
+    """Delete the rows of a model whose `moment` is over `days` ago."""
+    model: Any = moment.class_
+
+    def delete_old(tx: Transaction) -> bool:
+        old = select(model.id).where(moment < tx.now() - timedelta(days=days)).limit(BATCH_ROWS)
+        if ids := tx.orm.scalars(old).all():
+            tx.orm.execute(delete(model).where(model.id.in_(ids)))
+        return len(ids) == BATCH_ROWS
+
+    return delete_old

@@ -2,21 +2,27 @@
 
 import hashlib
 from collections.abc import Iterator
+from contextlib import nullcontext
 from itertools import islice
 from typing import Any
 
 from flask import request
 from werkzeug.exceptions import HTTPException
 
-from arbiter import decoding, jsontext
+from arbiter import concurrency, decoding, jsontext
 from arbiter.errors import Invalid, TooLarge
 from arbiter.store.idempotency import Idempotency
 from arbiter.web.auth import current_tenant
+from arbiter.web.runtime import current_runtime
 
 MAX_BODY_BYTES = 16 * 2**20
 MAX_BATCH_EVENTS = 10_000
 EVENT_FIELDS = frozenset({"type", "data"})
 
+SMALL_BODY_BYTES = 2**16
+UPLOAD_SECONDS = 60
+
+_BUSY = "too many large bodies are arriving; try again shortly"
 _BODY = "arbiter.body"
 
 
@@ -29,8 +35,11 @@ def body_bytes() -> bytes:
     if (declared or 0) <= MAX_BODY_BYTES:
         # One byte more shows that a chunked body goes on, where Werkzeug would cut it in silence.
         request.max_content_length = MAX_BODY_BYTES + 1
+        small = (declared or 0) <= SMALL_BODY_BYTES and "HTTP_TRANSFER_ENCODING" not in environ
+        turn = nullcontext() if small else current_runtime().uploads.take(5, _BUSY)
         try:
-            raw = environ[_BODY] = request.get_data()
+            with turn, concurrency.deadline(UPLOAD_SECONDS, TimeoutError()):
+                raw = environ[_BODY] = request.get_data()
         except (HTTPException, OSError):
             raise Invalid("body", "was cut off") from None
     if raw is None or len(raw) > MAX_BODY_BYTES:

@@ -1,7 +1,6 @@
 """The engine of one application in one process: its parts, their start, and their stop."""
 
 import os
-import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -23,10 +22,15 @@ from arbiter.live.ticker import TICK_SECONDS, Ticker
 from arbiter.settings import Settings
 from arbiter.store.connections import Address, parse_url
 from arbiter.store.embedded import EmbeddedPostgres
+from arbiter.store.janitor import Janitor
 from arbiter.store.leases import WorkerLease
 from arbiter.store.log import Log
-from arbiter.store.retention import Janitor
+from arbiter.store.metrics import save_counts
+from arbiter.store.retention import expiring
 from arbiter.store.schema import Unreachable, migrate
+
+#: Large bodies that one worker reads at once.
+UPLOADS = 32
 
 
 class Service:
@@ -37,6 +41,9 @@ class Service:
 
     def start(self) -> None:
         """Called before the worker serves, once every service exists."""
+
+    def gauges(self) -> dict[str, int]:
+        return {}
 
     def stop(self, until: float) -> None:
         """Finish by `until`, a monotonic time. The lease is still being renewed."""
@@ -82,6 +89,7 @@ class Runtime:
         self.lease = WorkerLease(
             self.log.new_pool(1, patience=max(1.0, settings.lease_seconds / 4)),
             settings.lease_seconds,
+            self._gauges,
         )
         # On a connection of its own, so live delivery goes on however many readers replay.
         self.hub = Hub(self.log.new_pool(1), self.log.counts)
@@ -94,7 +102,8 @@ class Runtime:
         self.hub.watchers[REVOCATION] = self.keyring.forget
         self.tickets = Tickets(self.db, self.keyring)
         self.quota = StreamQuota(self.db, self.lease)
-        self.janitor = Janitor(self.log)
+        self.janitor = Janitor(self.db)
+        self.uploads = concurrency.Turns(UPLOADS)
         self._service_types = installation.services
         self._services: dict[type[Service], Service] = {}
         self._turn = concurrency.Turns()
@@ -104,6 +113,10 @@ class Runtime:
         if kind not in self._services:
             self._services[kind] = kind(self)
         return cast(S, self._services[kind])
+
+    def expire_whole(self, kind: str) -> None:
+        """Have ARBITER_RETENTION_DAYS remove the idle streams of a kind."""
+        self.janitor.add(*expiring(self.log, kind, self.settings.retention_days))
 
     def prepare(self) -> None:
         """Make the log writable. A script that only publishes needs no more."""
@@ -136,24 +149,39 @@ class Runtime:
         self.jobs.every(0.25, self.quota.give_back)
         self.jobs.every(30, self.quota.restate)
         self.jobs.every(2, self.janitor.work)
+        self.jobs.every(1, lambda: save_counts(self.db, self.log.counts))
         if self._embedded:
             self.jobs.every(1, self._embedded.revive)
         self.started = True
 
-    def stop(self, grace_seconds: float = 0) -> None:
-        """End the streams, give the services `grace_seconds`, and give up the lease."""
+    def wind_down(self, until: float) -> None:
+        """End the streams, and give the services until a monotonic time to finish."""
         self.ticker.drain()
-        if self.started:
-            until = time.monotonic() + grace_seconds
-            for service in reversed(self._services.values()):
-                with suppress(Unavailable):
-                    service.stop(until)
+        for service in reversed(self._services.values()) if self.started else ():
+            with suppress(Unavailable):
+                service.stop(until)
+
+    def stop(self, until: float = 0) -> None:
+        """Wind down, and give up the lease."""
+        self.wind_down(until)
         self.jobs.stopped.set()
         self.hub.stop()
         if self.started:
             with suppress(Unavailable):
                 self.lease.release()
+                save_counts(self.db, self.log.counts)
         self.log.close()
+
+    def _gauges(self) -> dict[str, int]:
+        gauges = {
+            "workers": 1,
+            "listeners_up": int(self.listener.listening),
+            "readers": len(self.ticker.readers),
+            "followed_streams": self.hub.followed,
+        }
+        for service in list(self._services.values()):
+            gauges |= service.gauges()
+        return gauges
 
     def _end_revoked_readers(self) -> None:
         readers = self.ticker.readers

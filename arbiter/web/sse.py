@@ -17,7 +17,6 @@ from arbiter.web.answers import event_stream, no_content
 from arbiter.web.auth import current_grant
 from arbiter.web.runtime import current_runtime
 
-LAST_EVENT_ID = "header.Last-Event-ID"
 _ADMITTED = "arbiter.admitted"
 
 
@@ -27,16 +26,23 @@ def last_event_id() -> str | None:
     return header or request.args.get("last_event_id", "").strip() or None
 
 
+def last_id_location() -> str:
+    in_header = request.headers.get("Last-Event-ID", "").strip()
+    return "header.Last-Event-ID" if in_header else "query.last_event_id"
+
+
 def parse_seq(text: str, least: int = 0) -> int:
     if not re.fullmatch(r"-?[0-9]{1,19}", text) or int(text) < least:
-        raise Invalid(LAST_EVENT_ID, "must be the id of an event of this stream, a whole number")
+        raise Invalid(
+            last_id_location(), "must be the id of an event of this stream, a whole number"
+        )
     return int(text)
 
 
 def check_within(stream: Stream, after: int, parameter: str) -> None:
     """Refuse a cursor beyond the end of a live stream, which would wait in silence."""
     if after > stream.last_seq and not stream.closed:
-        where = LAST_EVENT_ID if last_event_id() else f"query.{parameter}"
+        where = last_id_location() if last_event_id() else f"query.{parameter}"
         raise Invalid(where, "is beyond the stream's last event")
 
 

@@ -32,10 +32,10 @@ CREATE TABLE arbiter.streams (
     compact_after bigint
 ) WITH (fillfactor = 70);
 CREATE INDEX streams_listed ON arbiter.streams (tenant, kind, folder, id) WHERE present;
-CREATE INDEX streams_by_age ON arbiter.streams (kind, present, created_at);
+CREATE INDEX streams_by_kind ON arbiter.streams (kind, present, id);
 CREATE INDEX streams_leased ON arbiter.streams (kind, worker_id)
     WHERE worker_id IS NOT NULL OR lease_seconds IS NOT NULL;
-CREATE INDEX streams_aging ON arbiter.streams (kind) WHERE max_age_seconds IS NOT NULL;
+CREATE INDEX streams_aging ON arbiter.streams (kind, id) WHERE max_age_seconds IS NOT NULL;
 CREATE INDEX streams_to_purge ON arbiter.streams (id) WHERE needs_purge;
 CREATE INDEX streams_to_compact ON arbiter.streams (kind) WHERE compact_after IS NOT NULL;
 
@@ -75,6 +75,11 @@ CREATE TABLE arbiter.pulse (
     unbroken_since bigint NOT NULL
 );
 INSERT INTO arbiter.pulse VALUES (true, 0, 0);
+
+CREATE TABLE arbiter.counters (
+    name text PRIMARY KEY,
+    value bigint NOT NULL
+);
 """
 
 ACCESS = """

@@ -1,5 +1,6 @@
 import os
 import signal
+import socket
 import time
 
 import httpx
@@ -59,7 +60,11 @@ def test_term_lets_a_short_run_finish_and_fails_a_long_one(serve):
     server, other = serve(flags=["--graceful-timeout", "8"]), serve()
     api = server.api()
     short, long = start(api, "50", "counter"), start(api)
-    assert server.stop() == 0
+    with socket.create_connection(("127.0.0.1", server.port)) as stalled_upload:
+        head = f"POST /v1/requests HTTP/1.1\r\nHost: x\r\nAuthorization: {api.key}\r\n"
+        stalled_upload.sendall(f"{head}Content-Length: 9\r\n\r\n".encode())
+        api.get("/healthz")
+        assert server.stop() == 0
     api = other.client(api.key)
     assert list(api.follow(f"{short}/events"))[-1].json["content"] == counted(50)
     assert api.get(long).json()["request"]["error_message"] == INTERRUPTED
@@ -126,6 +131,7 @@ def test_a_reader_gets_the_rest_after_the_listener_is_cut(serve, database, proxy
     run.finish()
     assert [frame.event for frame in stream] == ["note", "done"]
     until(lambda: "LISTEN was cut" in reading.log and reading.probe()["listening"])
+    until(lambda: run.api.metrics()["arbiter_listener_reconnects_total"] >= 1)
 
 
 @pytest.mark.parametrize("how", ["HUP", "max_requests"])

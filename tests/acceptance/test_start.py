@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-from tests.support.server import ARBITER, Server, alive, cli
+from tests.support.server import ARBITER, Server, alive, cli, environment
 from tests.support.waiting import free_port, until
 
 
@@ -92,3 +92,14 @@ arbiter.create_app()
 print(gevent.monkey.is_anything_patched(), threading.active_count(),
       psycopg2.extensions.get_wait_callback())"""
     assert subprocess.check_output([sys.executable, "-c", script]) == b"False 1 None\n"
+
+
+def test_a_postgres_whose_pid_cannot_be_seen_is_shared_and_not_started_twice(data_dir):
+    with embedded(data_dir):
+        record = data_dir / "postgres/data/postmaster.pid"
+        before = record.read_text()
+        blind = "import psutil; psutil.Process = lambda pid: int('as from another container')"
+        script = f"{blind}; from arbiter.cli import main; main(['keys', 'list'])"
+        env = environment(ARBITER_DATA_DIR=data_dir)
+        assert b"key_" in subprocess.check_output([sys.executable, "-c", script], env=env)
+        assert record.read_text() == before

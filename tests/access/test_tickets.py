@@ -60,3 +60,9 @@ def test_a_ticket_ends_its_stream_when_it_dies(server, api, how):
     assert list(stream) == []
     time.sleep(2 * (how != "expires"))  # With no hint sent, the other worker's cache has to lapse.
     assert server.client().follow(url).status == 401
+
+
+def test_an_idempotency_key_holds_for_tickets_too(api):
+    key = {"Idempotency-Key": "k"}
+    api.send_json("/v1/tickets", {"url": "/a"}, headers=key)
+    api.send_json("/v1/tickets", {"url": "/b"}, 409, headers=key)

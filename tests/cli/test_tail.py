@@ -79,3 +79,9 @@ def test_a_terminal_gets_colours_but_no_other_control(server, api):
 def test_a_refusal_is_one_line(api):
     result = cli("tail", "/v1/requests/0000000000000000/events", **reach(api))
     assert (result.returncode, result.stderr) == (1, b"Error: request not found (HTTP 404)\n")
+
+
+def test_the_key_goes_to_no_other_server_than_its_own(server, api):
+    elsewhere = {"ARBITER_URL": "http://127.0.0.1:1"}
+    result = cli("tail", f"{server.url}/v1/streams/a/sse", **reach(api) | elsewhere)
+    assert b"send a key" in result.stderr

@@ -94,3 +94,14 @@ def test_it_gives_up_clearly_and_keeps_its_key_to_its_server(client):
 def test_importing_it_brings_in_nothing_of_the_server():
     script = "import sys, arbiter.client; print({'flask', 'gevent', 'psycopg2'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script]) == b"set()\n"
+
+
+def test_a_cursor_at_the_end_of_a_finished_stream_ends_at_once(client):
+    seqs = client.publish_many("a", [{"data": text} for text in ("a", "", "b")])
+    client.post("/v1/streams/a/close")
+    assert list(client.follow("/v1/streams/a/sse?since_seq=4")) == []
+    texts = client.follow("/v1/streams/a/sse", last_event_id=seqs[0], format="text", last=None)
+    assert [message.text for message in texts][:2] == ["", "b"]
+    assert client.get("/v1/streams/a/events?since_seq=2", limit=1)["events"][0]["seq"] == 3
+    with pytest.raises(ArbiterError, match="use follow"):
+        client.get("/v1/streams/b/sse")

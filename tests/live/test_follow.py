@@ -99,3 +99,13 @@ def test_a_lost_hint_is_made_good_by_the_poll(log, hub):
     append(log)
     hub.poll()
     assert ids(chunks, 1) == [2]
+
+
+def test_an_event_between_a_views_lookup_and_its_subscription_reaches_the_next_reader_too(log, hub):
+    append(log)
+    stale = load_stream(log.db, REF)
+    append(log)
+    readers = [Follower(Reader(30), Frames(), [Cursor(stale, 1)]) for _ in range(2)]
+    followed = [reader.follow(hub, log.db, log.counts) for reader in readers]
+    assert [next(chunks) for chunks in followed] == [b"", b""]
+    assert [ids(chunks, 1) for chunks in followed] == [[2], [2]]

@@ -8,9 +8,9 @@ from arbiter.store import group_commit
 from arbiter.store.append import Write, adding
 from arbiter.store.events import Filter, NewEvent
 from arbiter.store.idempotency import Idempotency
+from arbiter.store.janitor import Janitor
 from arbiter.store.log import removal
 from arbiter.store.read import read_all, read_page
-from arbiter.store.retention import Janitor
 from arbiter.store.streams import StreamRef, load_stream
 from tests.support.postgres import sql
 
@@ -128,7 +128,7 @@ def test_a_deleted_stream_loses_its_rows_and_keeps_its_seq(log, database):
     log.append_alone(Write(A, removal))
     assert stored(log, A) == []
     deadline = time.monotonic() + 20
-    while Janitor(log).work():
+    while Janitor(log.db).work():
         assert time.monotonic() < deadline
     assert sql(database, "SELECT count(*) FROM arbiter.events") == [(0,)]
     stream = load_stream(log.db, A)

@@ -3,6 +3,7 @@
 import gc
 import os
 import time
+from dataclasses import replace
 
 import psutil
 from flask import Blueprint
@@ -12,6 +13,7 @@ from arbiter import Arbiter, Event, create_app
 from arbiter.web.runtime import current_runtime
 
 arbiter = Arbiter()
+REASON = "upstream rate limit"
 probe = Blueprint("probe", __name__)
 
 
@@ -23,10 +25,22 @@ def counter(run):
         time.sleep(0.05)
 
 
+@arbiter.agent("witness")
+def witness(run):
+    """Names its worker, then counts to sixty."""
+    yield f"{os.getpid()} "
+    yield from counter(replace(run, message="60"))
+
+
 @arbiter.agent("waiter")
 def waiter(run):
     yield str(os.getpid())
     time.sleep(150)
+
+
+@arbiter.agent("flood")
+def flood(run):
+    yield from ["x" * 1_100_000] * 260
 
 
 @arbiter.agent("mixed")
@@ -40,7 +54,7 @@ def mixed(run):
 def broken(run):
     yield "so far"
     if run.message == "raise":
-        raise ValueError("upstream rate limit")
+        raise ValueError(REASON)
     yield {"number": 7, "type": Event("a b", {}), "data": Event("x", {1, 2})}[run.message]
 
 

@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import shutil
 import tempfile
+import time
 from pathlib import Path
 
 import psycopg2
@@ -13,7 +14,7 @@ from arbiter.store.connections import parse_url
 from arbiter.store.database import Database
 from arbiter.store.embedded import EmbeddedPostgres
 from arbiter.store.schema import migrate
-from tests.support.waiting import free_port
+from tests.support.waiting import free_port, until
 
 
 def open_folder():
@@ -60,8 +61,20 @@ class Cluster:
     def stop(self, mode="immediate"):
         self.control("stop", "-m", mode)
 
+    def start_synchronous_standby(self):
+        standby = Cluster(copy_of=self)
+        self.sql("ALTER SYSTEM SET synchronous_standby_names = '*'")
+        self.sql("SELECT pg_reload_conf()")
+        until(lambda: self.sql("SELECT 1 FROM pg_stat_replication WHERE sync_state = 'sync'"), 60)
+        time.sleep(0.5)  # Each backend reads the setting at its next statement.
+        [(position,)] = self.sql("SELECT pg_current_wal_flush_lsn()")
+        until(
+            lambda: self.sql(f"SELECT 1 FROM pg_stat_replication WHERE flush_lsn >= '{position}'")
+        )
+        return standby
+
     def close(self):
-        if self._postgres._running():
+        if self._postgres._visible():
             self.stop()
         shutil.rmtree(self.folder)
 
@@ -71,7 +84,7 @@ def sql(url, statement, params=None):
         connection.autocommit = True
         cursor = connection.cursor()
         cursor.execute(statement, params)
-        return cursor.fetchall() if cursor.description else None
+        return cursor.fetchall() if cursor.description is not None else None
 
 
 def new_key(url, tenant="default", **options):

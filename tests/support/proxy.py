@@ -37,9 +37,10 @@ class DatabaseProxy:
         for link in list(self.links):
             link.silent |= link.listens or not only_listeners
 
-    def cut(self):
+    def cut(self, only_silent=False):
         for link in list(self.links):
-            link.cut()
+            if link.silent or not only_silent:
+                link.cut()
 
     def close(self):
         self._server.shutdown(socket.SHUT_RDWR)

@@ -6,6 +6,7 @@ import socket
 from dataclasses import dataclass, field
 
 import httpx
+from prometheus_client.parser import text_string_to_metric_families
 
 
 @dataclass
@@ -28,7 +29,7 @@ class Frame:
     json = property(lambda self: json.loads(self.data))
 
 
-def parse(chunks):
+def parse(chunks, may_be_cut=False):
     pending = bytearray()
     for chunk in chunks:
         searched = max(0, len(pending) - 1)
@@ -36,7 +37,7 @@ def parse(chunks):
         if (end := pending.rfind(b"\n\n", searched)) >= 0:
             yield from map(Frame, pending[:end].decode().split("\n\n"))
             del pending[: end + 2]
-    assert not pending, f"the stream ended inside a frame: {pending[:200]}"
+    assert may_be_cut or not pending, f"the stream ended inside a frame: {pending[:200]}"
 
 
 class Stream:
@@ -94,6 +95,11 @@ class Api(httpx.Client):
     def orchestrate(self, message, agent=None, **options):
         body = {"message": message} | ({"agent": agent} if agent else {})
         return self.follow("/v1/orchestrate", method="POST", body=body, **options)
+
+    def metrics(self):
+        families = text_string_to_metric_families(self.get("/metrics").text)
+        samples = (sample for family in families for sample in family.samples)
+        return {":".join([s.name, *s.labels.values()]): s.value for s in samples}
 
     def socket(self, path, method="GET", receive_buffer=None):
         """Send a request on a bare socket, and read nothing."""

@@ -8,9 +8,11 @@ from flask import Response
 from arbiter.access.keys import Grant, Scope
 from arbiter.api.account import schemas
 from arbiter.errors import Invalid
+from arbiter.store.idempotency import create_once
 from arbiter.web.answers import answers, json_answer
 from arbiter.web.auth import current_grant, requires
 from arbiter.web.blueprint import Api
+from arbiter.web.bodies import idempotency
 from arbiter.web.inputs import body
 from arbiter.web.runtime import current_runtime
 
@@ -29,11 +31,14 @@ def issue_ticket(url: str, ttl_seconds: float) -> Response:
         raise Invalid("body.url", "has a ticket already")
     if path.endswith("/v1/sse") and "stream" not in pinned:
         raise Invalid("body.url", "must name its streams, as in /v1/sse?stream=a&stream=b")
-    key_id = cast(Grant, current_grant()).key_id
-    ticket, expires_at = current_runtime().tickets.issue(key_id, path, pinned, ttl_seconds)
-    query = f"{parts.query}&ticket={ticket}".lstrip("&")
-    url = parts._replace(query=query, fragment="").geturl()
-    return json_answer({"ticket": ticket, "url": url, "expires_at": expires_at}, 201)
+    runtime, key_id = current_runtime(), cast(Grant, current_grant()).key_id
+    ticket, expires_at = runtime.tickets.issue(key_id, path, pinned, ttl_seconds)
+    url = parts._replace(query=f"{parts.query}&ticket={ticket}".lstrip("&"), fragment="").geturl()
+    issued = {"ticket": ticket, "url": url, "expires_at": expires_at}
+    if once := idempotency():
+        with runtime.db.transaction() as tx:
+            issued = create_once(tx, once, issued.copy)
+    return json_answer(issued, 201)
 
 
 def _split(url: str) -> SplitResult:

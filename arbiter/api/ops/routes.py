@@ -2,8 +2,12 @@
 
 from flask import Response
 
+from arbiter.access.keys import Scope
+from arbiter.api.ops.metrics import Totals
 from arbiter.errors import Unavailable
+from arbiter.store.metrics import save_counts, totals
 from arbiter.web.answers import answers, json_answer
+from arbiter.web.auth import requires
 from arbiter.web.blueprint import Api
 from arbiter.web.runtime import current_runtime
 from arbiter.web.schemas import object_of
@@ -30,3 +34,14 @@ def readiness() -> Response:
     if runtime.db.query("SELECT pg_is_in_recovery()")[0][0]:
         raise Unavailable("the database is a standby")
     return json_answer({"status": "ready"})
+
+
+@blueprint.get("/metrics")
+@requires(Scope.METRICS_READ)
+@answers(200, "text/plain")
+def metrics() -> Response:
+    """Report Prometheus metrics, summed over every worker of this database."""
+    runtime = current_runtime()
+    save_counts(runtime.db, runtime.log.counts)
+    text = Totals(totals(runtime.db)).as_text()
+    return Response(text, content_type="text/plain; version=0.0.4; charset=utf-8")

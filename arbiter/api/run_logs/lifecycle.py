@@ -46,11 +46,12 @@ def ending(status: str, exit_code: int | None, _tx: Transaction, stream: Stream)
 
 def _running(stream: Stream) -> Stream:
     if stream.or_not_found().closed:
-        raise Conflict(f"the run has finished: it is {stream.details['status']}")
+        raise Conflict(f"the run is over, with the status {stream.details['status']}")
     return stream
 
 
 class LoggedRuns(Service):
     def start(self) -> None:
+        self.runtime.expire_whole(KIND)
         interrupt = partial(ending, "interrupted", None)
         self.runtime.jobs.every(1, partial(end_lapsed, self.runtime.log, KIND, interrupt))

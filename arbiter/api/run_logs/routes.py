@@ -36,10 +36,16 @@ ONLY_LINES = Filter(types=frozenset({"line"}))
 
 @blueprint.get("/api/tasks")
 @requires(Scope.EVENTS_READ)
+@query(ListQuery)
 @answers(200, schemas.TaskList)
-def list_tasks() -> Response:
-    """List the names of the tasks that have runs."""
-    return json_answer({"tasks": list_folders(current_runtime().db, current_tenant(), KIND)})
+def list_tasks(limit: int, before: str | None) -> Response:
+    """List the names of the tasks that have runs, the most recently run first."""
+    names = list_folders(current_runtime().db, current_tenant(), KIND)
+    if before is not None:
+        if before not in names:
+            raise Invalid("query.before", "names no task")
+        names = names[names.index(before) + 1 :]
+    return json_answer({"tasks": names[:limit], "has_more": len(names) > limit})
 
 
 @blueprint.post(RUNS)

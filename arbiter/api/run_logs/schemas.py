@@ -60,7 +60,7 @@ LoggedRun = object_of(
     max_lines=nullable(int),
 )
 LoggedRunList = object_of("LoggedRunList", runs=[LoggedRun], has_more=bool)
-TaskList = object_of("TaskList", tasks=[str])
+TaskList = object_of("TaskList", tasks=[str], has_more=bool)
 LinesAppended = object_of("LinesAppended", first_line=int, last_line=int)
 LogPage = object_of(
     "LogPage",

@@ -18,6 +18,7 @@ from arbiter.store.streams import Stream, StreamRef
 
 #: How far an agent may run ahead of the database.
 QUEUED_EVENTS = 256
+QUEUED_CHARACTERS = 4 * 2**20
 RETRY_SECONDS = 0.25
 
 
@@ -32,6 +33,7 @@ class Execution:
         self._runs, self._name, self._agent = runs, name, agent
         self._run = Run(message, ref.name, ref.tenant)
         self._yielded = concurrency.new_queue(QUEUED_EVENTS)
+        self._yielded_size = self._stored_size = 0
         self._interrupt: Callable[[], None] = lambda: None
 
     def begin(self, last_seq: int, on_exit: Callable[[], object]) -> None:
@@ -51,7 +53,8 @@ class Execution:
         error: str | None = "the agent exited"
         try:
             with self._runs.runtime.app.app_context():
-                self._collect(iter(self._agent.function(self._run)))
+                answer = self._agent.function(self._run)
+                self._collect(iter([answer] if isinstance(answer, str) else answer))
             error = None
         except (AgentFailed, ArbiterError) as failure:
             error = str(failure)
@@ -81,8 +84,12 @@ class Execution:
 
     def _hand_over(self, item: NewEvent | _Returned) -> bool:
         while not self._run.cancelled.is_set():
+            if self._yielded_size - self._stored_size > QUEUED_CHARACTERS:
+                self._run.cancelled.wait(0.01)
+                continue
             with suppress(queue.Full):
                 self._yielded.put(item, timeout=RETRY_SECONDS)
+                self._yielded_size += len(item.data) if isinstance(item, NewEvent) else 0
                 return True
         return False
 
@@ -112,6 +119,7 @@ class Execution:
 
         size = sum(len(event.data) for event in events)
         self._runs.runtime.log.append(Write(self.ref, plan, size=size))
+        self._stored_size += size
 
     def _insist(self, write: Callable[[], None]) -> None:
         """A run outlasts an outage of the database."""

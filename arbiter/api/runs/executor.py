@@ -11,7 +11,7 @@ from arbiter.agents.agent import Agent
 from arbiter.agents.registry import find_agent
 from arbiter.api.runs.execution import Execution
 from arbiter.api.runs.lifecycle import INTERRUPTED, KIND, Runs, run_ref
-from arbiter.errors import Conflict, NotFound, OverLimit, Unavailable
+from arbiter.errors import Conflict, Invalid, NotFound, OverLimit, Unavailable
 from arbiter.store.database import Transaction
 from arbiter.store.idempotency import Idempotency, create_once
 from arbiter.store.leases import owned_streams
@@ -30,13 +30,12 @@ class Executor(Service):
         self._executions: dict[StreamRef, Execution] = {}
         self._reconciled_at = 0.0
 
-    @property
-    def running(self) -> int:
-        return len(self._executions)
+    def gauges(self) -> dict[str, int]:
+        return {"agent_runs": len(self._executions)}
 
     @property
     def room(self) -> int:
-        return self.runtime.settings.max_agent_runs - self.running
+        return self.runtime.settings.max_agent_runs - len(self._executions)
 
     def start(self) -> None:
         self.runtime.jobs.every(0.25, self._reconcile)
@@ -51,12 +50,23 @@ class Executor(Service):
             self._interrupt(execution.ref)
 
     def orchestrate(
-        self, tenant: str, name: str, message: str, once: Idempotency | None = None
+        self,
+        tenant: str,
+        name: str,
+        message: str,
+        once: Idempotency | None = None,
+        resuming: bool = False,
     ) -> tuple[str, bool]:
         """Start a run. Returns its id, and whether it is new or one that `once` began before."""
         agent = find_agent(self.runtime.agents, name, tenant)
+
+        def create() -> str:
+            if resuming:  # The cursor is of another run, and would hide the start of this one.
+                raise Invalid("Last-Event-ID", "resumes a run only with its Idempotency-Key")
+            return launch(tenant, name, agent, message)
+
         with self.launching() as (tx, launch):
-            request_id = create_once(tx, once, lambda: launch(tenant, name, agent, message))
+            request_id = create_once(tx, once, create)
             return request_id, bool(tx.after_commit)
 
     @contextmanager

@@ -64,6 +64,7 @@ class Runs(Service):
         with suppress(Unavailable):
             while self._end_lapsed():  # After a crash, the first request finds its run failed.
                 pass
+        self.runtime.expire_whole(KIND)
         self.runtime.jobs.every(1, self._end_lapsed)
         self.runtime.jobs.every(2, lambda: compact_next_page(self.runtime.db, KIND, merge_text))
 

@@ -19,7 +19,7 @@ from arbiter.web.errors import ErrorShape
 from arbiter.web.inputs import body, query, reads
 from arbiter.web.runtime import current_runtime
 from arbiter.web.schemas import Appended, EventIn, ListQuery
-from arbiter.web.sse import reader_admitted
+from arbiter.web.sse import last_event_id, reader_admitted
 
 blueprint = Api("runs", ErrorShape.MESSAGE, services=[Runs, Executor])
 
@@ -31,8 +31,9 @@ blueprint = Api("runs", ErrorShape.MESSAGE, services=[Runs, Executor])
 def orchestrate(message: str, agent: str) -> Response:
     """Start an agent and stream its run, which outlives the connection."""
     executor, tenant = current_runtime().service(Executor), current_tenant()
+    resuming = last_event_id() is not None
     with reader_admitted():  # First, so that a refusal leaves no run behind.
-        request_id, new = executor.orchestrate(tenant, agent, message, idempotency())
+        request_id, new = executor.orchestrate(tenant, agent, message, idempotency(), resuming)
         response = run_response(tenant, request_id, merges=not new)
     response.headers["X-Request-Id"] = request_id
     return response

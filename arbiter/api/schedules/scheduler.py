@@ -11,10 +11,11 @@ from arbiter.agents.registry import find_agent
 from arbiter.api.runs.executor import Executor, Launch
 from arbiter.api.runs.lifecycle import Outcome, Runs
 from arbiter.api.schedules.models import ScheduledRun, ScheduledTask
-from arbiter.api.schedules.notifications import announcement
+from arbiter.api.schedules.notifications import KEPT_DAYS, KIND, announcement
 from arbiter.decoding import cut
 from arbiter.errors import NotFound, OverLimit
 from arbiter.store.database import Transaction
+from arbiter.store.retention import DAY_SECONDS, deleting, trimming
 from arbiter.web.runtime import Runtime, Service
 
 POLL_SECONDS = 0.25
@@ -33,6 +34,9 @@ class Scheduler(Service):
 
     def start(self) -> None:
         self.runtime.jobs.every(POLL_SECONDS, self._fire_due)
+        self.runtime.janitor.add(trimming(KIND, KEPT_DAYS * DAY_SECONDS))
+        if days := self.runtime.settings.retention_days:
+            self.runtime.janitor.add(deleting(ScheduledRun.completed_at, days))
 
     def _fire_due(self) -> bool:
         room = min(self._executor.room, CLAIM_TASKS)

@@ -10,6 +10,7 @@ from arbiter.store.database import Transaction
 from arbiter.store.events import NewEvent
 from arbiter.store.streams import Stream, StreamRef
 from arbiter.web.answers import rfc3339
+from arbiter.web.runtime import Service
 
 KIND = "session"
 ID_LENGTH = len("event_") + 32
@@ -57,3 +58,8 @@ def enveloping(events: Sequence[SessionEvent], _tx: Transaction, session: Stream
         if event.type in _STATUS_AFTER:
             session = session.with_details(status=_STATUS_AFTER[event.type])
     return Change(session, stored, {"data": receipts})
+
+
+class SessionRetention(Service):
+    def start(self) -> None:
+        self.runtime.expire_whole(KIND)

@@ -7,7 +7,7 @@ from flask import Response
 
 from arbiter.access.keys import Scope
 from arbiter.api.sessions import schemas
-from arbiter.api.sessions.envelopes import KIND, enveloping, seq_of, session_ref
+from arbiter.api.sessions.envelopes import KIND, SessionRetention, enveloping, seq_of, session_ref
 from arbiter.api.sessions.frames import SessionFrames
 from arbiter.api.sessions.schemas import SessionEventIn, SessionPath, describe_session
 from arbiter.jsontext import Verbatim
@@ -25,9 +25,9 @@ from arbiter.web.bodies import EventBatch, idempotency
 from arbiter.web.inputs import body, path, query, reads
 from arbiter.web.runtime import current_runtime
 from arbiter.web.schemas import ListQuery
-from arbiter.web.sse import LAST_EVENT_ID, last_event_id, sse_response
+from arbiter.web.sse import last_event_id, last_id_location, sse_response
 
-blueprint = Api("sessions")
+blueprint = Api("sessions", services=[SessionRetention])
 
 
 @blueprint.post("/v1/sessions")
@@ -97,7 +97,7 @@ def append_to_session(session_id: str) -> Response:
 def follow_session(session_id: str, since_id: str | None, wanted: Filter) -> Response:
     """Replay a session's events, then follow it live."""
     session, seen = _find(session_id), last_event_id()
-    after = seq_of(session, seen or since_id, LAST_EVENT_ID if seen else "query.since_id")
+    after = seq_of(session, seen or since_id, last_id_location() if seen else "query.since_id")
     frames = SessionFrames(current_runtime().settings.cycle_seconds, after)
     return sse_response(frames, Cursor(session, after), wanted=wanted)
 

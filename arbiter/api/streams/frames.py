@@ -9,7 +9,7 @@ from arbiter.errors import Invalid
 from arbiter.live.follow import Cursor
 from arbiter.live.frames import Frames, PlainFrames, frame
 from arbiter.store.events import Page, StoredEvent
-from arbiter.web.sse import LAST_EVENT_ID
+from arbiter.web.sse import last_id_location
 
 GAP = "stream.gap"
 _LONE_SURROGATE = re.compile("[\ud800-\udfff]")
@@ -62,7 +62,7 @@ class ManyFrames(Frames):
     def positions(last_id: str, names: Sequence[str]) -> list[str]:
         check, *positions = last_id.split(".")
         if check != _check(names) or len(positions) != len(names):
-            raise Invalid(LAST_EVENT_ID, "is not an id of this set of streams")
+            raise Invalid(last_id_location(), "is not an id of this set of streams")
         return positions
 
     def events(self, page: Page) -> str:

@@ -9,7 +9,9 @@ from arbiter.store.append import Change, adding
 from arbiter.store.database import Transaction
 from arbiter.store.events import NewEvent, check_type, payload
 from arbiter.store.log import emptied
+from arbiter.store.retention import DAY_SECONDS, trimming
 from arbiter.store.streams import Stream, StreamRef
+from arbiter.web.runtime import Service
 
 KIND = "stream"
 NAME = re.compile("^[A-Za-z0-9][A-Za-z0-9._:@-]{0,199}$")
@@ -17,7 +19,7 @@ END = "stream.end"
 
 
 def stream_ref(tenant: str, name: str, location: str = "path.name") -> StreamRef:
-    if not NAME.fullmatch(name):
+    if not isinstance(name, str) or not NAME.fullmatch(name):
         raise Invalid(location, f"must match {NAME.pattern}")
     return StreamRef(tenant, KIND, name)
 
@@ -72,3 +74,9 @@ def _existing(stream: Stream) -> Stream:
         first_seq=stream.last_seq + 1,
         needs_purge=stream.last_seq > 0,
     )
+
+
+class StreamRetention(Service):
+    def start(self) -> None:
+        days = self.runtime.settings.retention_days
+        self.runtime.janitor.add(trimming(KIND, days and days * DAY_SECONDS))

@@ -22,7 +22,7 @@ from arbiter.web.inputs import body, query, reads
 from arbiter.web.runtime import current_runtime
 from arbiter.web.schemas import Appended, ListQuery
 
-blueprint = Api("streams")
+blueprint = Api("streams", services=[lifecycle.StreamRetention])
 
 
 @blueprint.post("/v1/streams/<name>/events")

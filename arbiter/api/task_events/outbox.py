@@ -19,8 +19,10 @@ from arbiter.jsontext import Verbatim
 from arbiter.store.append import Change
 from arbiter.store.database import Transaction
 from arbiter.store.events import NewEvent
+from arbiter.store.retention import trimming
 from arbiter.store.streams import Stream, StreamRef
 from arbiter.web.answers import rfc3339
+from arbiter.web.runtime import Service
 
 KIND = "outbox"
 #: Where an envelope has its id.
@@ -90,3 +92,8 @@ def enveloping(events: Sequence[TaskEvent], tx: Transaction, outbox: Stream) -> 
         stored.append(NewEvent(event.type, envelope, event.task_id))
     answer = [Verbatim(event.data) for event in stored]
     return Change(outbox._replace(present=True), stored, answer)
+
+
+class ReplayWindow(Service):
+    def start(self) -> None:
+        self.runtime.janitor.add(trimming(KIND, self.runtime.settings.task_replay_hours * 3600))

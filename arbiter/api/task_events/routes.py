@@ -7,7 +7,7 @@ from flask import Response
 from arbiter.access.keys import Scope
 from arbiter.api.task_events import schemas
 from arbiter.api.task_events.frames import TaskFrames
-from arbiter.api.task_events.outbox import enveloping, expired, outbox_ref, seq_of
+from arbiter.api.task_events.outbox import ReplayWindow, enveloping, expired, outbox_ref, seq_of
 from arbiter.api.task_events.schemas import TaskEnvelope, TaskEventIn
 from arbiter.jsontext import Verbatim
 from arbiter.live.follow import Cursor
@@ -24,7 +24,7 @@ from arbiter.web.inputs import query, reads
 from arbiter.web.runtime import current_runtime
 from arbiter.web.sse import last_event_id, sse_response
 
-blueprint = Api("task_events", ErrorShape.CODED)
+blueprint = Api("task_events", ErrorShape.CODED, services=[ReplayWindow])
 
 
 @blueprint.post("/task-events")

@@ -20,10 +20,12 @@ from arbiter.errors import Unavailable
 from arbiter.store.database import Transaction
 from arbiter.store.events import Filter, StoredEvent
 from arbiter.store.read import read_pages
+from arbiter.store.retention import deleting
 from arbiter.web.runtime import Runtime, Service
 
 MAX_ATTEMPTS = 8
 MAX_BACKOFF_SECONDS = 3600
+ATTEMPTS_KEPT_DAYS = 7
 POLL_SECONDS = 0.5
 #: Subscriptions that one worker serves at once, and how long each keeps its place.
 AT_ONCE = 100
@@ -48,6 +50,7 @@ class Courier(Service):
 
     def start(self) -> None:
         self.runtime.jobs.every(POLL_SECONDS, self._claim)
+        self.runtime.janitor.add(deleting(Delivery.attempted_at, ATTEMPTS_KEPT_DAYS))
 
     def _claim(self) -> None:
         room, worker_id = AT_ONCE - len(self._busy), self.runtime.lease.id

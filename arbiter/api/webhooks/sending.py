@@ -50,7 +50,7 @@ def check_url(text: str, allow_private: bool) -> str:
     except (httpx.InvalidURL, ValueError):
         valid = False
     if not valid or url.userinfo:
-        raise Invalid("body.url", "must be an http or https URL, with no user or password in it")
+        raise Invalid("body.url", "must be a valid http or https URL that holds no password")
     host = url.host.rstrip(".")
     with suppress(OSError, ValueError):
         host = socket.inet_ntoa(socket.inet_aton(host))  # Such as 2130706433 and 0x7f.1.

@@ -38,7 +38,10 @@ def test_lines_count_from_zero_and_done_follows_the_last(api, run):
     assert done.raw == 'id: 2\nevent: done\ndata: {"final_line":1,"status":"ended"}'
     described = api.get(run.home).json()
     assert (described["status"], described["exit_code"]) == ("ended", 3)
-    assert api.get("/api/tasks").json() == {"tasks": ["build"]}
+    assert api.get("/api/tasks").json() == {"tasks": ["build"], "has_more": False}
+    api.send_json("/api/tasks/later/runs")
+    assert api.get("/api/tasks?limit=1").json() == {"tasks": ["later"], "has_more": True}
+    assert api.get("/api/tasks?before=later").json()["tasks"] == ["build"]
     assert api.get("/api/tasks/build/runs").json() == {"runs": [described], "has_more": False}
     assert api.get(run.home.replace("build", "other")).status_code == 404
 

@@ -187,3 +187,16 @@ def test_a_full_worker_answers_429_until_a_run_ends(serve):
 def test_an_idle_tail_gets_heartbeats(serve):
     with AgentRun(serve(ARBITER_HEARTBEAT_SECONDS=0.1).api()).follow(since_seq=1) as stream:
         assert [next(stream.frames).raw for _ in range(2)] == [": heartbeat"] * 2
+
+
+def test_an_agent_that_outruns_the_database_with_large_text_finishes(serve):
+    api = serve().api()
+    with api.orchestrate("", "flood") as stream:
+        request_id = stream.headers["X-Request-Id"]
+    until(lambda: state(api, request_id)["state"] == "completed", 120)
+    assert state(api, request_id)["last_seq"] == 264
+
+
+def test_an_old_id_on_orchestrate_starts_no_second_run(api):
+    assert api.orchestrate("hi", last_id="2").status == 400
+    assert api.get("/v1/requests").json()["requests"] == []

@@ -18,7 +18,7 @@ def test_it_can_be_followed_before_its_first_write_and_a_read_makes_no_row(serve
         assert next(early.frames).raw == "id: 0"
         assert api.get(stream.write_path).json() == {"events": [], "last_seq": 0, "has_more": False}
         assert not sql(
-            server.database, "SELECT FROM arbiter.streams WHERE tenant = %s", [api.tenant]
+            server.database, "SELECT 1 FROM arbiter.streams WHERE tenant = %s", [api.tenant]
         )
         assert api.send_json(stream.write_path, {"data": None}) == {"first_seq": 1, "last_seq": 1}
         assert early.one().raw == "id: 1\nevent: message\ndata: null"

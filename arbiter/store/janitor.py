@@ -1,0 +1,48 @@
+"""The janitor: it removes what is due, in small batches, on one worker at a time."""
+
+import time
+from collections.abc import Callable
+
+from arbiter.store.database import Database, Transaction
+from arbiter.store.idempotency import forget_old_keys
+from arbiter.store.purge import BATCH_ROWS, purge_events
+
+#: Does one batch of cleaning, and says whether more may be waiting.
+Chore = Callable[[Transaction], bool]
+
+#: After a round it rests this many times as long, so a large database pays a bounded share.
+REST_FACTOR = 10
+MAX_REST_SECONDS = 60
+
+_ALONE = "SELECT pg_try_advisory_xact_lock(hashtext('arbiter.janitor'))"
+
+
+class Janitor:
+    def __init__(self, db: Database) -> None:
+        self._db = db
+        self._chores: list[Chore] = [
+            purge_events,
+            lambda tx: forget_old_keys(tx, BATCH_ROWS) == BATCH_ROWS,
+        ]
+        self._unfinished: list[Chore] = []
+        self._began_at = self._rests_until = 0.0
+
+    def add(self, *chores: Chore) -> None:
+        self._chores[:0] = chores  # Before the purge of what they let go of.
+
+    def work(self) -> bool:
+        """One batch of each unfinished chore. Says whether the round goes on."""
+        if not self._unfinished:
+            if time.monotonic() < self._rests_until:
+                return False
+            self._unfinished, self._began_at = list(self._chores), time.monotonic()
+        chores, self._unfinished = self._unfinished, []
+        for chore in chores:
+            with self._db.transaction() as tx:
+                if not tx.query(_ALONE)[0][0]:
+                    return False
+                if chore(tx):
+                    self._unfinished.append(chore)
+        now = time.monotonic()
+        self._rests_until = now + min((now - self._began_at) * REST_FACTOR, MAX_REST_SECONDS)
+        return bool(self._unfinished)

@@ -1,0 +1,50 @@
+"""What producers were told and what readers saw, and the count of every difference."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+INTERRUPTED = "interrupted"
+VIOLATIONS = (
+    "events lost",
+    "events repeated",
+    "events out of order",
+    "events never written",
+    "runs left open",
+    "live runs ended by mistake",
+    "writes that failed despite retries",
+)
+
+
+@dataclass
+class History:
+    """One stream. Each event carries a value that no other has."""
+
+    #: Each acknowledged value's place, as (lane, position). Order holds within a lane.
+    acknowledged: dict = field(default_factory=dict)
+    #: Values whose write failed: they may or may not have been stored.
+    in_doubt: set = field(default_factory=set)
+    #: The values that each reader got, in the order in which it got them.
+    readers: list = field(default_factory=list)
+    #: For a run: "open", "finished" or INTERRUPTED, and whether anything befell its owner.
+    outcome: str | None = None
+    owner_harmed: bool = False
+
+
+def check(histories):
+    counts = Counter(dict.fromkeys(VIOLATIONS, 0))
+    for history in histories:
+        written = history.acknowledged
+        for seen in history.readers:
+            distinct = dict.fromkeys(seen)
+            counts["events lost"] += len(written.keys() - distinct)
+            counts["events repeated"] += len(seen) - len(distinct)
+            counts["events never written"] += len(distinct.keys() - written - history.in_doubt)
+            reached = {}
+            for lane, position in (written[value] for value in distinct if value in written):
+                counts["events out of order"] += position <= reached.get(lane, -1)
+                reached[lane] = position
+        counts["runs left open"] += history.outcome == "open"
+        mistaken = history.outcome == INTERRUPTED and not history.owner_harmed
+        counts["live runs ended by mistake"] += mistaken
+        counts["writes that failed despite retries"] += len(history.in_doubt)
+    return counts

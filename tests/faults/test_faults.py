@@ -1,0 +1,42 @@
+from itertools import islice
+
+import pytest
+
+from tests.faults.history import INTERRUPTED, History, check
+from tests.faults.stage import FAULTS, Stage, schedule
+
+
+@pytest.mark.parametrize(
+    ("history", "violations"),
+    [
+        ({"readers": ["abc"], "outcome": INTERRUPTED, "owner_harmed": True}, {}),
+        ({"readers": ["abc", "ac", ""]}, {"events lost": 4}),
+        ({"readers": ["abbca"]}, {"events repeated": 2}),
+        ({"readers": ["acb"]}, {"events out of order": 1}),
+        ({"readers": ["abxc"]}, {"events never written": 1}),
+        ({"readers": ["abxc"], "in_doubt": {"x"}}, {"writes that failed despite retries": 1}),
+        ({"outcome": "open"}, {"runs left open": 1}),
+        ({"outcome": INTERRUPTED}, {"live runs ended by mistake": 1}),
+    ],
+)
+def test_the_checker_counts_each_way_that_a_history_can_be_broken(history, violations):
+    written = {value: (0, position) for position, value in enumerate("abc")}
+    assert +check([History(written, **history)]) == violations
+
+
+@pytest.mark.timeout(400)
+def test_every_fault_once_breaks_no_promise():
+    with Stage(seed=7) as stage:
+        for fault in islice(schedule(stage.chance), len(FAULTS)):
+            fault(stage)
+            stage.recover()
+        counts, _ = stage.finish()
+    assert +counts == {}
+
+
+@pytest.mark.timeout(400)
+def test_a_rolling_restart_fails_no_write_and_strands_no_reader():
+    with Stage(seed=8) as stage:
+        stage.rolling_restart()
+        counts, longest_wait = stage.finish()
+    assert +counts == {} and 0 < longest_wait < 15

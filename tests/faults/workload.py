@@ -1,0 +1,189 @@
+"""Producers that retry and record, and readers that resume as a browser would."""
+
+import itertools
+import random
+import threading
+import time
+import uuid
+from concurrent.futures import ThreadPoolExecutor
+
+import httpx
+
+from arbiter import ArbiterError
+from arbiter.client import Client
+from tests.faults.history import INTERRUPTED, History
+from tests.support.dialects import AgentRun, LoggedRun, NamedStream, Session, TaskEvents
+from tests.support.sse import Api, parse
+
+#: How to find the position of a batch's first event in each dialect's answer.
+FIRST_POSITION = {
+    NamedStream: lambda answer: answer["first_seq"],
+    AgentRun: lambda answer: answer["first_seq"],
+    LoggedRun: lambda answer: answer["first_line"],
+    Session: lambda answer: answer["data"][0]["sequence"],
+    TaskEvents: lambda answer: answer[0]["sequence"],
+}
+LAST = "-1"
+SETTLE_SECONDS = 90
+
+
+class Workload:
+    """`signals` is shared with whoever makes the faults: `stop`, `stalled` and `acknowledged`."""
+
+    def __init__(self, url, key, signals, seed):
+        self._url, self._signals, self._seed = url, signals, seed
+        self._api, self._client = Api(url, key), Client(url, key, patience=120)
+        self._values = itertools.count()
+        self._give_up = threading.Event()
+        self.histories, self.longest_wait = [], 0.0
+        #: Each run that the server executed: its history, its worker's pid, and when it ran.
+        self.executed = []
+
+    def run(self):
+        with ThreadPoolExecutor(40) as pool:
+            parts = [pool.submit(self._dialect, pool, kind) for kind in FIRST_POSITION]
+            parts += [pool.submit(self._notifications, pool)]
+            parts += [pool.submit(self._agents) for _ in range(3)]
+            self._signals.stop.wait()
+            patience = threading.Timer(SETTLE_SECONDS, self._give_up.set)
+            patience.start()
+            try:
+                for part in parts:
+                    part.result()
+            finally:
+                patience.cancel()
+                self._give_up.set()
+
+    def _count(self, events):
+        with self._signals.acknowledged.get_lock():
+            self._signals.acknowledged.value += events
+
+    def _browse(self, path, last_id=None, times=False):
+        """Frames as an EventSource gets them. Like one, it gives up at any status but 200."""
+        url, retry = (
+            self._client.post("/v1/tickets", {"url": path, "ttl_seconds": 86_400})["url"],
+            1,
+        )
+        heard_at = time.monotonic()
+        with Api(self._url) as browser:
+            while not self._give_up.is_set():
+                try:
+                    with browser.follow(url, last_id, headers={"Accept": "text/event-stream"}) as s:
+                        if s.status != 200:
+                            print(f"{path} answered {s.status} to {last_id}")
+                            return
+                        for frame in parse(s.response.iter_bytes(), may_be_cut=True):
+                            last_id = frame.id or last_id
+                            retry = int(frame.retry or retry * 1000) / 1000
+                            if self._give_up.is_set():
+                                return
+                            if frame.id and frame.data is not None:
+                                if times and not self._signals.stop.is_set():
+                                    waited, heard_at = time.monotonic() - heard_at, time.monotonic()
+                                    self.longest_wait = max(self.longest_wait, waited)
+                                yield frame
+                except httpx.TransportError:
+                    pass
+                time.sleep(retry)
+
+    def _dialect(self, pool, kind):
+        dialect, history = kind(self._api), History()
+        self.histories.append(history)
+        readers = [pool.submit(self._read, dialect, stalls) for stalls in (False, True)]
+        for producer in [pool.submit(self._produce, dialect, history, n) for n in range(2)]:
+            producer.result()
+        self._write(dialect, history, [LAST])
+        history.readers = [reader.result() for reader in readers]
+        if kind in (AgentRun, LoggedRun):  # Their producers never stopped, so they must be open.
+            running = "running" in str(self._client.get(dialect.home))
+            history.outcome = "finished" if running else INTERRUPTED
+
+    def _produce(self, dialect, history, number):
+        chance = random.Random(f"{self._seed} {type(dialect).__name__} {number}")
+        while not self._signals.stop.wait(chance.uniform(0, 0.2)):
+            size = chance.choice([1, 1, 10, 40, 120])
+            self._write(dialect, history, [str(next(self._values)) for _ in range(size)])
+
+    def _write(self, dialect, history, values):
+        try:
+            answer = self._client.post(dialect.write_path, dialect.body(values))
+        except ArbiterError as error:
+            print(f"a write to {dialect.write_path} failed: {error}")
+            history.in_doubt.update(values)
+            return
+        for position, value in enumerate(values, FIRST_POSITION[type(dialect)](answer)):
+            history.acknowledged[value] = (0, position)
+        self._count(len(values))
+
+    def _read(self, dialect, stalls):
+        seen = []
+        query = "?from=0&replay_limit=200" if isinstance(dialect, LoggedRun) else ""
+        for frame in self._browse(
+            dialect.path + query, getattr(dialect, "start", None), not stalls
+        ):
+            while stalls and self._signals.stalled.is_set():
+                time.sleep(0.05)
+            if frame.event == "dropped":
+                seen += self._fill(dialect, frame.json["after"] + 1, frame.json["count"])
+            elif (value := dialect.text(frame)) is not None:
+                seen.append(value)
+            if seen and seen[-1] == LAST:
+                break
+        return seen
+
+    def _fill(self, dialect, first, count):
+        for start in range(first, first + count, 10_000):
+            params = {"from": start, "limit": min(10_000, first + count - start)}
+            yield from (
+                line["text"] for line in self._client.get(dialect.write_path, **params)["lines"]
+            )
+
+    def _notifications(self, pool):
+        """Each schedule must be announced once as started, and then once as ended."""
+        history, seen = History(), []
+        history.readers.append(seen)
+        self.histories.append(history)
+
+        def read():
+            for frame in self._browse("/v1/notifications/stream", "0"):
+                if frame.event == "notification":
+                    seen.append((frame.json["task_id"], frame.json["kind"] != "run.started"))
+                    if frame.json["agent_id"] == "echo" and seen[-1][1]:
+                        return
+
+        def schedule(agent):
+            body = {"schedule": "in 1 second", "message": "hi", "agent": agent}
+            task_id = self._client.post("/v1/schedules", body)["scheduled_task"]["id"]
+            history.acknowledged |= {(task_id, ended): (task_id, ended) for ended in (False, True)}
+            self._count(2)
+
+        reader = pool.submit(read)
+        while not self._signals.stop.wait(0.5):
+            schedule("index")
+        while len(seen) < len(history.acknowledged) and not self._give_up.wait(0.1):
+            pass
+        schedule("echo")  # Its end tells the reader to stop.
+        reader.result()
+
+    def _agents(self):
+        while not self._signals.stop.is_set():
+            began, history = time.time(), History(outcome="open")
+            messages = self._client.orchestrate(uuid.uuid4().hex, "witness")
+            request_id = next(messages).data["request_id"]
+            messages.close()
+            text = ""
+            for frame in self._browse(f"/v1/requests/{request_id}/events"):
+                if frame.event == "text":
+                    text += frame.json["delta"]
+                elif frame.event == "done":
+                    history.outcome = "finished" if frame.json["ok"] else INTERRUPTED
+                    stored = len(frame.json["content"].split()) - 1
+                    history.acknowledged = {
+                        str(n): (0, n) for n in range(60 if frame.json["ok"] else stored)
+                    }
+                    break
+            pid, *words = text.split() or [None]
+            history.readers.append(words)
+            self.histories.append(history)
+            self.executed.append((history, pid and int(pid), began, time.time()))
+            self._count(len(history.acknowledged))
