@@ -6,15 +6,19 @@ that counts against no one, so after an outage every owner has a full lease in w
 
 import json
 import logging
+import math
 import os
 import secrets
+import threading
+import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
 
-from arbiter.errors import Conflict, Unavailable
+from arbiter import concurrency
+from arbiter.errors import Conflict
 from arbiter.store.append import Change, Plan, Write
 from arbiter.store.connections import describe
 from arbiter.store.database import Database, Queryable, Transaction
@@ -23,13 +27,22 @@ from arbiter.store.streams import Stream, select_streams
 
 log = logging.getLogger("arbiter")
 
+RETRY_SECONDS = 0.1
+
+# It waits for no disk and for no other worker, so slow commits cannot cost a worker its lease.
 _RENEW = """
-UPDATE arbiter.pulse SET seen_at = arbiter.now_ms(), unbroken_since = CASE
-    WHEN seen_at < arbiter.now_ms() - %(break_ms)s THEN arbiter.now_ms() ELSE unbroken_since END;
-DELETE FROM arbiter.workers USING arbiter.pulse
-WHERE id <> %(id)s AND greatest(renewed_at, unbroken_since) + lease_ms < seen_at;
+SET LOCAL synchronous_commit = off;
 UPDATE arbiter.workers SET renewed_at = arbiter.now_ms(), gauges = %(gauges)s
 WHERE id = %(id)s RETURNING id
+"""
+# This commits as a producer's write does, so a time in which those stall is a break too.
+_WATCH = """
+WITH beat AS (
+    UPDATE arbiter.pulse SET seen_at = arbiter.now_ms(), unbroken_since = CASE
+        WHEN seen_at < arbiter.now_ms() - %(break_ms)s THEN arbiter.now_ms() ELSE unbroken_since END
+    WHERE only_row = (SELECT only_row FROM arbiter.pulse FOR UPDATE SKIP LOCKED) RETURNING *)
+DELETE FROM arbiter.workers USING beat
+WHERE id <> %(id)s AND greatest(renewed_at, unbroken_since) + lease_ms < seen_at
 """
 _REGISTER = """
 INSERT INTO arbiter.workers (id, host, pid, lease_ms, renewed_at, gauges)
@@ -53,7 +66,8 @@ class WorkerLease:
         self.id = secrets.token_hex(8)
         self.interval = min(1.0, seconds / 5)
         self._db, self._seconds, self._gauges = db, seconds, gauges
-        self._failing = False
+        self._turn = concurrency.Turns()
+        self._renewed_at = -math.inf
 
     def acquire(self) -> None:
         """Take a lease, and end those of the processes on this host that are provably dead."""
@@ -61,23 +75,40 @@ class WorkerLease:
         neighbours = self._db.query("SELECT id, pid FROM arbiter.workers WHERE host = %s", [host])
         if dead := [worker_id for worker_id, pid in neighbours if not process_lives(pid)]:
             self._db.query("DELETE FROM arbiter.workers WHERE id = ANY(%s)", [dead])
-        self._db.query(f"{_REGISTER};{_RENEW}", self._row(self.id))
+        self._db.query(f"{_REGISTER};{_WATCH}", self._row(self.id))
+
+    def keep(self, stopped: threading.Event) -> None:
+        """Renew until stopped. A failure is tried again at once: the lease is running out."""
+        failing = False
+        while not stopped.wait(RETRY_SECONDS if failing else self.interval):
+            try:
+                self.renew()
+            except Exception as error:
+                if not failing:
+                    log.warning("The database is away: %s", describe(error.__cause__ or error))
+                failing = True
+            else:
+                if failing:
+                    log.warning("The database is back")
+                failing = False
 
     def renew(self) -> None:
-        try:
+        """Renew this lease, then end those of the workers who have not renewed theirs."""
+        with self._turn.take(self._seconds, "the database is too busy; try again shortly"):
+            began = time.monotonic()
             if not self._db.query(_RENEW, self._row(self.id)):
                 log.warning("This worker lost its lease, and its runs with it; it takes a new one")
                 new_id = secrets.token_hex(8)
                 self._db.query(_REGISTER, self._row(new_id))
                 self.id = new_id
-        except Unavailable as error:
-            if not self._failing:
-                log.warning("The database is away: %s", describe(error.__cause__ or error))
-            self._failing = True
-            return
-        if self._failing:
-            log.warning("The database is back")
-        self._failing = False
+            self._renewed_at = began
+            self._db.query(_WATCH, self._row(self.id))
+
+    def fresh_id(self) -> str:
+        """The id to give a new run. After a freeze, the old one may already have been swept."""
+        if time.monotonic() - self._renewed_at > self._seconds / 2:
+            self.renew()
+        return self.id
 
     def release(self) -> None:
         self._db.query("DELETE FROM arbiter.workers WHERE id = %s", [self.id])

@@ -142,7 +142,7 @@ class Runtime:
             service.start()
         concurrency.spawn(self.hub.run)
         concurrency.spawn(self.listener.run)
-        self.jobs.every(self.lease.interval, self.lease.renew)
+        concurrency.spawn(self.lease.keep, self.jobs.stopped)
         self.jobs.every(FAST_POLL_SECONDS, self.listener.poll_if_due)
         self.jobs.every(min(TICK_SECONDS, self.settings.heartbeat_seconds / 2), self.ticker.tick)
         self.jobs.every(1, self._end_revoked_readers)

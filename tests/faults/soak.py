@@ -1,9 +1,9 @@
 """`make soak`: the long schedule. It prints its tables, and fails if any count is not 0."""
 
 import contextlib
-import io
 import statistics
 import sys
+import tempfile
 import time
 from collections import Counter, defaultdict
 
@@ -28,11 +28,13 @@ def sample(server, levels):
 
 @contextlib.contextmanager
 def staged(seed):
-    """The servers' logs are shown only if they hold a traceback."""
-    with contextlib.redirect_stdout(logs := io.StringIO()), Stage(seed) as stage:
-        yield stage
-    if "Traceback" in logs.getvalue() or " failed with " in logs.getvalue():
-        print(logs.getvalue(), file=sys.stderr)
+    """The servers' logs go to a file."""
+    with tempfile.NamedTemporaryFile(
+        "w", prefix="arbiter-soak-", suffix=".log", delete=False
+    ) as logs:
+        print(f"The servers' logs will be in {logs.name}", file=sys.stderr)
+        with contextlib.redirect_stdout(logs), Stage(seed) as stage:
+            yield stage
 
 
 @click.command()
@@ -51,8 +53,7 @@ def soak(faults, events, seed):
             if done.total() >= faults and stage.acknowledged >= events:
                 break
             print(f"{done.total():4} {stage.acknowledged:>10,} {fault.__name__}", file=sys.stderr)
-            fault(stage)
-            stage.recover()
+            stage.suffer(fault)
             done[fault.__name__.replace("_", " ")] += 1
             sample(stage.lasting, levels)
         counts, _ = stage.finish()

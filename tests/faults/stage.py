@@ -5,10 +5,11 @@ import multiprocessing
 import os
 import random
 import signal
+import sys
 import time
 from types import SimpleNamespace
 
-from tests.faults.history import check
+from tests.faults.history import INTERRUPTED, check
 from tests.faults.workload import Workload
 from tests.support.fronts import nginx
 from tests.support.postgres import Cluster, new_key, sql
@@ -42,6 +43,7 @@ class Stage(contextlib.ExitStack):
         self.chance, self._seed = random.Random(seed), seed
         #: Which pids were killed or frozen, and from when to when. Lost answers are under None.
         self._harmed = []
+        self._faults = []
 
     def __enter__(self):
         with contextlib.ExitStack() as stack:
@@ -75,6 +77,11 @@ class Stage(contextlib.ExitStack):
     def acknowledged(self):
         return self._signals.acknowledged.value
 
+    def suffer(self, fault):
+        self._faults.append((fault.__name__, time.time()))
+        fault(self)
+        self.recover()
+
     def recover(self):
         """Wait until writes flow again."""
         target = self.acknowledged + 300
@@ -90,6 +97,12 @@ class Stage(contextlib.ExitStack):
                 start <= ended and began <= end and (pid is None or pid in pids)
                 for pids, start, end in self._harmed
             )
+            if history.outcome == INTERRUPTED and not history.owner_harmed:
+                lately = [name for name, at in self._faults if began - 10 < at < ended]
+                print(
+                    f"ended by mistake: a run of {pid} at {time.ctime(began)}, after {lately}",
+                    file=sys.stderr,
+                )
         counts = check(histories)
         unended = "SELECT count(*) FROM arbiter.streams WHERE worker_id IS NOT NULL"
         with contextlib.suppress(AssertionError):

@@ -28,8 +28,7 @@ def test_the_checker_counts_each_way_that_a_history_can_be_broken(history, viola
 def test_every_fault_once_breaks_no_promise():
     with Stage(seed=7) as stage:
         for fault in islice(schedule(stage.chance), len(FAULTS)):
-            fault(stage)
-            stage.recover()
+            stage.suffer(fault)
         counts, _ = stage.finish()
     assert +counts == {}
 

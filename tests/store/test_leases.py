@@ -42,3 +42,23 @@ def test_an_outage_counts_against_no_owner_and_watched_time_does(log, database):
     lost = silent.id
     silent.renew()
     assert silent.id != lost and "silent's" in lapsed(log)
+
+
+def test_another_workers_slow_commit_does_not_hold_up_a_renewal(log, database):
+    lease = WorkerLease(log.db, 10)
+    lease.acquire()
+    pass_time(database, 5, watched=True)
+    with log.db.transaction() as slow:
+        slow.query("UPDATE arbiter.pulse SET seen_at = seen_at")
+        lease.renew()
+    assert sql(database, "SELECT arbiter.now_ms() - renewed_at < 5000 FROM arbiter.workers") == [
+        (True,)
+    ]
+
+
+def test_a_new_run_is_not_given_to_a_lease_that_was_swept_meanwhile(log, database):
+    lease = WorkerLease(log.db, 10)
+    lease.acquire()
+    sql(database, "DELETE FROM arbiter.workers")
+    own(log, "new", worker_id=lease.fresh_id())
+    assert lapsed(log) == set()

@@ -104,7 +104,7 @@ class Executor(Service):
                 raise OverLimit("this worker runs as many agents as it may; try again shortly")
             execution = self._executions[ref] = Execution(self._runs, ref, name, agent, message)
         opened.append(execution)
-        request: Any = self._runs.open(tx, ref, name, worker_id=self.runtime.lease.id)
+        request: Any = self._runs.open(tx, ref, name, worker_id=self.runtime.lease.fresh_id())
         forget = partial(self._executions.pop, ref)
         tx.after_commit.append(partial(execution.begin, request["last_seq"], forget))
         return ref.name
