@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test soak lint format
+.PHONY: run test soak bench lint format
 
 run: .venv/.run  ## Serve on 127.0.0.1:8000. More flags: make run ARGS="--port 9000"
 	@$(BIN)/arbiter serve --first-key $(ARGS)
@@ -11,6 +11,10 @@ test: lint  ## Every check
 
 soak: .venv/.dev  ## The long fault schedule
 	$(BIN)/python -m tests.faults.soak $(ARGS)
+
+bench: .venv/.dev  ## Arbiter beside its peers
+	benchmarks/install-peers
+	$(BIN)/python -m benchmarks $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -11,7 +11,7 @@ import traceback
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import gevent
 import gevent.event
@@ -21,6 +21,8 @@ import gevent.queue
 from arbiter.errors import Unavailable
 
 log = logging.getLogger("arbiter")
+
+T = TypeVar("T")
 
 
 def cooperative() -> bool:
@@ -36,13 +38,30 @@ def spawn(function: Callable[..., object], *args: object) -> Callable[[], None]:
     return lambda: None
 
 
+def ahead(function: Callable[[], T]) -> Callable[[], T]:
+    """Begin `function` now, if that costs only a greenlet. The result waits for its outcome."""
+    if not cooperative():
+        return function
+    outcome: gevent.event.AsyncResult[T] = gevent.event.AsyncResult()
+
+    def run() -> None:
+        try:
+            outcome.set(function())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    gevent.spawn(run)
+    gevent.sleep(0)
+    return cast(Callable[[], T], outcome.get)
+
+
 def new_event() -> threading.Event:
     return cast(threading.Event, gevent.event.Event()) if cooperative() else threading.Event()
 
 
 def new_queue(size: int | None = None) -> "queue.Queue[Any]":
     if cooperative():
-        return cast("queue.Queue[Any]", gevent.queue.Queue(size))
+        return cast("queue.Queue[Any]", gevent.queue.SimpleQueue(size))
     return queue.Queue(size or 0)
 
 

@@ -5,9 +5,11 @@ else sends it back to the table. That is why it misses nothing and sees nothing 
 """
 
 from collections import Counter, deque
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
+from arbiter import concurrency
 from arbiter.errors import Unavailable
 from arbiter.live.frames import Ending, Frames
 from arbiter.live.hub import Hub
@@ -46,6 +48,7 @@ class Follower:
         self._reader, self._frames, self._wanted = reader, frames, wanted
         self._cursors = {each.stream.ref.key: each for each in cursors if not each.finished}
         self._behind: deque[Cursor] = deque()
+        self._next_page: Callable[[], Page] | None = None
         self._view = None
         if frames.shared_as is not None:
             self._view = (frames.shared_as, wanted.types, wanted.exclude, wanted.subjects)
@@ -114,11 +117,9 @@ class Follower:
             after, cursor.after = cursor.after, cursor.skip[-1]
             self._behind.append(cursor)
             return self._frames.skipped(after, cursor.after).encode()
-        rows = PAGE_ROWS
-        if cursor.skip and cursor.after < cursor.skip.start:
-            rows = min(rows, cursor.skip.start - 1 - cursor.after)
+        next_page, self._next_page = self._next_page, None
         try:
-            page = read_page(db, cursor.stream.ref, cursor.after, self._wanted, rows)
+            page = (next_page or self._reading(db, cursor))()
         except Unavailable:
             self._reader.end(Ending.INTERRUPTED)
             return b""
@@ -129,7 +130,16 @@ class Follower:
         self._advance(cursor, page)
         if cursor.after < page.stream.last_seq:
             self._behind.append(cursor)
+            # Postgres reads the next page while this one is rendered and sent.
+            if len(self._behind) == 1 and cursor.after + 1 not in cursor.skip:
+                self._next_page = concurrency.ahead(self._reading(db, cursor))
         return (notice + self._frames.backlog(page)).encode()
+
+    def _reading(self, db: Database, cursor: Cursor) -> Callable[[], Page]:
+        rows = PAGE_ROWS
+        if cursor.skip and cursor.after < cursor.skip.start:
+            rows = min(rows, cursor.skip.start - 1 - cursor.after)
+        return partial(read_page, db, cursor.stream.ref, cursor.after, self._wanted, rows)
 
     def _advance(self, cursor: Cursor, page: Page) -> None:
         if page.upto > cursor.after:

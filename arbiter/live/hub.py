@@ -18,10 +18,11 @@ from arbiter.store.streams import Stream, StreamRef, last_seqs
 
 STREAMS_PER_READ = 32
 RETRY_SECONDS = 0.25
-#: After a delivery, a stream rests for about as long as its readers need to send it. What comes
-#: meanwhile gathers, so a saturated worker puts many events in one write and an idle one none.
-REST_PER_READER = 20e-6
-MAX_REST = 0.05
+#: After a delivery a stream rests, so that one write to each reader carries all that gathers
+#: meanwhile. The rest is short unless events have been piling up, which shows saturation.
+REST_PER_READER_AND_EVENT = 15e-6
+MAX_REST_EVENTS = 8
+MAX_REST_SECONDS = 0.1
 
 
 @dataclass(eq=False, slots=True)
@@ -72,7 +73,10 @@ class Hub:
         with self._guard:
             for page in pages:
                 if channel := self._channels.get(page.stream.ref.key):
-                    if page.seqs and channel.offered_bytes < PAGE_BYTES:
+                    rested = channel.rests_until < time.monotonic()
+                    if rested and page.seqs and page.after == channel.position:
+                        self._deliver(channel, page)  # Before even the producer has its answer.
+                    elif page.seqs and channel.offered_bytes < PAGE_BYTES:
                         channel.offered.append(page)
                         channel.offered_bytes += page.size
                     self._hear(channel, page.upto, 0.0)
@@ -148,8 +152,7 @@ class Hub:
             heard = [channel.heard for channel in some]
             pages = read_pages(self._db, [(channel.ref, channel.position) for channel in some])
             for channel, page, seq in zip(some, pages, heard, strict=True):
-                if page.upto > channel.position:
-                    self._deliver(channel, page)
+                self._deliver(channel, page)
                 with self._guard:
                     if channel.heard == seq:  # The table outranks a hint from before the read.
                         channel.heard = page.stream.last_seq
@@ -171,10 +174,14 @@ class Hub:
     def _deliver(self, channel: _Channel, page: Page) -> None:
         batch = Batch(page)
         with self._guard:
+            if page.upto <= channel.position:
+                return
             channel.position = page.upto
             for reader in channel.readers:
                 reader.put(batch)
-            rest = len(channel.readers) * REST_PER_READER
+        rest = (
+            len(channel.readers) * min(len(page.seqs), MAX_REST_EVENTS) * REST_PER_READER_AND_EVENT
+        )
         if rest >= 0.001:  # No timer is finer than this.
-            channel.rests_until = time.monotonic() + min(rest, MAX_REST)
+            channel.rests_until = time.monotonic() + min(rest, MAX_REST_SECONDS)
         count_lag(self._counts, time.time() - page.stream.updated_at / 1000)

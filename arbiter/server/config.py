@@ -1,11 +1,13 @@
 """The gunicorn configuration of the stand-alone server."""
 
+import gc
 import os
 import sys
 from typing import Any
 
 from arbiter.errors import SetupError
-from arbiter.server.hooks import post_worker_init, worker_class, worker_exit, worker_int
+from arbiter.server import hooks
+from arbiter.server.hooks import worker_class, worker_exit, worker_int
 from arbiter.server.startup import prepare
 from arbiter.settings import Settings
 
@@ -27,6 +29,13 @@ backlog = 4096  # Readers come back all at once.
 worker_connections = 12_000
 max_requests = 0  # A worker that retires sends all its readers away.
 control_socket_disable = True
+
+
+def post_worker_init(worker: Any) -> None:
+    hooks.post_worker_init(worker)
+    # A full collection walks every module and every reader, and all of them wait meanwhile.
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 20)
 
 
 def on_starting(_server: Any) -> None:

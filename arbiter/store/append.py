@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from arbiter.errors import ArbiterError
 from arbiter.store.database import Transaction
-from arbiter.store.events import PAGE_ROWS, NewEvent, Page
+from arbiter.store.events import PAGE_ROWS, NewEvent, Page, widest_of
 from arbiter.store.idempotency import Answers, Idempotency
 from arbiter.store.notify import notify
 from arbiter.store.streams import COLUMNS, Stream, StreamRef
@@ -22,8 +22,8 @@ _MUTABLE = Stream._fields[3:]
 _LOCK = f"SELECT s.key, {COLUMNS} FROM arbiter.streams s WHERE s.key = ANY(%s) FOR NO KEY UPDATE"
 _CREATE = """
 INSERT INTO arbiter.streams (key, tenant, kind, name)
-SELECT %(key)s, %(tenant)s, %(kind)s, %(name)s
-WHERE NOT EXISTS (SELECT FROM arbiter.streams WHERE key = %(key)s) ON CONFLICT DO NOTHING
+SELECT * FROM unnest(%s::text[], %s::text[], %s::text[], %s::text[]) AS new (key)
+WHERE NOT EXISTS (SELECT FROM arbiter.streams WHERE key = new.key) ON CONFLICT DO NOTHING
 """
 _INSERT = r"""
 INSERT INTO arbiter.events (stream_id, seq, written_at, type, data, subject)
@@ -68,9 +68,12 @@ def adding(stream: Stream, events: Sequence[NewEvent]) -> Change:
 
 
 def lock_free_streams(tx: Transaction, writes: Sequence[Write]) -> dict[str, Stream]:
-    """Lock those of the streams that exist and that nobody holds. This never waits."""
+    """Lock those of the streams that nobody holds. It waits only for a rival maker of a new one."""
     refs = {write.ref.key: write.ref for write in writes}
     rows = tx.query(_LOCK + " SKIP LOCKED", [list(refs)])
+    if missing := {write.ref.key for write in writes if write.create} - {row[0] for row in rows}:
+        _create(tx, [refs[key] for key in sorted(missing)])
+        rows += tx.query(_LOCK + " SKIP LOCKED", [list(missing)])
     return {key: Stream(refs[key], *row) for key, *row in rows}
 
 
@@ -81,11 +84,15 @@ def lock_streams(tx: Transaction, writes: Sequence[Write]) -> dict[str, Stream]:
     streams = {}
     for key, ref in sorted(refs.items()):
         if key in creating:
-            address = {"key": key, "tenant": ref.tenant, "kind": ref.kind, "name": ref.name}
-            tx.defer(_CREATE, address)
+            _create(tx, [ref])
         rows = tx.query(_LOCK, [[key]])
         streams[key] = Stream(ref, *rows[0][1:]) if rows else Stream(ref)
     return streams
+
+
+def _create(tx: Transaction, refs: Sequence[StreamRef]) -> None:
+    addresses = ((ref.key, ref.tenant, ref.kind, ref.name) for ref in refs)
+    tx.defer(_CREATE, [list(column) for column in zip(*addresses, strict=True)])
 
 
 def apply_writes(
@@ -138,7 +145,7 @@ class _Ledger:
             for column, values in zip(self._columns, new, strict=True):
                 column.extend(values)
             last_seq += count
-            widest = max(widest, 4 * max(map(len, data)))
+            widest = max(widest, widest_of(data))
             recent += part
             del recent[:-PAGE_ROWS]
         first_seq = stream.first_seq

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from arbiter.store.database import Database
-from arbiter.store.events import Page
+from arbiter.store.events import Page, widest_of
 from arbiter.store.read import read_page
 from arbiter.store.streams import select_streams
 
@@ -47,7 +47,7 @@ def compact_next_page(db: Database, kind: str, merge: Callable[[Page], list[Merg
             tx.defer(
                 """UPDATE arbiter.streams SET compact_after = nullif(%s, last_seq),
                        widest = greatest(widest, %s) WHERE id = %s""",
-                [page.upto, max((4 * len(row.data) for row in rows), default=0), stream.id],
+                [page.upto, widest_of([row.data for row in rows]), stream.id],
             )
             return True
     return False

@@ -52,6 +52,11 @@ def payload(value: Any, location: str) -> str:
     return text
 
 
+def widest_of(texts: Sequence[str]) -> int:
+    """An upper bound on the bytes of any one of the texts."""
+    return max(map(len, texts), default=0) * (1 if all(map(str.isascii, texts)) else 4)
+
+
 @dataclass(frozen=True, slots=True)
 class Filter:
     """Which events a reader wants. None stands for all."""

@@ -1,6 +1,6 @@
 """Group commit: the writes that wait in one worker share a transaction and a NOTIFY.
 
-The group never waits for a lock. A stream that is held, new, or given a very large write steps
+The group waits for no stream. One that someone holds, or that is given a very large write, steps
 aside into a lane of its own, so it delays no other.
 """
 

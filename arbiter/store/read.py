@@ -5,9 +5,13 @@ from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from psycopg2.extensions import AsIs
+
 from arbiter.store.database import Queryable
 from arbiter.store.events import EVERYTHING, PAGE_BYTES, PAGE_ROWS, Filter, Page, join_pages
 from arbiter.store.streams import COLUMNS, Stream, StreamRef
+
+Cursors = Sequence[tuple[StreamRef, int]]
 
 #: How far one statement searches for events of a rare type.
 SCAN_SEQS = 20_000
@@ -17,63 +21,91 @@ ANSWER_BYTES = 4 * PAGE_BYTES
 # as one string, which is far cheaper for both sides than a thousand rows.
 _PAGES = r"""
 SELECT s.key, page.*, {columns}
-FROM unnest(%(keys)s::text[], %(afters)s::bigint[]) AS asked (key, seq)
+FROM (VALUES %(asked)s) AS asked (key, seq)
 JOIN arbiter.streams s USING (key),
 LATERAL (SELECT greatest(asked.seq, s.first_seq - 1) AS seq) AS start,
 LATERAL (
-    SELECT string_agg(seq::text, E'\n'), string_agg(type, E'\n'), string_agg(data, E'\n'),
-           string_agg(subject, E'\n'), string_agg(written_at::text, E'\n') FILTER (WHERE %(times)s),
-           max(offsets) FILTER (WHERE seq - cardinality(offsets) < start.seq), max(bytes)
-    FROM (
-        SELECT *, sum(octet_length(data)) OVER (ORDER BY seq ROWS UNBOUNDED PRECEDING) AS bytes
-        FROM arbiter.events
-        WHERE stream_id = s.id AND seq > start.seq {conditions}
-        ORDER BY seq LIMIT %(rows)s
-    ) AS event
-    WHERE bytes - octet_length(data) < %(bytes)s
+    SELECT string_agg(type, E'\n'), string_agg(data, E'\n'), {details}
+    FROM ({events}) AS event
 ) AS page
 """
+# The usual page: every event, of a stream whose events are all small. It cannot be too large, and
+# if it has a row for each seq, those can be counted off. A merged row makes the count fall short.
+_PLAIN_PAGES = _PAGES.format(
+    columns=COLUMNS,
+    details=r"string_agg(subject, E'\n')",
+    events="""SELECT type, data, subject FROM arbiter.events
+              WHERE stream_id = s.id AND seq > start.seq AND seq <= start.seq + %(rows)s
+                AND offsets IS NULL
+                AND s.widest * least(%(rows)s, s.last_seq - start.seq) <= %(bytes)s ORDER BY seq""",
+)
+_ANY_PAGES = _PAGES.format(
+    columns=COLUMNS,
+    details=r"""string_agg(subject, E'\n'), string_agg(seq::text, E'\n'),
+        string_agg(written_at::text, E'\n') FILTER (WHERE %(times)s),
+        max(offsets) FILTER (WHERE seq - cardinality(offsets) < start.seq), max(bytes)""",
+    events="""SELECT * FROM (
+        SELECT *, sum(octet_length(data)) OVER (ORDER BY seq ROWS UNBOUNDED PRECEDING) AS bytes
+        FROM arbiter.events WHERE stream_id = s.id AND seq > start.seq {conditions}
+        ORDER BY seq LIMIT %(rows)s) AS counted WHERE bytes - octet_length(data) < %(bytes)s""",
+)
 
 
 def read_pages(
     db: Queryable,
-    cursors: Sequence[tuple[StreamRef, int]],
+    cursors: Cursors,
     wanted: Filter = EVERYTHING,
     rows: int = PAGE_ROWS,
     times: bool = False,
 ) -> list[Page]:
     """The next page of each stream. A page's `after` lies past its cursor if events are gone."""
-    conditions, params = _conditions(wanted)
-    scans = wanted != EVERYTHING and len(wanted.subjects or ()) != 1
-    if scans:
-        conditions += f" AND seq <= start.seq + {SCAN_SEQS}"
-    budget = PAGE_BYTES // len(cursors)
-    params |= {
-        "keys": [ref.key for ref, _ in cursors],
-        "afters": [after for _, after in cursors],
-        "rows": rows,
-        "bytes": budget,
-        "times": times,
-    }
-    sql = _PAGES.format(columns=COLUMNS, conditions=conditions)
-    found = {key: row for key, *row in db.query(sql, params)}
+    plain = _read_plain(db, cursors, rows) if wanted == EVERYTHING and not times else {}
+    others = [cursor for cursor in cursors if cursor[0].key not in plain]
+    pages = plain | (_read_any(db, others, wanted, rows, times) if others else {})
+    return [pages.get(ref.key) or Page(Stream(ref), after, after) for ref, after in cursors]
 
-    def page(ref: StreamRef, after: int) -> Page:
-        if ref.key not in found:
-            return Page(Stream(ref), after, after)
-        seqs, types, data, subjects, written, offsets, size, *state = found[ref.key]
-        stream = Stream(ref, *state)
-        after = max(after, stream.first_seq - 1)
+
+def _read_plain(db: Queryable, cursors: Cursors, rows: int) -> dict[str, Page]:
+    pages = {}
+    for stream, after, (types, data, subjects) in _select(db, _PLAIN_PAGES, cursors, rows=rows):
+        seqs = range(after + 1, min(after + rows, stream.last_seq) + 1)
+        if len(kinds := _lines(types)) == len(seqs):
+            columns = (seqs, kinds, _lines(data), _lines(subjects))
+            pages[stream.ref.key] = Page(stream, after, after + len(seqs), *columns)
+    return pages
+
+
+def _read_any(
+    db: Queryable, cursors: Cursors, wanted: Filter, rows: int, times: bool
+) -> dict[str, Page]:
+    conditions, params = _conditions(wanted)
+    if scans := wanted != EVERYTHING and len(wanted.subjects or ()) != 1:
+        conditions += f" AND seq <= start.seq + {SCAN_SEQS}"
+    sql, pages = _ANY_PAGES.format(conditions=conditions), {}
+    for stream, after, found in _select(db, sql, cursors, rows=rows, times=times, **params):
+        types, data, subjects, seqs, written, offsets, size = found
         upto = max(after, min(stream.last_seq, after + SCAN_SEQS) if scans else stream.last_seq)
-        if seqs is None:
-            return Page(stream, after, upto)
         numbers = _numbers(seqs)
-        if len(numbers) == rows or size >= budget:
+        if numbers and (len(numbers) == rows or size >= PAGE_BYTES // len(cursors)):
             upto = numbers[-1]
         columns = (numbers, _lines(types), _lines(data), _lines(subjects), _numbers(written))
-        return Page(stream, after, upto, *columns, offsets or ())
+        pages[stream.ref.key] = Page(stream, after, upto, *columns, offsets or ())
+    return pages
 
-    return [page(ref, after) for ref, after in cursors]
+
+def _select(
+    db: Queryable, sql: str, cursors: Cursors, **params: Any
+) -> Iterator[tuple[Stream, int, Any]]:
+    """For each stream that has a row: its state, where its page starts, and the page's columns."""
+    asked = {ref.key: (ref, after) for ref, after in cursors}
+    # Hex digits and numbers. A lone row of VALUES is planned as constants, which an array is not.
+    values = ", ".join(f"('{key}', {after:d}::bigint)" for key, (_, after) in asked.items())
+    params["asked"] = AsIs(values)
+    width = len(Stream._fields) - 1
+    for key, *row in db.query(sql, params | {"bytes": PAGE_BYTES // len(cursors)}):
+        ref, after = asked[key]
+        stream = Stream(ref, *row[-width:])
+        yield stream, max(after, stream.first_seq - 1), row[:-width]
 
 
 def read_page(

@@ -31,15 +31,14 @@ def body_bytes() -> bytes:
     raw: bytes | None = environ.get(_BODY)
     if raw is not None:
         return raw
-    declared = request.content_length
+    length = environ.get("CONTENT_LENGTH", "")
+    declared = int(length) if length.isdecimal() else None
     if (declared or 0) <= MAX_BODY_BYTES:
-        # One byte more shows that a chunked body goes on, where Werkzeug would cut it in silence.
-        request.max_content_length = MAX_BODY_BYTES + 1
         small = (declared or 0) <= SMALL_BODY_BYTES and "HTTP_TRANSFER_ENCODING" not in environ
         turn = nullcontext() if small else current_runtime().uploads.take(5, _BUSY)
         try:
             with turn, concurrency.deadline(UPLOAD_SECONDS, TimeoutError()):
-                raw = environ[_BODY] = request.get_data()
+                raw = environ[_BODY] = _read(environ, declared)
         except (HTTPException, OSError):
             raise Invalid("body", "was cut off") from None
     if raw is None or len(raw) > MAX_BODY_BYTES:
@@ -47,6 +46,16 @@ def body_bytes() -> bytes:
     if len(raw) < (declared or 0):
         raise Invalid("body", "was cut off")
     return raw
+
+
+def _read(environ: dict[str, Any], declared: int | None) -> bytes:
+    if declared is not None and "stream" not in vars(
+        environ["werkzeug.request"]
+    ):  # No hook has begun to read it.
+        return bytes(environ["wsgi.input"].read(declared))
+    # One byte more shows that a chunked body goes on, where Werkzeug would cut it in silence.
+    request.max_content_length = MAX_BODY_BYTES + 1
+    return request.get_data()
 
 
 def body_text(remedy: str) -> str:

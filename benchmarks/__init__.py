@@ -1,0 +1,1 @@
+"""Arbiter beside its peers: `make bench`."""

@@ -1,0 +1,32 @@
+"""Flask-SSE at its best, and the empty route."""
+
+import os
+from functools import cached_property
+
+from flask import Flask, request
+from flask_sse import ServerSentEventsBlueprint
+from redis import Redis
+
+
+class PooledBlueprint(ServerSentEventsBlueprint):
+    @cached_property
+    def redis(self):
+        """As it ships, it opens a new connection for each publish."""
+        return Redis.from_url(os.environ["REDIS_URL"], max_connections=5000, socket_timeout=None)
+
+
+sse = PooledBlueprint("sse", __name__)
+sse.add_url_rule("", "stream", sse.stream)
+app = Flask(__name__)
+app.register_blueprint(sse, url_prefix="/stream")
+
+
+@app.post("/publish/<channel>")
+def publish(channel):
+    sse.publish(request.get_json(), channel=channel)
+    return "", 204
+
+
+@app.post("/empty")
+def empty():
+    return "", 204

@@ -1,0 +1,160 @@
+"""Each server, with one worker, on loopback. `fresh()` names streams that nothing has used."""
+
+import contextlib
+import itertools
+import os
+import signal
+import subprocess
+import sys
+
+import httpx
+import psutil
+
+from arbiter.store.embedded import EmbeddedPostgres
+from benchmarks.load import DATA, PEERS, Target, text_of
+from tests.support.server import ARBITER, ROOT, cli, environment
+from tests.support.sse import Api
+from tests.support.waiting import accepts, free_port, program, until
+
+_numbers = itertools.count()
+
+
+def _name():
+    return f"s{next(_numbers)}-#"
+
+
+class Running(contextlib.ExitStack):
+    def __init__(self, folder):
+        super().__init__()
+        self.folder, self.port = folder, free_port()
+        self.url = f"http://127.0.0.1:{self.port}"
+
+    def launch(self, command, port=None, cwd=ROOT, **settings):
+        log = self.enter_context((self.folder / f"{type(self).__name__}.log").open("a"))
+        command, env = list(map(str, command)), environment(**settings)
+        process = subprocess.Popen(command, cwd=cwd, env=env, stdout=log, stderr=log)
+        self.callback(process.wait)
+        self.callback(process.send_signal, signal.SIGINT)
+        until(lambda: accepts(port or self.port), 60, command)
+        return process
+
+
+class Arbiter(Running):
+    """As shipped, on its embedded Postgres. Only the key's stream limit is lifted."""
+
+    def __enter__(self):
+        data = {"ARBITER_DATA_DIR": self.folder / "arbiter"}
+        self.master = self.launch([ARBITER, "serve", "--workers", 1, "--port", self.port], **data)
+        key = cli("keys", "create", "--max-streams", 0, **data).stdout.decode().strip()
+        self.api = self.enter_context(Api(self.url, key))
+        self._postgres = EmbeddedPostgres(data["ARBITER_DATA_DIR"])
+        return self
+
+    @property
+    def worker(self):
+        return psutil.Process(self.master.pid).children()[-1]
+
+    def new_worker(self):
+        old = self.worker
+        self.master.send_signal(signal.SIGHUP)
+        until(lambda: not old.is_running())
+        self.api.get("/readyz")
+
+    def psql(self, *statements):
+        command = [self._postgres._binaries() / "psql", "-XAtq", "-v", "ON_ERROR_STOP=1"]
+        command += ["-h", self._postgres.address["host"], "-U", "postgres"]
+        command += [word for statement in statements for word in ("-c", statement)]
+        return subprocess.check_output(command, env={"PATH": os.defpath}, text=True)
+
+    def reading(self, path):
+        return Target(self.port, path, headers=f"Authorization: Bearer {self.api.key}\r\n")
+
+    def fresh(self):
+        home, headers = f"/v1/streams/{_name()}", self.reading("").headers
+        return Target(self.port, f"{home}/sse", f"{home}/events", f'{{"data":{DATA}}}', headers)
+
+
+class Nchan(Running):
+    """In memory. It keeps the last ten messages of a channel, which is its default."""
+
+    def __enter__(self):
+        (config := self.folder / "nchan.conf").write_text(
+            f"""load_module /usr/lib/nginx/modules/ngx_nchan_module.so;
+            daemon off; pid {self.folder}/nginx.pid;
+            worker_processes 1; worker_rlimit_nofile 16384;
+            events {{ worker_connections 16000; }}
+            http {{
+                access_log off; client_body_temp_path {self.folder}/body;
+                keepalive_requests 10000000;
+                server {{
+                    listen 127.0.0.1:{self.port} backlog=4096;
+                    location ~ /sub/(.*) {{ nchan_subscriber eventsource; nchan_channel_id $1; }}
+                    location ~ /pub/(.*) {{ nchan_publisher; nchan_channel_id $1; }}
+                }}
+            }}"""
+        )
+        self.launch([program("nginx"), "-e", self.folder / "nchan.log", "-c", config])
+        return self
+
+    def fresh(self):
+        name = _name()
+        return Target(self.port, f"/sub/{name}", f"/pub/{name}")
+
+
+class FlaskSse(Running):
+    """Under the same gunicorn, with a Redis that stores nothing."""
+
+    def __enter__(self):
+        redis = free_port()
+        self.launch(
+            [program("redis-server"), "--bind", "127.0.0.1", "--port", redis, "--save", ""],
+            redis,
+            self.folder,
+        )
+        command = [
+            sys.executable,
+            "-m",
+            "gunicorn",
+            "-c",
+            os.devnull,
+            "-k",
+            "gevent",
+            "--no-control-socket",
+        ]
+        command += ["--worker-connections", 12_000, "--backlog", 4096, "--keep-alive", 60]
+        command += ["-b", f"127.0.0.1:{self.port}", "benchmarks.flask_sse_app:app"]
+        self.master = self.launch(
+            command, REDIS_URL=f"redis://127.0.0.1:{redis}", PYTHONPATH=PEERS / "python"
+        )
+        self.empty_route = Target(self.port, write="/empty")
+        return self
+
+    def fresh(self):
+        """With a new worker: it never notices that the readers of a quiet channel have left."""
+        [old] = psutil.Process(self.master.pid).children() or [None]
+        if old:
+            old.kill()
+            until(lambda: not old.is_running())
+        httpx.post(f"{self.url}/empty", timeout=30)
+        name = _name()
+        return Target(self.port, f"/stream?channel={name}", f"/publish/{name}")
+
+
+class DurableStreams(Running):
+    """Its Node reference server, on files."""
+
+    def __enter__(self):
+        options = f"port: {self.port}, host: '127.0.0.1', dataDir: '{self.folder}/durable'"
+        script = "import { DurableStreamTestServer } from '@durable-streams/server';"
+        script += f"await new DurableStreamTestServer({{{options}, compression: false}}).start()"
+        self.launch(["node", "--input-type=module", "-e", script], cwd=PEERS)
+        return self
+
+    def filled(self, count):
+        """A stream to replay, over SSE and as its plain catch-up read."""
+        with httpx.Client(base_url=self.url, timeout=60) as http:
+            http.put("/replay", headers={"Content-Type": "application/json"}).raise_for_status()
+            for start in range(0, count, 500):
+                events = [{"text": text_of(n)} for n in range(start, start + 500)]
+                http.post("/replay", json=events).raise_for_status()
+        return [Target(self.port, f"/replay?offset=-1{mode}") for mode in ("&live=sse", "")]
