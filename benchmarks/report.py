@@ -69,7 +69,8 @@ class Report:
                 ]
             y += 8
         size = f'width="720" height="{y + 12}"'
+        font = 'font-family="sans-serif" font-size="13"'
         return (
-            f'<svg xmlns="http://www.w3.org/2000/svg" {size} font-family="sans-serif" font-size="13">\n'
+            f'<svg xmlns="http://www.w3.org/2000/svg" {size} {font}>\n'
             f'<rect {size} fill="#fff"/>\n' + "\n".join(parts) + "\n</svg>\n"
         )

@@ -117,7 +117,10 @@ class Hub:
                     concurrency.log_failure("Reading new events", error)
                 with self._guard:
                     for channel in channels:
-                        self._hear(channel, 0, time.monotonic() + RETRY_SECONDS)
+                        if channel.readers:
+                            self._hear(
+                                channel, channel.position + 1, time.monotonic() + RETRY_SECONDS
+                            )
 
     def stop(self) -> None:
         self._stopped = True
@@ -149,13 +152,13 @@ class Hub:
         unread = [channel for channel in channels if channel.heard > channel.position]
         for start in range(0, len(unread), STREAMS_PER_READ):
             some = unread[start : start + STREAMS_PER_READ]
-            heard = [channel.heard for channel in some]
+            with self._guard:
+                for channel in some:
+                    channel.heard = 0  # The read answers every hint so far. Later ones count anew.
             pages = read_pages(self._db, [(channel.ref, channel.position) for channel in some])
-            for channel, page, seq in zip(some, pages, heard, strict=True):
+            for channel, page in zip(some, pages, strict=True):
                 self._deliver(channel, page)
                 with self._guard:
-                    if channel.heard == seq:  # The table outranks a hint from before the read.
-                        channel.heard = page.stream.last_seq
                     self._hear(channel, page.stream.last_seq, 0.0)
 
     def _take_offered(self, channel: _Channel) -> list[Page]:

@@ -11,6 +11,7 @@ from arbiter.live.hub import Hub
 from arbiter.live.reader import QUEUE_BATCHES, Reader
 from arbiter.store.append import Write, adding
 from arbiter.store.events import NewEvent
+from arbiter.store.read import read_pages
 from arbiter.store.streams import StreamRef, load_stream
 from tests.support.sse import parse
 from tests.support.waiting import until
@@ -109,3 +110,18 @@ def test_an_event_between_a_views_lookup_and_its_subscription_reaches_the_next_r
     followed = [reader.follow(hub, log.db, log.counts) for reader in readers]
     assert [next(chunks) for chunks in followed] == [b"", b""]
     assert [ids(chunks, 1) for chunks in followed] == [[2], [2]]
+
+
+def test_a_hint_that_comes_during_the_hubs_own_read_is_not_forgotten(log, hub, monkeypatch):
+    def read_then_miss_a_commit(db, cursors):
+        pages = read_pages(db, cursors)
+        if pages[0].upto == 1:
+            hub.hint({REF.key: append(log)})
+        return pages
+
+    append(log)
+    log.on_commit = lambda pages: None
+    monkeypatch.setattr("arbiter.live.hub.read_pages", read_then_miss_a_commit)
+    chunks = follow(log, hub, after=1)
+    delivered(hub, 2)
+    assert ids(chunks, 1) == [2]
