@@ -10,10 +10,8 @@ from dataclasses import dataclass, field
 from arbiter import concurrency
 from arbiter.access.keys import Grant
 from arbiter.errors import OverLimit, Unavailable
-from arbiter.store.database import POOL_WAIT_SECONDS, Database
+from arbiter.store.database import BUSY, POOL_WAIT_SECONDS, Database
 from arbiter.store.leases import WorkerLease
-
-_BUSY = "the database is too busy; try again shortly"
 
 # A crash of the database may lose the last counts. They are written again, so none waits for disk.
 _HOLD = """
@@ -53,7 +51,7 @@ class StreamQuota:
             share = self._shares.setdefault(grant.key_id, _Share(grant.key_id, grant.max_streams))
             share.waiting += 1
         try:
-            with share.turn.take(POOL_WAIT_SECONDS, _BUSY):
+            with share.turn.take(POOL_WAIT_SECONDS, BUSY):
                 if share.open >= share.held or share.lease_id != self._lease.id:
                     self._hold(share, share.open + share.waiting)
                 with self._guard:
@@ -69,7 +67,7 @@ class StreamQuota:
         """Let the other workers have the slots that readers have left."""
         for share in list(self._shares.values()):
             if share.held > share.open + share.waiting or share.lease_id != self._lease.id:
-                with share.turn.take(POOL_WAIT_SECONDS, _BUSY):
+                with share.turn.take(POOL_WAIT_SECONDS, BUSY):
                     self._hold(share, share.open)
             with self._guard:
                 if not (share.held or share.open or share.waiting):

@@ -19,6 +19,7 @@ from arbiter.store.connections import Address, connect
 STATEMENT_SECONDS = 5.0
 LOCK_SECONDS = 4.0
 POOL_WAIT_SECONDS = 5.0
+BUSY = "the database is too busy; try again shortly"
 
 # Every statement of ours has an index made for it. Statistics cannot tell a stream of a million
 # events from its thousand small neighbours, so the planner is given no other way.
@@ -154,7 +155,7 @@ class Database:
 
     @contextmanager
     def _connection(self) -> Iterator[sqlalchemy.Connection]:
-        turn = self._turns.take(POOL_WAIT_SECONDS, "the database is too busy; try again shortly")
+        turn = self._turns.take(POOL_WAIT_SECONDS, BUSY)
         try:
             with turn, self._engine.connect() as connection:
                 raw: Any = connection.connection.dbapi_connection

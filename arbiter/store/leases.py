@@ -21,7 +21,7 @@ from arbiter import concurrency
 from arbiter.errors import Conflict
 from arbiter.store.append import Change, Plan, Write
 from arbiter.store.connections import describe
-from arbiter.store.database import Database, Queryable, Transaction
+from arbiter.store.database import BUSY, Database, Queryable, Transaction
 from arbiter.store.log import Log
 from arbiter.store.streams import Stream, select_streams
 
@@ -94,7 +94,7 @@ class WorkerLease:
 
     def renew(self) -> None:
         """Renew this lease, then end those of the workers who have not renewed theirs."""
-        with self._turn.take(self._seconds, "the database is too busy; try again shortly"):
+        with self._turn.take(self._seconds, BUSY):
             began = time.monotonic()
             if not self._db.query(_RENEW, self._row(self.id)):
                 log.warning("This worker lost its lease, and its runs with it; it takes a new one")

@@ -1,21 +1,18 @@
 """Reading the log, a bounded page at a time."""
 
-import math
-from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from psycopg2.extensions import AsIs
 
 from arbiter.store.database import Queryable
-from arbiter.store.events import EVERYTHING, PAGE_BYTES, PAGE_ROWS, Filter, Page, join_pages
+from arbiter.store.events import EVERYTHING, PAGE_BYTES, PAGE_ROWS, Filter, Page
 from arbiter.store.streams import COLUMNS, Stream, StreamRef
 
 Cursors = Sequence[tuple[StreamRef, int]]
 
 #: How far one statement searches for events of a rare type.
 SCAN_SEQS = 20_000
-ANSWER_BYTES = 4 * PAGE_BYTES
 
 # One statement, so the stream's row and its events come from one snapshot. Each column arrives
 # as one string, which is far cheaper for both sides than a thousand rows.
@@ -78,7 +75,7 @@ def _read_plain(db: Queryable, cursors: Cursors, rows: int) -> dict[str, Page]:
 def _read_any(
     db: Queryable, cursors: Cursors, wanted: Filter, rows: int, times: bool
 ) -> dict[str, Page]:
-    conditions, params = _conditions(wanted)
+    conditions, params = filter_sql(wanted)
     if scans := wanted != EVERYTHING and len(wanted.subjects or ()) != 1:
         conditions += f" AND seq <= start.seq + {SCAN_SEQS}"
     sql, pages = _ANY_PAGES.format(conditions=conditions), {}
@@ -125,61 +122,8 @@ def read_all(
             return
 
 
-def read_up_to(
-    db: Queryable,
-    ref: StreamRef,
-    after: int,
-    limit: int,
-    wanted: Filter = EVERYTHING,
-    upto: float = math.inf,
-) -> tuple[Page, bool]:
-    """For a JSON answer: `limit` events at most, with their times, and whether more follow."""
-    whole = read_pages(db, [(ref, after)], wanted, min(limit + 1, PAGE_ROWS), times=True)[0]
-    while whole.upto < min(upto, whole.stream.last_seq) and len(whole.seqs) <= limit:
-        if whole.size >= ANSWER_BYTES:
-            return whole, True
-        rows = min(limit + 1 - len(whole.seqs), PAGE_ROWS)
-        page = read_pages(db, [(ref, whole.upto)], wanted, rows, times=True)[0]
-        if page.after > whole.upto:  # An answer has no hole inside it.
-            return whole, True
-        whole = join_pages([whole, page])
-    within = bisect_right(whole.seqs, upto)
-    return whole.first(min(limit, within)), within > limit
-
-
-def read_last(
-    db: Queryable, stream: Stream, limit: int, wanted: Filter, upto: int
-) -> tuple[Page, bool]:
-    """Like `read_up_to`, but it keeps the newest, and says whether older ones exist."""
-    after = cursor_before_last(db, stream, limit, upto, wanted)
-    page, cut_short = read_up_to(db, stream.ref, after, limit, wanted, upto)
-    while cut_short:  # They are too large for one answer.
-        page, cut_short = read_up_to(db, stream.ref, page.upto, limit, wanted, upto)
-    return page, bool(_newest(db, stream, 1, min(page.after, upto), wanted))
-
-
-def cursor_before_last(
-    db: Queryable, stream: Stream, count: int, upto: int, wanted: Filter = EVERYTHING
-) -> int:
-    """The cursor from which exactly the last `count` wanted events up to `upto` follow."""
-    if wanted == EVERYTHING or count == 0:
-        return max(stream.first_seq - 1, upto - count)
-    return (_newest(db, stream, count, upto, wanted) or stream.first_seq) - 1
-
-
-def _newest(db: Queryable, stream: Stream, rank: int, upto: int, wanted: Filter) -> int | None:
-    """The seq of the wanted event that is `rank`th from the end, if there are that many."""
-    conditions, params = _conditions(wanted)
-    rows = db.query(
-        f"""SELECT seq FROM arbiter.events
-            WHERE stream_id = %(id)s AND seq BETWEEN %(first)s AND %(upto)s {conditions}
-            ORDER BY seq DESC OFFSET %(skip)s LIMIT 1""",
-        params | {"id": stream.id, "first": stream.first_seq, "upto": upto, "skip": rank - 1},
-    )
-    return int(rows[0][0]) if rows else None
-
-
-def _conditions(wanted: Filter) -> tuple[str, dict[str, Any]]:
+def filter_sql(wanted: Filter) -> tuple[str, dict[str, Any]]:
+    """The filter as further conditions on an event, and their parameters."""
     subjects = sorted(wanted.subjects or ())
     sql = ""
     if wanted.types is not None:

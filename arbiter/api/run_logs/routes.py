@@ -16,7 +16,8 @@ from arbiter.jsontext import Verbatim
 from arbiter.store.append import Plan, Write
 from arbiter.store.events import Filter
 from arbiter.store.log import removal
-from arbiter.store.read import read_all, read_up_to
+from arbiter.store.ranges import read_up_to
+from arbiter.store.read import read_all
 from arbiter.store.streams import Stream, find_stream, list_folders, list_streams
 from arbiter.web.answers import answers, json_answer, no_content, streams
 from arbiter.web.auth import current_tenant, requires

@@ -4,14 +4,14 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any
 
 from arbiter import concurrency
 from arbiter.agents.agent import Agent
 from arbiter.agents.registry import find_agent
 from arbiter.api.runs.execution import Execution
-from arbiter.api.runs.lifecycle import INTERRUPTED, KIND, Runs, run_ref
+from arbiter.api.runs.lifecycle import INTERRUPTED, KIND, Runs, opening, run_ref
 from arbiter.errors import Conflict, Invalid, NotFound, OverLimit, Unavailable
+from arbiter.store.append import Write
 from arbiter.store.database import Transaction
 from arbiter.store.idempotency import Idempotency, create_once
 from arbiter.store.leases import owned_streams
@@ -104,7 +104,8 @@ class Executor(Service):
                 raise OverLimit("this worker runs as many agents as it may; try again shortly")
             execution = self._executions[ref] = Execution(self._runs, ref, name, agent, message)
         opened.append(execution)
-        request: Any = self._runs.open(tx, ref, name, worker_id=self.runtime.lease.fresh_id())
+        plan = partial(opening, name, self.runtime.lease.fresh_id(), None)
+        [request] = self.runtime.log.append_in(tx, Write(ref, plan, create=True))
         forget = partial(self._executions.pop, ref)
         tx.after_commit.append(partial(execution.begin, request["last_seq"], forget))
         return ref.name

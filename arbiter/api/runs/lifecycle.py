@@ -54,6 +54,18 @@ def require_running(stream: Stream) -> Stream:
     return stream
 
 
+def opening(
+    agent: str, worker_id: str | None, lease_seconds: float | None, _tx: Transaction, stream: Stream
+) -> Change:
+    """Begin a run that belongs to a worker, or to a producer with a lease of its own."""
+    events = [_event("request_received", {"request_id": stream.ref.name, "agent": agent})]
+    if worker_id:
+        events.append(_event("stream_start", voice(agent)))
+    stream = stream._replace(present=True, worker_id=worker_id, lease_seconds=lease_seconds)
+    stream = stream.with_details(agent=agent, state="running")
+    return Change(stream, events, describe_request(stream._replace(last_seq=len(events))))
+
+
 class Runs(Service):
     def __init__(self, runtime: Runtime) -> None:
         super().__init__(runtime)
@@ -67,26 +79,6 @@ class Runs(Service):
         self.runtime.expire_whole(KIND)
         self.runtime.jobs.every(1, self._end_lapsed)
         self.runtime.jobs.every(2, lambda: compact_next_page(self.runtime.db, KIND, merge_text))
-
-    def open(
-        self,
-        tx: Transaction,
-        ref: StreamRef,
-        agent: str,
-        worker_id: str | None = None,
-        lease_seconds: float | None = None,
-    ) -> Any:
-        """Begin a run that belongs to a worker, or to a producer with a lease of its own."""
-        events = [_event("request_received", {"request_id": ref.name, "agent": agent})]
-        if worker_id:
-            events.append(_event("stream_start", voice(agent)))
-
-        def plan(_tx: Transaction, stream: Stream) -> Change:
-            stream = stream._replace(present=True, worker_id=worker_id, lease_seconds=lease_seconds)
-            stream = stream.with_details(agent=agent, state="running")
-            return Change(stream, events, describe_request(stream._replace(last_seq=len(events))))
-
-        return self.runtime.log.append_in(tx, Write(ref, plan, create=True))[0]
 
     def produce(
         self, ref: StreamRef, events: Sequence[NewEvent], once: Idempotency | None = None

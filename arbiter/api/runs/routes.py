@@ -1,15 +1,16 @@
 """The routes for agent runs, which the wire calls requests."""
 
+from functools import partial
+
 from flask import Response
 
 from arbiter.access.keys import Scope
 from arbiter.api.runs import schemas
 from arbiter.api.runs.executor import Executor
 from arbiter.api.runs.following import run_response
-from arbiter.api.runs.lifecycle import KIND, Runs, run_ref
+from arbiter.api.runs.lifecycle import KIND, Runs, opening, run_ref
 from arbiter.api.runs.schemas import describe_request, run_event
 from arbiter.errors import Conflict, NotFound
-from arbiter.store.idempotency import create_once
 from arbiter.store.streams import find_stream, list_streams
 from arbiter.web.answers import answers, json_answer, no_content, streams
 from arbiter.web.auth import current_tenant, requires
@@ -45,10 +46,8 @@ def orchestrate(message: str, agent: str) -> Response:
 @answers(201, schemas.OneRequest)
 def open_request(agent_id: str, lease_seconds: float) -> Response:
     """Open a run for an outside producer."""
-    runtime, ref = current_runtime(), run_ref(current_tenant())
-    runs, once = runtime.service(Runs), idempotency()
-    with runtime.db.transaction() as tx:
-        opened = create_once(tx, once, lambda: runs.open(tx, ref, agent_id, None, lease_seconds))
+    plan = partial(opening, agent_id, None, lease_seconds)
+    opened = current_runtime().log.create(run_ref(current_tenant()), plan, idempotency())
     return json_answer({"request": opened}, 201)
 
 

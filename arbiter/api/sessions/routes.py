@@ -16,7 +16,7 @@ from arbiter.store.append import Change, Write
 from arbiter.store.database import Transaction
 from arbiter.store.events import Filter
 from arbiter.store.log import removal
-from arbiter.store.read import read_last, read_up_to
+from arbiter.store.ranges import read_last, read_up_to
 from arbiter.store.streams import Stream, find_stream, list_streams
 from arbiter.web.answers import answers, json_answer, no_content, streams
 from arbiter.web.auth import current_tenant, requires

@@ -10,7 +10,7 @@ from arbiter.api.streams.lifecycle import END, stream_ref
 from arbiter.errors import Conflict
 from arbiter.live.follow import Cursor
 from arbiter.store.events import EVERYTHING, Filter, check_type
-from arbiter.store.read import cursor_before_last
+from arbiter.store.ranges import cursor_before_last
 from arbiter.store.streams import Stream, load_stream, load_streams
 from arbiter.web.errors import is_browser
 from arbiter.web.runtime import current_runtime

@@ -12,7 +12,7 @@ from arbiter.api.streams.lifecycle import KIND, stream_event, stream_ref
 from arbiter.api.streams.schemas import StreamEventIn, describe_stream
 from arbiter.jsontext import Verbatim
 from arbiter.store.append import Write
-from arbiter.store.read import read_up_to
+from arbiter.store.ranges import read_up_to
 from arbiter.store.streams import find_stream, list_streams, load_stream
 from arbiter.web.answers import answers, json_answer, no_content, rfc3339, streams
 from arbiter.web.auth import current_tenant, requires

@@ -13,7 +13,7 @@ from arbiter.jsontext import Verbatim
 from arbiter.live.follow import Cursor
 from arbiter.store.append import Write
 from arbiter.store.events import Filter
-from arbiter.store.read import read_up_to
+from arbiter.store.ranges import read_up_to
 from arbiter.store.streams import load_stream
 from arbiter.web.answers import answers, json_answer, streams
 from arbiter.web.auth import current_tenant, requires
