@@ -16,6 +16,10 @@ Your first key. It is shown only once:
 Start a run, and watch it stream:
 
   curl -N -H "Authorization: Bearer {token}" {url}/v1/orchestrate -d '{{"message": "Hello from Arbiter"}}'
+
+Or open the console:
+
+  {url}/#key={token}
 """  # noqa: E501
 
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from marshmallow import Schema, ValidationError, fields, validate
+from marshmallow import INCLUDE, Schema, ValidationError, fields, validate
 
 from arbiter.jsontext import Verbatim
 
@@ -33,12 +33,17 @@ def lease_field() -> Seconds:
     return Seconds(load_default=DEFAULT_LEASE_SECONDS, validate=validate.Range(0.1, 7 * 86_400))
 
 
+class _Answer(Schema):
+    class Meta:
+        unknown = INCLUDE  # A later release may add members.
+
+
 def object_of(name: str, /, **members: Any) -> type[Schema]:
     """The schema of an answer in which every member is present.
 
     A member is a field, a schema, one of str, int, bool and dict, or a list that holds one.
     """
-    return Schema.from_dict({key: _field(kind) for key, kind in members.items()}, name=name)
+    return _Answer.from_dict({key: _field(kind) for key, kind in members.items()}, name=name)
 
 
 def nullable(kind: Any) -> "fields.Field[Any]":

@@ -1,9 +1,10 @@
 """Routes for those who operate the server."""
 
-from flask import Response
+from flask import Response, current_app
 
 from arbiter.access.keys import Scope
 from arbiter.api.ops.metrics import Totals
+from arbiter.api.ops.openapi import describe_api
 from arbiter.errors import Unavailable
 from arbiter.store.metrics import save_counts, totals
 from arbiter.web.answers import answers, json_answer
@@ -15,6 +16,7 @@ from arbiter.web.schemas import object_of
 blueprint = Api("ops")
 
 Health = object_of("Health", status=str)
+Document = object_of("OpenAPI", openapi=str, paths=dict)
 
 
 @blueprint.get("/healthz")
@@ -45,3 +47,10 @@ def metrics() -> Response:
     save_counts(runtime.db, runtime.log.counts)
     text = Totals(totals(runtime.db)).as_text()
     return Response(text, content_type="text/plain; version=0.0.4; charset=utf-8")
+
+
+@blueprint.get("/openapi.json")
+@answers(200, Document)
+def openapi() -> Response:
+    """Describe every route, in OpenAPI 3.1."""
+    return json_answer(describe_api(current_app))

@@ -1,0 +1,67 @@
+// Building the page. Strings only ever become text nodes, so no event can become markup.
+
+export function el(tag, properties = {}, ...children) {
+  const node = Object.assign(document.createElement(tag), properties);
+  node.append(...children.filter((child) => child != null && child !== false));
+  return node;
+}
+
+export const span = (className, ...children) => el("span", { className }, ...children);
+export const button = (label, onclick) => el("button", { type: "button", onclick }, label);
+export const problem = () => el("p", { className: "problem", role: "alert" });
+
+export function link(text, ...parts) {
+  return el("a", { className: "mono", href: `#/${parts.map(encodeURIComponent).join("/")}` }, String(text));
+}
+
+export function heading(title, about, ...actions) {
+  document.title = `${title} · Arbiter`;
+  const words = el("div", {}, el("h1", {}, title), el("p", { className: "faint" }, about));
+  return el("div", { className: "heading" }, words, ...actions);
+}
+
+export function empty([advice, command]) {
+  return el("div", { className: "empty" }, el("p", {}, advice), command && el("code", {}, command));
+}
+
+const TONES = {
+  good: ["running", "active", "open", "live"],
+  warn: ["paused", "connecting", "reconnecting", "dropped", "canceled"],
+  bad: ["failed", "interrupted", "stopped"],
+};
+
+export function badge(state) {
+  const tone = Object.keys(TONES).find((name) => TONES[name].includes(state)) ?? "";
+  return span(`badge ${tone}`, state);
+}
+
+/** Takes epoch seconds or RFC 3339. */
+export function when(time) {
+  if (!time) return "–";
+  const date = new Date(typeof time === "number" ? time * 1000 : time);
+  return date.toLocaleString([], { dateStyle: "medium", timeStyle: "medium" });
+}
+
+/** A form whose `submit` gets the values by name, and whose errors show in place. */
+export function form(action, fields, submit) {
+  const report = problem();
+  const send = el("button", { className: "primary" }, action);
+  const inputs = fields.map(({ label, wide, ...input }) =>
+    el("label", { className: wide ? "wide" : "" }, label,
+      el("input", { required: true, autocomplete: "off", spellcheck: false, ...input })));
+  const node = el("form", { className: "panel" }, ...inputs, send, report);
+  let busy = false;
+  node.onsubmit = async (event) => {
+    event.preventDefault();
+    if (busy) return;
+    busy = true;
+    report.textContent = "";
+    try {
+      await submit(Object.fromEntries(new FormData(node)));
+    } catch (error) {
+      report.textContent = error.message;
+    }
+    busy = false;
+  };
+  return node;
+}
