@@ -10,6 +10,7 @@ import sys
 import httpx
 import psutil
 
+from arbiter.server.hooks import worker_class
 from arbiter.store.embedded import EmbeddedPostgres
 from benchmarks.load import DATA, PEERS, Target, text_of
 from tests.support.server import ARBITER, ROOT, cli, environment
@@ -102,7 +103,7 @@ class Nchan(Running):
 
 
 class FlaskSse(Running):
-    """Under the same gunicorn, with a Redis that stores nothing."""
+    """Under the same gunicorn and worker class, with a Redis that stores nothing."""
 
     def __enter__(self):
         redis = free_port()
@@ -118,7 +119,7 @@ class FlaskSse(Running):
             "-c",
             os.devnull,
             "-k",
-            "gevent",
+            worker_class,
             "--no-control-socket",
         ]
         command += ["--worker-connections", 12_000, "--backlog", 4096, "--keep-alive", 60]

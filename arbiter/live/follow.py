@@ -5,18 +5,16 @@ else sends it back to the table. That is why it misses nothing and sees nothing 
 """
 
 from collections import Counter, deque
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass
-from functools import partial
 
-from arbiter import concurrency
 from arbiter.errors import Unavailable
+from arbiter.live.backlog import Backlog
 from arbiter.live.frames import Ending, Frames
 from arbiter.live.hub import Hub
 from arbiter.live.reader import Batch, Reader
 from arbiter.store.database import Database
 from arbiter.store.events import EVERYTHING, PAGE_ROWS, Filter, Page
-from arbiter.store.read import read_page
 from arbiter.store.streams import Stream
 
 
@@ -48,14 +46,13 @@ class Follower:
         self._reader, self._frames, self._wanted = reader, frames, wanted
         self._cursors = {each.stream.ref.key: each for each in cursors if not each.finished}
         self._behind: deque[Cursor] = deque()
-        self._next_page: Callable[[], Page] | None = None
         self._view = None
         if frames.shared_as is not None:
             self._view = (frames.shared_as, wanted.types, wanted.exclude, wanted.subjects)
 
     def follow(self, hub: Hub, db: Database, counts: Counter[str]) -> Generator[bytes, None, None]:
         """The connection's bytes. Each item is one write."""
-        reader, keys = self._reader, list(self._cursors)
+        reader, keys, backlog = self._reader, list(self._cursors), Backlog(db, self._wanted)
         try:
             # Register first: an event committed during the backlog read must land in the queue.
             for cursor in self._cursors.values():
@@ -64,7 +61,7 @@ class Follower:
             yield self._frames.opening().encode()  # Even if empty, this sends the headers.
             while self._cursors and reader.ending is None:
                 if self._behind:
-                    chunk = self._catch_up(db)
+                    chunk = self._catch_up(backlog)
                 else:
                     chunk = self._tail()
                     if self._behind:
@@ -107,7 +104,7 @@ class Follower:
         self._advance(cursor, page)
         return chunk
 
-    def _catch_up(self, db: Database) -> bytes:
+    def _catch_up(self, backlog: Backlog) -> bytes:
         """Send the next page of one stream that the reader is behind in."""
         cursor = self._behind.popleft()
         key = cursor.stream.ref.key
@@ -117,9 +114,11 @@ class Follower:
             after, cursor.after = cursor.after, cursor.skip[-1]
             self._behind.append(cursor)
             return self._frames.skipped(after, cursor.after).encode()
-        next_page, self._next_page = self._next_page, None
+        rows, goes_on = PAGE_ROWS, not self._behind
+        if cursor.skip and cursor.after < cursor.skip.start:
+            rows, goes_on = min(rows, cursor.skip.start - 1 - cursor.after), False
         try:
-            page = (next_page or self._reading(db, cursor))()
+            page = backlog.page(cursor.stream.ref, cursor.after, rows, goes_on)
         except Unavailable:
             self._reader.end(Ending.INTERRUPTED)
             return b""
@@ -130,16 +129,7 @@ class Follower:
         self._advance(cursor, page)
         if cursor.after < page.stream.last_seq:
             self._behind.append(cursor)
-            # Postgres reads the next page while this one is rendered and sent.
-            if len(self._behind) == 1 and cursor.after + 1 not in cursor.skip:
-                self._next_page = concurrency.ahead(self._reading(db, cursor))
         return (notice + self._frames.backlog(page)).encode()
-
-    def _reading(self, db: Database, cursor: Cursor) -> Callable[[], Page]:
-        rows = PAGE_ROWS
-        if cursor.skip and cursor.after < cursor.skip.start:
-            rows = min(rows, cursor.skip.start - 1 - cursor.after)
-        return partial(read_page, db, cursor.stream.ref, cursor.after, self._wanted, rows)
 
     def _advance(self, cursor: Cursor, page: Page) -> None:
         if page.upto > cursor.after:

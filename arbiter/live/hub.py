@@ -49,8 +49,8 @@ class Hub:
         #: Called when a hint names their key, which belongs to no stream.
         self.watchers: dict[str, Callable[[], object]] = {}
 
-    def subscribe(self, stream: Stream, reader: Reader) -> int | None:
-        """Register a reader. If the stream is followed already, all after the result will come."""
+    def subscribe(self, stream: Stream, reader: Reader) -> int:
+        """Register a reader. Every event after the seq that this returns will reach its queue."""
         with self._guard:
             known = self._channels.get(stream.ref.key)
             channel = known or _Channel(stream.ref, stream.last_seq)
@@ -58,7 +58,7 @@ class Hub:
             channel.readers.add(reader)
             # A hint that came after the view's lookup found no channel, so a new one reads once.
             self._hear(channel, stream.last_seq + (known is None), 0.0)
-            return known.position if known else None
+            return channel.position
 
     def unsubscribe(self, key: str, reader: Reader) -> None:
         with self._guard:

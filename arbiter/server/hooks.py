@@ -17,7 +17,7 @@ __all__ = ["post_worker_init", "worker_class", "worker_exit", "worker_int"]
 
 log = logging.getLogger("arbiter")
 
-worker_class = "gevent"
+worker_class = "arbiter.server.worker.Worker"
 
 #: Streams may take this part of a worker's connections.
 STREAM_SHARE = 0.9

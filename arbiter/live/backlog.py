@@ -1,0 +1,34 @@
+"""Reading ahead: Postgres finds a reader's next pages while the worker sends this one."""
+
+from collections.abc import Callable
+from functools import partial
+
+from arbiter import concurrency
+from arbiter.store.database import Database
+from arbiter.store.events import PAGE_ROWS, Filter, Page
+from arbiter.store.read import read_page
+from arbiter.store.streams import StreamRef
+
+
+class Backlog:
+    def __init__(self, db: Database, wanted: Filter) -> None:
+        self._db, self._wanted = db, wanted
+        self._begun: dict[tuple[str, int], Callable[[], Page]] = {}
+
+    def page(self, ref: StreamRef, after: int, rows: int, goes_on: bool) -> Page:
+        """The page after a seq. `goes_on` says that the reader will ask for what follows it next."""
+        begun, self._begun = self._begun, {}
+        page = (begun.get((ref.key, after)) or self._reading(ref, after, rows))()
+        if goes_on:
+            # After a page of the usual span, where the next but one starts is a good guess.
+            usual = page.upto - page.after == PAGE_ROWS
+            for start in (page.upto, page.upto + PAGE_ROWS) if usual else (page.upto,):
+                if start < page.stream.last_seq:
+                    reading = begun.get((ref.key, start))
+                    self._begun[ref.key, start] = reading or concurrency.ahead(
+                        self._reading(ref, start, PAGE_ROWS)
+                    )
+        return page
+
+    def _reading(self, ref: StreamRef, after: int, rows: int) -> Callable[[], Page]:
+        return partial(read_page, self._db, ref, after, self._wanted, rows)
