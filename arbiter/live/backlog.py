@@ -16,7 +16,7 @@ class Backlog:
         self._begun: dict[tuple[str, int], Callable[[], Page]] = {}
 
     def page(self, ref: StreamRef, after: int, rows: int, goes_on: bool) -> Page:
-        """The page after a seq. `goes_on` says that the reader will ask for what follows it next."""
+        """The page after a seq. `goes_on` says that the reader will want what follows it."""
         begun, self._begun = self._begun, {}
         page = (begun.get((ref.key, after)) or self._reading(ref, after, rows))()
         if goes_on:

@@ -14,28 +14,34 @@ from arbiter.store.database import Transaction
 from arbiter.store.events import PAGE_ROWS, NewEvent, Page, widest_of
 from arbiter.store.idempotency import Answers, Idempotency
 from arbiter.store.notify import notify
+from arbiter.store.prepared import Prepared
 from arbiter.store.streams import COLUMNS, Stream, StreamRef
 
 INSERT_ROWS = 10_000
 
 _MUTABLE = Stream._fields[3:]
-_LOCK = f"SELECT s.key, {COLUMNS} FROM arbiter.streams s WHERE s.key = ANY(%s) FOR NO KEY UPDATE"
+_LOCK = (
+    f"SELECT s.key, {COLUMNS} FROM arbiter.streams s WHERE key = ANY(%(keys)s) FOR NO KEY UPDATE"
+)
+_LOCK_IF_FREE = Prepared("lock_if_free", _LOCK + " SKIP LOCKED")
 _CREATE = """
 INSERT INTO arbiter.streams (key, tenant, kind, name)
 SELECT * FROM unnest(%s::text[], %s::text[], %s::text[], %s::text[]) AS new (key)
 WHERE NOT EXISTS (SELECT FROM arbiter.streams WHERE key = new.key) ON CONFLICT DO NOTHING
 """
-_INSERT = r"""
-INSERT INTO arbiter.events (stream_id, seq, written_at, type, data, subject)
-SELECT unnest(%s::bigint[]), unnest(%s::bigint[]), unnest(%s::bigint[]),
-       unnest(string_to_array(%s, E'\n')), unnest(string_to_array(%s, E'\n')),
-       unnest(string_to_array(%s, E'\n', ''))
-"""
-_UPDATE = f"""
-UPDATE arbiter.streams s SET {", ".join(f"{name} = new.{name}" for name in _MUTABLE)}
-FROM json_populate_recordset(NULL::arbiter.streams, %s) AS new
-WHERE s.id = new.id AND s.id = ANY(%s)
-"""
+_INSERT = Prepared(
+    "insert_events",
+    r"""INSERT INTO arbiter.events (stream_id, seq, written_at, type, data, subject)
+        SELECT unnest(%(ids)s::bigint[]), unnest(%(seqs)s::bigint[]), unnest(%(times)s::bigint[]),
+               unnest(string_to_array(%(types)s, E'\n')), unnest(string_to_array(%(data)s, E'\n')),
+               unnest(string_to_array(%(subjects)s, E'\n', ''))""",
+)
+_UPDATE = Prepared(
+    "update_streams",
+    f"""UPDATE arbiter.streams s SET {", ".join(f"{name} = new.{name}" for name in _MUTABLE)}
+        FROM json_populate_recordset(NULL::arbiter.streams, %(rows)s) AS new
+        WHERE s.id = new.id AND s.id = ANY(%(ids)s)""",
+)
 
 
 class Change(NamedTuple):
@@ -70,10 +76,10 @@ def adding(stream: Stream, events: Sequence[NewEvent]) -> Change:
 def lock_free_streams(tx: Transaction, writes: Sequence[Write]) -> dict[str, Stream]:
     """Lock those of the streams that nobody holds. It waits only for a rival maker of a new one."""
     refs = {write.ref.key: write.ref for write in writes}
-    rows = tx.query(_LOCK + " SKIP LOCKED", [list(refs)])
+    rows = tx.query(_LOCK_IF_FREE, {"keys": list(refs)})
     if missing := {write.ref.key for write in writes if write.create} - {row[0] for row in rows}:
         _create(tx, [refs[key] for key in sorted(missing)])
-        rows += tx.query(_LOCK + " SKIP LOCKED", [list(missing)])
+        rows += tx.query(_LOCK_IF_FREE, {"keys": list(missing)})
     return {key: Stream(refs[key], *row) for key, *row in rows}
 
 
@@ -85,7 +91,7 @@ def lock_streams(tx: Transaction, writes: Sequence[Write]) -> dict[str, Stream]:
     for key, ref in sorted(refs.items()):
         if key in creating:
             _create(tx, [ref])
-        rows = tx.query(_LOCK, [[key]])
+        rows = tx.query(_LOCK, {"keys": [key]})
         streams[key] = Stream(ref, *rows[0][1:]) if rows else Stream(ref)
     return streams
 
@@ -167,7 +173,7 @@ class _Ledger:
             return []
         self._insert()
         rows = [dict(zip(Stream._fields[2:], stream[2:], strict=True)) for stream in streams]
-        self._tx.defer(_UPDATE, [json.dumps(rows), list(self._streams)])
+        self._tx.defer(_UPDATE, {"rows": json.dumps(rows), "ids": list(self._streams)})
         notify(self._tx, {stream.ref.key: stream.last_seq for stream in streams}, origin)
         return [_last_page(stream, self._recent[stream.id]) for stream in streams]
 
@@ -175,7 +181,9 @@ class _Ledger:
         if self._columns[0]:
             # Text holds no line break, so joined it needs quoting once instead of once a row.
             numbers = ["{" + str(column)[1:-1] + "}" for column in self._columns[:3]]
-            self._tx.defer(_INSERT, numbers + ["\n".join(column) for column in self._columns[3:]])
+            texts = ["\n".join(column) for column in self._columns[3:]]
+            names = ("ids", "seqs", "times", "types", "data", "subjects")
+            self._tx.defer(_INSERT, dict(zip(names, numbers + texts, strict=True)))
             for column in self._columns:
                 column.clear()
 

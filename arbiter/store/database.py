@@ -15,6 +15,7 @@ from sqlalchemy.orm import Session
 from arbiter import concurrency
 from arbiter.errors import Unavailable
 from arbiter.store.connections import Address, connect
+from arbiter.store.prepared import Prepared, allow_if_direct
 
 STATEMENT_SECONDS = 5.0
 LOCK_SECONDS = 4.0
@@ -50,7 +51,7 @@ class LockBusy(Unavailable):
 
 
 class Queryable(Protocol):
-    def query(self, sql: str, params: Any = None) -> list[Any]: ...
+    def query(self, sql: str | Prepared, params: Any = None) -> list[Any]: ...
 
 
 class Transaction:
@@ -64,7 +65,9 @@ class Transaction:
         #: Called once the commit is acknowledged.
         self.after_commit: list[Callable[[], object]] = []
 
-    def defer(self, sql: str, params: Any = None) -> None:
+    def defer(self, sql: str | Prepared, params: Any = None) -> None:
+        if isinstance(sql, Prepared):
+            sql = sql.sql_for(self._cursor, self._connection.info)
         self._deferred.append(self._cursor.mogrify(sql, params))
 
     def send(self) -> None:
@@ -72,7 +75,7 @@ class Transaction:
             statements, self._deferred = self._deferred, []
             self._cursor.execute(b";".join(statements))
 
-    def query(self, sql: str, params: Any = None) -> list[Any]:
+    def query(self, sql: str | Prepared, params: Any = None) -> list[Any]:
         self.defer(sql, params)
         self.send()
         return self._cursor.fetchall() if self._cursor.description else []
@@ -105,7 +108,7 @@ class Transaction:
 
 
 class Database:
-    """Settings are LOCAL and nothing is prepared, so a transaction pooler may sit in front."""
+    """Settings are LOCAL, so a transaction pooler may sit in front."""
 
     def __init__(
         self, address: Address, size: int, lease_seconds: float, patience: float | None = None
@@ -123,12 +126,15 @@ class Database:
             use_native_hstore=False,
             hide_parameters=True,
         )
+        sqlalchemy.event.listen(self._engine, "connect", allow_if_direct)
         sqlalchemy.event.listen(self._engine, "checkout", _refuse_if_closed)
 
-    def query(self, sql: str, params: Any = None) -> list[Any]:
+    def query(self, sql: str | Prepared, params: Any = None) -> list[Any]:
         """One round trip. Several statements in `sql` commit together."""
         with self._connection() as connection:
-            return Transaction(connection).query(_READ_COMMITTED + _PLANNER + sql, params)
+            tx = Transaction(connection)
+            tx.defer(_READ_COMMITTED + _PLANNER)
+            return tx.query(sql, params)
 
     @contextmanager
     def transaction(self, lock_seconds: float = LOCK_SECONDS) -> Iterator[Transaction]:

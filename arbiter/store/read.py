@@ -3,10 +3,9 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from psycopg2.extensions import AsIs
-
 from arbiter.store.database import Queryable
 from arbiter.store.events import EVERYTHING, PAGE_BYTES, PAGE_ROWS, Filter, Page
+from arbiter.store.prepared import Prepared
 from arbiter.store.streams import COLUMNS, Stream, StreamRef
 
 Cursors = Sequence[tuple[StreamRef, int]]
@@ -18,17 +17,18 @@ SCAN_SEQS = 20_000
 # as one string, which is far cheaper for both sides than a thousand rows.
 _PAGES = r"""
 SELECT s.key, page.*, {columns}
-FROM (VALUES %(asked)s) AS asked (key, seq)
-JOIN arbiter.streams s USING (key),
+FROM arbiter.streams s,
+LATERAL (SELECT (%(afters)s::bigint[])[array_position(%(keys)s::text[], s.key)] AS seq) AS asked,
 LATERAL (SELECT greatest(asked.seq, s.first_seq - 1) AS seq) AS start,
 LATERAL (
     SELECT string_agg(type, E'\n'), string_agg(data, E'\n'), {details}
     FROM ({events}) AS event
 ) AS page
+WHERE s.key = ANY(%(keys)s::text[])
 """
 # The usual page: every event, of a stream whose events are all small. It cannot be too large, and
 # if it has a row for each seq, those can be counted off. A merged row makes the count fall short.
-_PLAIN_PAGES = _PAGES.format(
+_PLAIN_SQL = _PAGES.format(
     columns=COLUMNS,
     details=r"string_agg(subject, E'\n')",
     events="""SELECT type, data, subject FROM arbiter.events
@@ -36,6 +36,7 @@ _PLAIN_PAGES = _PAGES.format(
                 AND offsets IS NULL
                 AND s.widest * least(%(rows)s, s.last_seq - start.seq) <= %(bytes)s ORDER BY seq""",
 )
+_PLAIN_PAGES = Prepared("plain_pages", _PLAIN_SQL)
 _ANY_PAGES = _PAGES.format(
     columns=COLUMNS,
     details=r"""string_agg(subject, E'\n'), string_agg(seq::text, E'\n'),
@@ -59,16 +60,19 @@ def read_pages(
     plain = _read_plain(db, cursors, rows) if wanted == EVERYTHING and not times else {}
     others = [cursor for cursor in cursors if cursor[0].key not in plain]
     pages = plain | (_read_any(db, others, wanted, rows, times) if others else {})
-    return [pages.get(ref.key) or Page(Stream(ref), after, after) for ref, after in cursors]
+    return [pages[ref.key] for ref, _ in cursors]
 
 
 def _read_plain(db: Queryable, cursors: Cursors, rows: int) -> dict[str, Page]:
-    pages = {}
+    """It leaves out the streams whose next page is not a usual one."""
+    pages = _blank(cursors)
     for stream, after, (types, data, subjects) in _select(db, _PLAIN_PAGES, cursors, rows=rows):
         seqs = range(after + 1, min(after + rows, stream.last_seq) + 1)
         if len(kinds := _lines(types)) == len(seqs):
             columns = (seqs, kinds, _lines(data), _lines(subjects))
             pages[stream.ref.key] = Page(stream, after, after + len(seqs), *columns)
+        else:
+            del pages[stream.ref.key]
     return pages
 
 
@@ -78,7 +82,7 @@ def _read_any(
     conditions, params = filter_sql(wanted)
     if scans := wanted != EVERYTHING and len(wanted.subjects or ()) != 1:
         conditions += f" AND seq <= start.seq + {SCAN_SEQS}"
-    sql, pages = _ANY_PAGES.format(conditions=conditions), {}
+    sql, pages = _ANY_PAGES.format(conditions=conditions), _blank(cursors)
     for stream, after, found in _select(db, sql, cursors, rows=rows, times=times, **params):
         types, data, subjects, seqs, written, offsets, size = found
         upto = max(after, min(stream.last_seq, after + SCAN_SEQS) if scans else stream.last_seq)
@@ -90,14 +94,17 @@ def _read_any(
     return pages
 
 
+def _blank(cursors: Cursors) -> dict[str, Page]:
+    """The pages of streams that have no row."""
+    return {ref.key: Page(Stream(ref), after, after) for ref, after in cursors}
+
+
 def _select(
-    db: Queryable, sql: str, cursors: Cursors, **params: Any
+    db: Queryable, sql: str | Prepared, cursors: Cursors, **params: Any
 ) -> Iterator[tuple[Stream, int, Any]]:
     """For each stream that has a row: its state, where its page starts, and the page's columns."""
     asked = {ref.key: (ref, after) for ref, after in cursors}
-    # Hex digits and numbers. A lone row of VALUES is planned as constants, which an array is not.
-    values = ", ".join(f"('{key}', {after:d}::bigint)" for key, (_, after) in asked.items())
-    params["asked"] = AsIs(values)
+    params |= {"keys": list(asked), "afters": [after for _, after in asked.values()]}
     width = len(Stream._fields) - 1
     for key, *row in db.query(sql, params | {"bytes": PAGE_BYTES // len(cursors)}):
         ref, after = asked[key]

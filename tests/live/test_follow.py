@@ -11,7 +11,7 @@ from arbiter.live.hub import Hub
 from arbiter.live.reader import QUEUE_BATCHES, Reader
 from arbiter.store.append import Write, adding
 from arbiter.store.events import NewEvent
-from arbiter.store.read import read_pages
+from arbiter.store.read import read_page, read_pages
 from arbiter.store.streams import StreamRef, load_stream
 from tests.support.sse import parse
 from tests.support.waiting import until
@@ -28,8 +28,8 @@ def hub(log):
     hub.stop()
 
 
-def append(log, count=1):
-    events = [NewEvent("note", "1")] * count
+def append(log, count=1, data="1"):
+    events = [NewEvent("note", data)] * count
     return log.append(Write(REF, lambda _, stream: adding(stream, events), True))["last_seq"]
 
 
@@ -57,11 +57,31 @@ def test_an_event_between_the_last_page_and_the_wait_arrives_by_itself(log, hub)
 
 
 def test_an_event_both_queued_and_read_from_the_table_is_sent_once(log, hub):
+    append(log)
     chunks = follow(log, hub)
-    delivered(hub, append(log, 2))
+    delivered(hub, append(log))
     assert ids([next(chunks)], 9) == [1, 2]
     append(log)
     assert ids(chunks, 1) == [3]
+
+
+def test_reading_ahead_costs_no_second_read_and_a_wrong_guess_no_event(log, hub, monkeypatch):
+    def counted(db, ref, after, *rest):
+        reads.append(after)
+        return read_page(db, ref, after, *rest)
+
+    def at_once(function):
+        page = function()
+        return lambda: page
+
+    reads = []
+    monkeypatch.setattr("arbiter.live.backlog.read_page", counted)
+    monkeypatch.setattr(concurrency, "ahead", at_once)
+    append(log, 2000)
+    append(log, 4, data="1" * 2**21)  # Two of these fill a page.
+    last = append(log, 1500)
+    assert ids(follow(log, hub), last) == list(range(1, last + 1))
+    assert reads == [0, 1000, 2000, 3000, 2002, 2004, 3004]
 
 
 def test_a_reader_whose_queue_overflows_returns_to_the_table(log, hub):
