@@ -57,7 +57,7 @@ def test_after_everything_is_killed_the_first_request_finds_the_run_failed(serve
 
 
 def test_term_lets_a_short_run_finish_and_fails_a_long_one(serve):
-    server, other = serve(flags=["--graceful-timeout", "8"]), serve()
+    server, other = serve(flags=["--graceful-timeout", "8", "-k", "gevent"]), serve()
     api = server.api()
     short, long = start(api, "50", "counter"), start(api)
     with socket.create_connection(("127.0.0.1", server.port)) as stalled_upload:

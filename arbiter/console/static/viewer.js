@@ -8,8 +8,7 @@ import { Rows } from "./rows.js";
 const KEPT_ROWS = 500_000;
 const SHOWN_CHARACTERS = 400;
 
-function eventRow({ id = "", type, data }) {
-  const place = id.length > 10 ? `…${id.slice(-6)}` : id;
+function eventRow({ id = "", type, data, place = id.length > 10 ? `…${id.slice(-6)}` : id }) {
   return el("div", { className: "row" },
     span("place", place), span("type", type), span("data", data.slice(0, SHOWN_CHARACTERS)));
 }

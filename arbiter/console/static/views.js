@@ -37,6 +37,13 @@ function run(signal, id) {
   const report = problem();
   const answer = el("pre", { className: "panel answer", tabIndex: 0, role: "region", ariaLabel: "Answer" });
   const cancel = action("Cancel the run", report, () => request(path`v1/requests/${id}/cancel`, { method: "POST" }));
+  let lastSeq = 0;
+  /** A replay merges deltas. Their range shows that the seqs between were not lost. */
+  function ranged(item) {
+    const first = lastSeq + 1;
+    lastSeq = Number(item.id);
+    return first < lastSeq ? { ...item, place: `${first}–${lastSeq}` } : item;
+  }
   function toItems(frames) {
     const following = answer.scrollHeight - answer.scrollTop - answer.clientHeight < 30;
     for (const { event, data } of frames) {
@@ -47,7 +54,7 @@ function run(signal, id) {
       if (!ok) report.textContent = error === "canceled" ? "The run was canceled." : `The run failed: ${error ?? "no reason was given"}`;
     }
     if (following) answer.scrollTop = answer.scrollHeight;
-    return asEvents(frames);
+    return asEvents(frames).map(ranged);
   }
   const events = viewer(path`v1/requests/${id}/events`, signal, { lastType: "done", toItems, advice: ["Waiting for the run."] });
   return [heading(`Run ${id}`, "Drop the connection, or reload the page: nothing is lost.", cancel), answer, report, events];
@@ -151,7 +158,7 @@ function schedules(signal) {
   const advice = ["No schedules yet. Create one above, with a phrase like “daily at 07:00” or five-field cron."];
   const { nodes, refresh } = list("v1/schedules", signal, { field: "scheduled_tasks", columns, advice });
   const zone = { label: "Time zone", name: "timezone", value: Intl.DateTimeFormat().resolvedOptions().timeZone };
-  const fields = [{ label: "When", name: "schedule", value: "every 10 minutes" }, MESSAGE, AGENT, zone];
+  const fields = [{ label: "When", name: "schedule", value: "every 10 minutes", wide: true }, MESSAGE, AGENT, zone];
   const create = form("Create", fields, (body) => json("v1/schedules", { method: "POST", body }).then(refresh));
   return [heading("Schedules", "Agents that run by the clock."), create, report, ...nodes];
 }
