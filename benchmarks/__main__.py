@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 
 import click
+import psutil
 
 from benchmarks import backlogs
 from benchmarks.backlogs import EVENTS
@@ -33,6 +34,7 @@ class Bench:
         )
         self.live = {"Arbiter": self.arbiter, "Nchan": nchan, "Flask-SSE": self.flask}
         self.report, self.rounds = Report(), range(rounds)
+        self.short_rounds = range(3 * rounds)  # A replay takes a fraction of a second.
 
     def measure(self, work, unit, system, target, value, **load):
         result = drive(target, **load)
@@ -67,7 +69,7 @@ class Bench:
                          WHERE stream_id = {stream_id} ORDER BY seq) TO STDOUT"""
         for target, count in [*dialects.values(), *((each, EVENTS) for each in targets.values())]:
             drive(target, readers=1, stored=count)  # Warms every cache.
-        for _ in self.rounds:
+        for _ in self.short_rounds:
             for system, target in targets.items():
                 self.measure(
                     REPLAY, "events/s", system, target, deliveries, readers=1, stored=EVENTS
@@ -155,7 +157,7 @@ class Bench:
             backlogs.settle(self.arbiter)
             self.arbiter.new_worker()
             drive(target, readers=1, stored=count)
-            for _ in self.rounds:
+            for _ in self.short_rounds:
                 result = drive(target, readers=1, stored=count)
                 self.report.note(each, "ns", system, result.seconds / count * 1e9)
                 self.report.note(first, "ms", system, result.first_ms)
@@ -185,7 +187,9 @@ def main(rounds, chart, parts):
     with contextlib.ExitStack() as stack:
         bench = Bench(stack, rounds)
         for part in parts or PARTS:
+            psutil.cpu_times_percent()
             getattr(bench, part)()
+            bench.report.stolen[part] = psutil.cpu_times_percent().steal
     print(bench.report.markdown())
     if not parts:
         chart.write_text(bench.report.chart([REPLAY, FAN_OUT, P99, P50, APPENDS, CHATS]))

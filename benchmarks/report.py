@@ -25,6 +25,8 @@ def figure(value):
 class Report:
     def __init__(self):
         self.works, self.targets, self.busiest = {}, [], defaultdict(float)
+        #: The percentage of CPU time that a virtual machine's host kept, in each part.
+        self.stolen = {}
 
     def note(self, work, unit, system, value):
         self.works.setdefault(work, Work(unit)).runs[system].append(value)
@@ -48,7 +50,9 @@ class Report:
                 spread = f"{figure(min(runs))} to {figure(max(runs))}"
                 lines.append(f"| {title} | {system} | {figure(work.median(system))} | {spread} |")
         loads = ", ".join(f"{name} {load:.0%}" for name, load in self.busiest.items())
-        return "\n".join([*lines, "", f"The load generator's highest share of a core: {loads}."])
+        lines += ["", f"The load generator's highest share of a core: {loads}."]
+        stolen = ", ".join(f"{part} {share:.0f}%" for part, share in self.stolen.items())
+        return "\n".join([*lines, f"CPU time lost to other guests of the host: {stolen}."])
 
     def chart(self, names):
         """One panel of bars for each work, each on its own linear scale."""
