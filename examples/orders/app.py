@@ -1,10 +1,14 @@
 """A Flask app with its own login. An order and its event commit together, and the page follows.
 
-DATABASE_URL=postgresql+psycopg2://… flask --app examples/orders/app.py run
+It needs a Postgres for its own table. While `make run` is up, the embedded one will do:
+
+export DATABASE_URL="postgresql+psycopg2://postgres@/postgres?host=$HOME/.local/share/arbiter/postgres"
+flask --app examples/orders/app.py run
 """
 
 import os
 import secrets
+import sys
 from functools import wraps
 
 from flask import Flask, abort, redirect, render_template, request, session
@@ -13,7 +17,7 @@ from flask_sqlalchemy import SQLAlchemy
 from arbiter import Arbiter
 
 app = Flask(__name__)
-app.config["SQLALCHEMY_DATABASE_URI"] = os.environ["DATABASE_URL"]
+app.config["SQLALCHEMY_DATABASE_URI"] = os.environ.get("DATABASE_URL") or sys.exit(__doc__)
 app.config["SESSION_COOKIE_SAMESITE"] = "Lax"
 app.secret_key = os.environ.get("SECRET_KEY") or secrets.token_hex()
 db = SQLAlchemy(app)

@@ -46,6 +46,8 @@ def test_the_embedded_postgres_is_shared_and_survives_any_kill(data_dir):
             cli("keys", "create", ARBITER_DATA_DIR=data_dir).stdout.decode().strip()
         )
         request_id = list(api.orchestrate("kept"))[-1].json["request_id"]
+        url = f"postgresql://postgres@/postgres?host={data_dir}/postgres"
+        assert b"default" in cli("keys", "list", DATABASE_URL=url).stdout
         os.kill(postmaster(data_dir), signal.SIGKILL)
         until(lambda: "The database is back" in server.log or "LISTEN was cut" in server.log)
         until(lambda: api.get("/readyz").status_code == 200)

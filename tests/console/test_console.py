@@ -88,6 +88,7 @@ def test_an_answer_survives_a_drop_and_a_reload_and_a_run_can_be_cancelled(conso
     ask("counter", "160")
     click(console, "Drop the connection")
     state(console).to_have_text("dropped")
+    expect(console.get_by_role("button", name="Drop the connection")).to_be_focused()
     expect(console.locator(".status")).to_contain_text("resumed after")
     for _ in ("as it came", "replayed"):
         state(console).to_have_text("finished")
@@ -121,6 +122,30 @@ def test_a_stream_is_published_to_filtered_paused_and_copied(console, api):
     expect(console.locator(".detail")).to_contain_text("$ARBITER_KEY")
     command = f"ARBITER_KEY={api.key}\n{console.text_content('.detail')}"
     assert b"event: stream.end" in subprocess.check_output(command, shell=True, timeout=30)
+    console.keyboard.press("Escape")
+    expect(console.locator(".detail")).to_be_hidden()
+
+
+def test_a_deleted_stream_goes_on_when_it_is_published_to(console, api):
+    NamedStream(api).write("a")
+    console.goto(f"{api.base_url}/#/streams/orders")
+    rows(console).to_have_count(1)
+    api.delete("/v1/streams/orders")
+    state(console).to_have_text("finished")
+    click(console, "Publish")
+    rows(console).to_have_text(['{"text":"a"}', '{"reason":"deleted"}', '{"hello":"world"}'])
+
+
+def test_a_log_shows_no_escape_and_ends_with_its_exit_code(console, api):
+    run = LoggedRun(api)
+    run.write(
+        "\x1b[38:5:196mred", "too\x1b(B\x1b[m", "\x1b[2K\x1b[?25lplain", "\x1b[38;2;0;0;99mblue"
+    )
+    api.send_json(f"{run.home}/end", {"exit_code": 3})
+    console.goto(f"{api.base_url}/#/logs/build/{run.id}")
+    expect(console.locator(".text")).to_have_text(["red", "too", "plain", "blue", "Exit code 3"])
+    expect(console.locator(".ansi-1:not(:empty)")).to_have_text(["red", "too"])
+    expect(console.locator(".ansi-4")).to_have_text(["blue"])
 
 
 def test_a_long_log_is_whole_coloured_and_follows_until_you_scroll_up(console, api):
@@ -151,14 +176,14 @@ def test_sessions_and_task_events_show_hostile_text_as_text(console, api):
     click(console, "Sessions", "link")
     expect(console.locator("tbody")).to_contain_text(HOSTILE)
     click(console, session.id, "link")
-    rows(console).to_contain_text([HOSTILE])
+    rows(console).to_have_text([f'{{"text":"{HOSTILE}"}}'])
     click(console, "Task events", "link")
     expect(console.locator(".cursor")).to_contain_text("evt_")
     api.send_json("/task-events", task_event(HOSTILE))
     rows(console).to_contain_text([HOSTILE])
 
 
-def test_a_schedule_is_created_announced_and_paused(console, complaints):
+def test_a_schedule_is_created_announced_paused_and_deleted(console, complaints):
     click(console, "Schedules", "link")
     console.get_by_label("Message").fill("tick")
     console.get_by_label("When").fill("soon")
@@ -175,6 +200,10 @@ def test_a_schedule_is_created_announced_and_paused(console, complaints):
     expect(console.locator("tbody .badge")).to_have_text("paused")
     click(console, "every 1 second", "link")
     expect(console.locator("tbody")).to_contain_text("tick")
+    expect(console.locator(".heading")).to_contain_text("index, every 1 second: paused")
+    console.once("dialog", lambda dialog: dialog.accept())
+    click(console, "Delete")
+    expect(console.locator(".empty")).to_contain_text("No schedules yet")
 
 
 def test_an_open_viewer_misses_nothing_through_a_restart(serve, page, complaints):

@@ -100,8 +100,11 @@ def _answer(status: int, body: Any) -> dict[str, Any]:
 
 
 def _any_of(declared: Any) -> Any:
+    """A list is any one of its items. A list inside it is an array of any of its own."""
     if not isinstance(declared, list):
         return declared
-    return {
-        "anyOf": [{"type": "array", "items": x[0]} if isinstance(x, list) else x for x in declared]
-    }
+    choices = [
+        {"type": "array", "items": _any_of(each)} if isinstance(each, list) else each
+        for each in declared
+    ]
+    return {"anyOf": choices} if len(choices) > 1 else choices[0]

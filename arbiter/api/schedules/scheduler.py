@@ -1,7 +1,7 @@
 """Firing what is due. Every worker does this, and a row lock gives each firing to one of them."""
 
 from collections.abc import Iterator
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import partial
 
 from sqlalchemy import func, select
@@ -21,6 +21,8 @@ from arbiter.web.runtime import Runtime, Service
 POLL_SECONDS = 0.25
 CLAIM_TASKS = 25
 SUMMARY_BYTES = 4096
+#: How long a worker leaves a firing whose agent it lacks to any worker that has it.
+LEFT_TO_OTHERS = timedelta(seconds=2)
 
 _ANY_DUE = """SELECT 1 FROM arbiter.scheduled_tasks
               WHERE status = 'active' AND NOT running AND next_fire_at <= now() LIMIT 1"""
@@ -42,10 +44,12 @@ class Scheduler(Service):
         room = min(self._executor.room, CLAIM_TASKS)
         if room <= 0 or self.runtime.ticker.draining or not self.runtime.db.query(_ANY_DUE):
             return False
+        has_agent = ScheduledTask.agent_id.in_(list(self.runtime.agents))
         claim = (
             select(ScheduledTask)
             .where(ScheduledTask.status == "active", ~ScheduledTask.running)
             .where(ScheduledTask.next_fire_at <= func.now())
+            .where(has_agent | (ScheduledTask.next_fire_at <= func.now() - LEFT_TO_OTHERS))
             .order_by(ScheduledTask.next_fire_at)
             .limit(room)
             .with_for_update(skip_locked=True)
@@ -67,10 +71,8 @@ class Scheduler(Service):
         try:
             agent = find_agent(self.runtime.agents, task.agent_id, task.tenant)
         except NotFound as missing:
-            agent, task.status = (
-                Agent(partial(_fail, f"{missing}; the schedule is paused")),
-                "paused",
-            )
+            agent = Agent(partial(_fail, f"{missing}; the schedule is paused"))
+            task.status = "paused"
         else:
             task.next_fire_at = task.next_after(now)
             task.status = "active" if task.next_fire_at else "completed"

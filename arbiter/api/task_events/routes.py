@@ -8,7 +8,7 @@ from arbiter.access.keys import Scope
 from arbiter.api.task_events import schemas
 from arbiter.api.task_events.frames import TaskFrames
 from arbiter.api.task_events.outbox import ReplayWindow, enveloping, expired, outbox_ref, seq_of
-from arbiter.api.task_events.schemas import TaskEnvelope, TaskEventIn
+from arbiter.api.task_events.schemas import TaskEnvelope
 from arbiter.jsontext import Verbatim
 from arbiter.live.follow import Cursor
 from arbiter.store.append import Write
@@ -29,7 +29,7 @@ blueprint = Api("task_events", ErrorShape.CODED, services=[ReplayWindow])
 
 @blueprint.post("/task-events")
 @requires(Scope.EVENTS_WRITE)
-@reads(TaskEventIn, [TaskEventIn])
+@reads(*schemas.EVENTS_IN, schemas.EVENTS_IN)
 @answers(201, [TaskEnvelope, [TaskEnvelope]])
 def append_task_events() -> Response:
     """Add events to the outbox, and answer with their envelopes."""

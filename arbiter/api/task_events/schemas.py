@@ -84,10 +84,19 @@ DATA_OF = {
 }
 
 
-class TaskEventIn(Schema):
+class _OutsideData(Schema):
     type = _one_of(*DATA_OF)
-    data = fields.Nested(TaskData, required=True)
     traceId = fields.String(allow_none=True, validate=validate.Length(max=1000))
+
+
+#: An event of each type, for OpenAPI. `task_event` checks the same in two steps.
+EVENTS_IN = [
+    _OutsideData.from_dict(
+        {"type": _one_of(name), "data": fields.Nested(data, required=True)},
+        name=f"{type(data).__name__}Event",
+    )
+    for name, data in DATA_OF.items()
+]
 
 
 class TaskFilterQuery(Schema):
@@ -124,7 +133,7 @@ TaskEnvelope = object_of(
 )
 TaskPage = object_of("TaskPage", data=[TaskEnvelope], has_more=bool)
 
-_OUTSIDE_DATA = TaskEventIn(exclude=["data"], unknown=INCLUDE)
+_OUTSIDE_DATA = _OutsideData(unknown=INCLUDE)
 
 
 def task_event(where: str, item: dict[str, Any]) -> TaskEvent:

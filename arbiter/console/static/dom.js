@@ -7,8 +7,14 @@ export function el(tag, properties = {}, ...children) {
 }
 
 export const span = (className, ...children) => el("span", { className }, ...children);
-export const button = (label, onclick) => el("button", { type: "button", onclick }, label);
 export const problem = () => el("p", { className: "problem", role: "alert" });
+
+/** `ariaDisabled` switches it off. Unlike `disabled`, that lets it keep the keyboard's focus. */
+export function button(label, act) {
+  const node = el("button", { type: "button" }, label);
+  node.onclick = () => node.ariaDisabled === "true" || act();
+  return node;
+}
 
 export function link(text, ...parts) {
   return el("a", { className: "mono", href: `#/${parts.map(encodeURIComponent).join("/")}` }, String(text));

@@ -76,7 +76,6 @@ export class Rows {
 
   #move(event) {
     const step = { ArrowUp: -1, ArrowDown: 1 }[event.key];
-    if (event.key === "Escape") this.#select(null);
     if (!step || !this.items.length) return;
     event.preventDefault();
     const at = this.items.indexOf(this.selected);

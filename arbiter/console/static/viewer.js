@@ -8,35 +8,54 @@ import { Rows } from "./rows.js";
 const KEPT_ROWS = 500_000;
 const SHOWN_CHARACTERS = 400;
 
-function eventRow({ id = "", type, data, place = id.length > 10 ? `…${id.slice(-6)}` : id }) {
+/** Parsed so that `JSON.stringify` spells each number as it was written. */
+function parsed(text) {
+  const verbatim = (_, value, context) =>
+    typeof value === "number" && JSON.rawJSON ? JSON.rawJSON(context.source) : value;
+  return JSON.parse(text, verbatim);
+}
+
+function eventRow({ id = "", type, data, place = id }, enveloped) {
+  if (enveloped) {
+    const envelope = parsed(data);
+    [place, data] = [envelope.sequence, envelope.data].map((part) => JSON.stringify(part));
+  }
   return el("div", { className: "row" },
     span("place", place), span("type", type), span("data", data.slice(0, SHOWN_CHARACTERS)));
 }
 
-/** Indented, with each number spelled as it was written. */
-function indented(text) {
-  const verbatim = (_, value, context) =>
-    typeof value === "number" && JSON.rawJSON ? JSON.rawJSON(context.source) : value;
-  return JSON.stringify(JSON.parse(text, verbatim), null, 2);
-}
+const whole = ({ id = "none", data }) => `id: ${id}\n${JSON.stringify(parsed(data), null, 2)}`;
 
 /**
  * `toItems` turns frames into items, each with a `type` to filter by. `row` draws one; without
- * it, items are events, and picking one shows it whole.
+ * it, items are events, and picking one shows it whole. Of an `enveloped` one, the row shows the
+ * sequence and the data. The node's `connection` is the stream's.
  */
-export function viewer(url, signal, { advice, lastType, row, toItems = asEvents }) {
+export function viewer(url, signal, { advice, lastType, row, enveloped, toItems = asEvents, onRefused }) {
   let all = [];
   const types = new Set();
   const status = el("div", { className: "status" });
   const state = el("span", { role: "status" });
   const filter = el("select", { ariaLabel: "Filter by type" }, el("option", { value: "" }, "All types"));
-  const detail = el("pre", { className: "detail", hidden: true, tabIndex: 0 });
+  const detail = el("pre", { className: "detail", tabIndex: 0 });
+  const pane = el("div", { className: "pane", hidden: true }, detail, button("Close", closePane));
   const hint = empty(advice);
-  const show = (text) => Object.assign(detail, { hidden: !text, textContent: text ?? "" });
   const rows = row
     ? new Rows("Lines", row)
-    : new Rows("Events", eventRow, (item) => show(item && `id: ${item.id ?? "none"}\n${indented(item.data)}`));
+    : new Rows("Events", (item) => eventRow(item, enveloped), (item) => show(item && whole(item)));
   rows.node.append(hint);
+
+  function show(text) {
+    pane.hidden = !text;
+    detail.textContent = text ?? "";
+  }
+
+  function closePane() {
+    if (pane.contains(document.activeElement)) rows.scroller.focus();
+    rows.selected = null;
+    rows.redraw();
+    show(null);
+  }
 
   const wanted = (item) => !filter.value || item.type === filter.value;
   const refilter = () => {
@@ -67,10 +86,11 @@ export function viewer(url, signal, { advice, lastType, row, toItems = asEvents 
     cursor.textContent = connection.cursor ?? "none";
     note.textContent = connection.note;
     pause.textContent = connection.state === "paused" ? "Resume" : "Pause";
-    pause.disabled = ["finished", "stopped"].includes(connection.state);
-    drop.disabled = connection.state !== "live";
+    pause.ariaDisabled = ["finished", "stopped"].includes(connection.state);
+    drop.ariaDisabled = connection.state !== "live";
     if (connection.state === "stopped") {
       hint.replaceChildren("This stream cannot be read. Check the address, or go back to its list.");
+      onRefused?.();
     }
   }
 
@@ -88,7 +108,10 @@ export function viewer(url, signal, { advice, lastType, row, toItems = asEvents 
   onChange();
   connection.open();
   const toolbar = el("div", { className: "toolbar" }, status, filter, pause, drop, copy);
-  return el("section", { className: "panel viewer" }, toolbar, rows.node, detail);
+  const onkeydown = ({ key }) => {
+    if (key === "Escape") closePane();
+  };
+  return el("section", { className: "panel viewer", onkeydown, connection }, toolbar, rows.node, pane);
 }
 
 /** Frames as items, less those whose type is in `chatter`. */

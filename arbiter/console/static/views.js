@@ -1,18 +1,21 @@
 // Each view is a function from its URL's parts to its nodes. `signal` aborts when it is left.
 
 import { curl, json, path, request } from "./api.js";
-import { badge, button, el, form, heading, link, problem, when } from "./dom.js";
+import { badge, button, el, form, heading, link, problem, span, when } from "./dom.js";
 import { list } from "./list.js";
 import { lineRow, linesOf } from "./log.js";
 import { asEvents, viewer } from "./viewer.js";
 
 const AGENT = { label: "Agent", name: "agent", value: "index" };
-const MESSAGE = { label: "Message", name: "message", wide: true, placeholder: "Say something" };
+const MESSAGE = { label: "Message", name: "message", wide: true, placeholder: "Say something", required: false };
 const without = (...chatter) => (frames, attempt) => asEvents(frames, attempt, chatter);
 
 /** A button whose request may fail. The failure shows in `report`. */
 function action(label, report, send) {
-  return button(label, () => send().then(() => "", (error) => error.message).then((text) => (report.textContent = text)));
+  return button(label, () => {
+    report.textContent = "";
+    send().catch((error) => (report.textContent = error.message));
+  });
 }
 
 function runs(signal) {
@@ -56,7 +59,9 @@ function run(signal, id) {
     if (following) answer.scrollTop = answer.scrollHeight;
     return asEvents(frames).map(ranged);
   }
-  const events = viewer(path`v1/requests/${id}/events`, signal, { lastType: "done", toItems, advice: ["Waiting for the run."] });
+  const onRefused = () => (cancel.hidden = answer.hidden = true);
+  const options = { lastType: "done", toItems, onRefused, advice: ["Waiting for the run."] };
+  const events = viewer(path`v1/requests/${id}/events`, signal, options);
   return [heading(`Run ${id}`, "Drop the connection, or reload the page: nothing is lost.", cancel), answer, report, events];
 }
 
@@ -81,10 +86,10 @@ function logs(signal, task) {
 }
 
 function log(signal, task, id) {
-  const url = path`api/tasks/${task}/runs/${id}/log`;
-  const toItems = (frames, attempt) => linesOf(url, frames, attempt);
-  const options = { lastType: "done", row: lineRow, toItems, advice: ["The job has printed nothing yet."] };
-  return [heading(task, `Logged run ${id}`, link("All runs", "logs", task)), viewer(`${url}/stream?from=-200000`, signal, options)];
+  const url = path`api/tasks/${task}/runs/${id}`;
+  const options = { lastType: "done", row: lineRow, toItems: linesOf(url), advice: ["The job has printed nothing yet."] };
+  const lines = viewer(`${url}/log/stream?from=-200000&replay_limit=50000`, signal, options);
+  return [heading(task, `Logged run ${id}`, link("All runs", "logs", task)), lines];
 }
 
 function sessions(signal) {
@@ -100,11 +105,12 @@ function sessions(signal) {
 
 function session(signal, id) {
   const example = curl(path`v1/sessions/${id}/events`, `-d '{"type": "input.message", "data": {}}'`);
-  const options = { toItems: without("connected", "disconnecting"), advice: ["No events yet. Send one:", example] };
+  const toItems = without("connected", "disconnecting");
+  const options = { toItems, enveloped: true, advice: ["No events yet. Send one:", example] };
   return [heading("Session", id), viewer(path`v1/sessions/${id}/sse`, signal, options)];
 }
 
-function publisher(fixedName) {
+function publisher(fixedName, onPublished) {
   const fields = [
     ...(fixedName ? [] : [{ label: "Stream", name: "stream", value: "demo" }]),
     { label: "Type", name: "type", value: "message" },
@@ -118,7 +124,7 @@ function publisher(fixedName) {
     }
     const body = `{"type": ${JSON.stringify(type)}, "data": ${data}}`;
     await request(path`v1/streams/${stream}/events`, { method: "POST", body });
-    location.hash = path`#/streams/${stream}`;
+    onPublished(stream);
   });
 }
 
@@ -131,13 +137,16 @@ function streams(signal) {
   };
   const advice = ["No streams yet. Publish an event above: the first write makes the stream."];
   const { nodes } = list("v1/streams", signal, { field: "streams", idOf: (stream) => stream.name, columns, advice });
-  return [heading("Streams", "Events under a name of your choice."), publisher(), ...nodes];
+  const open = (name) => (location.hash = path`#/streams/${name}`);
+  return [heading("Streams", "Events under a name of your choice."), publisher(null, open), ...nodes];
 }
 
 function stream(signal, name) {
   const options = { lastType: "stream.end", advice: ["Nothing here yet. Publish an event above."] };
   const events = viewer(path`v1/streams/${name}/sse?last=10000`, signal, options);
-  return [heading(name, "The last 10,000 events, then the live rest."), publisher(name), events];
+  // A deleted stream begins again with its next event.
+  const revive = () => events.connection.state === "finished" && events.connection.open();
+  return [heading(name, "The last 10,000 events, then the live rest."), publisher(name, revive), events];
 }
 
 function schedules(signal) {
@@ -172,12 +181,22 @@ function schedule(signal, id) {
   };
   const advice = ["It has not fired yet. Its runs will appear here."];
   const { nodes } = list(path`v1/schedules/${id}/runs`, signal, { field: "runs", columns, advice });
-  return [heading(`Schedule ${id}`, "Its runs, newest first."), ...nodes];
+  const [about, report] = [span("", "Its runs, newest first."), problem()];
+  json(path`v1/schedules/${id}`, { signal }).then(
+    ({ scheduled_task: task }) => about.prepend(`${task.agent_id}, ${task.schedule_phrase}: ${task.status}. `),
+    () => (remove.hidden = true),
+  );
+  const remove = action("Delete", report, async () => {
+    if (!confirm("Delete this schedule? Its runs stay.")) return;
+    await request(path`v1/schedules/${id}`, { method: "DELETE" });
+    location.hash = "#/schedules";
+  });
+  return [heading(`Schedule ${id}`, about, remove), report, ...nodes];
 }
 
 function taskEvents(signal) {
   const advice = ["Listening. Events appear here as they are sent to POST /task-events."];
-  return [heading("Task events", "The outbox, from now on."), viewer("task-events/stream", signal, { advice })];
+  return [heading("Task events", "The outbox, from now on."), viewer("task-events/stream", signal, { advice, enveloped: true })];
 }
 
 function notifications(signal) {

@@ -124,6 +124,15 @@ def test_every_kind_of_failure_is_announced(serve, server, how):
     assert api.delete(f"/v1/schedules/{task['id']}").status_code == 204
 
 
+def test_a_firing_is_left_to_the_worker_that_has_its_agent(serve):
+    api, _ = serve(app="wsgi:app").api(), serve()
+    stream = listen(api)
+    for _ in range(10):
+        schedule(api, message="1", agent="counter")
+        time.sleep(0.07)  # Each worker's poll comes first for some of them.
+    assert {frame.json["kind"] for frame in stream.take(20)} == {"run.started", "run.completed"}
+
+
 def test_a_schedule_does_not_overlap_itself_and_pauses(api):
     with listen(api) as stream:
         task = schedule(api, "every 1 second", "30", agent="counter")
