@@ -18,7 +18,7 @@ from arbiter.store.events import EVERYTHING, PAGE_ROWS, Filter, Page
 from arbiter.store.streams import Stream
 
 
-@dataclass(slots=True)
+@dataclass(eq=False, slots=True)
 class Cursor:
     """A reader's place in one stream."""
 
@@ -62,6 +62,8 @@ class Follower:
             while self._cursors and reader.ending is None:
                 if self._behind:
                     chunk = self._catch_up(backlog)
+                    if len(self._cursors) > 1 and reader.has_news:
+                        chunk += self._tail()  # One stream's backlog holds up no other.
                 else:
                     chunk = self._tail()
                     if self._behind:
@@ -86,7 +88,8 @@ class Follower:
             return b""
         if reader.overflowed:
             reader.overflowed = False
-            self._behind = deque(self._cursors.values())
+            for cursor in self._cursors.values():
+                self._fall_behind(cursor)
         return chunk
 
     def _live_frames(self, batch: Batch) -> bytes:
@@ -98,11 +101,14 @@ class Follower:
         elif page.after < cursor.after and page.dense:
             chunk = self._frames.events(page.since(cursor.after).matching(self._wanted)).encode()
         else:
-            if cursor not in self._behind:
-                self._behind.append(cursor)
+            self._fall_behind(cursor)
             return b""
         self._advance(cursor, page)
         return chunk
+
+    def _fall_behind(self, cursor: Cursor) -> None:
+        if cursor not in self._behind:
+            self._behind.append(cursor)
 
     def _catch_up(self, backlog: Backlog) -> bytes:
         """Send the next page of one stream that the reader is behind in."""
@@ -114,9 +120,11 @@ class Follower:
             after, cursor.after = cursor.after, cursor.skip[-1]
             self._behind.append(cursor)
             return self._frames.skipped(after, cursor.after).encode()
-        rows, goes_on = PAGE_ROWS, not self._behind
+        # A page that was read ahead is old. That is safe only if the queue is left alone meanwhile.
+        rows, goes_on = PAGE_ROWS, len(self._cursors) == 1
         if cursor.skip and cursor.after < cursor.skip.start:
-            rows, goes_on = min(rows, cursor.skip.start - 1 - cursor.after), False
+            first = max(cursor.after + 1, cursor.stream.first_seq)
+            rows, goes_on = min(rows, cursor.skip.start - first), False
         try:
             page = backlog.page(cursor.stream.ref, cursor.after, rows, goes_on)
         except Unavailable:

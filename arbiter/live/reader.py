@@ -68,13 +68,17 @@ class Reader:
 
     def nudge(self) -> None:
         """Wake the reader for a heartbeat, unless it has something to send anyway."""
-        if not self._queue.qsize():
+        if not self.has_news:
             self._queue.put(None)
 
     def end(self, reason: Ending) -> None:
         if self.ending is None:
             self.ending, self.ended_at = reason, time.monotonic()
             self._queue.put(None)
+
+    @property
+    def has_news(self) -> bool:
+        return bool(self._queue.qsize())
 
     def take(self) -> list[Batch]:
         """Wait, with no timer, and return all that is queued. Nothing at all is a nudge."""

@@ -24,6 +24,7 @@ _DEFAULTS = {
     "keepalives_idle": 10,
     "keepalives_interval": 5,
     "tcp_user_timeout": 20_000,
+    "target_session_attrs": "read-write",  # In a failover, the name may lead to a standby at first.
 }
 
 

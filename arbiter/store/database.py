@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import psycopg2
 import psycopg2.errors
 import sqlalchemy
+from psycopg2.errors import ReadOnlySqlTransaction
 from sqlalchemy.orm import Session
 
 from arbiter import concurrency
@@ -33,7 +34,7 @@ _READ_COMMITTED = "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; "  # Whatever
 _PASSING_FAULTS = (
     psycopg2.OperationalError,
     psycopg2.InterfaceError,
-    psycopg2.errors.ReadOnlySqlTransaction,
+    ReadOnlySqlTransaction,
     psycopg2.errors.IdleInTransactionSessionTimeout,
 )
 
@@ -96,7 +97,8 @@ class Transaction:
     def commit(self) -> None:
         if self._session is not None:
             self.orm.flush()
-        self.query("COMMIT")
+        # A NOTIFY's commit queues behind all others. However impatient the rest was, this waits.
+        self.query(f"SET LOCAL lock_timeout = {LOCK_SECONDS * 1000:.0f}; COMMIT")
 
     def roll_back(self) -> None:
         self._deferred.clear()
@@ -167,6 +169,10 @@ class Database:
                 raw: Any = connection.connection.dbapi_connection
                 try:
                     yield connection
+                except (psycopg2.Error, sqlalchemy.exc.DBAPIError) as error:
+                    if isinstance(getattr(error, "orig", error), ReadOnlySqlTransaction):
+                        raw.close()  # The primary is elsewhere now.
+                    raise
                 finally:
                     if raw.closed:
                         connection.invalidate()

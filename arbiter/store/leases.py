@@ -35,7 +35,7 @@ SET LOCAL synchronous_commit = off;
 UPDATE arbiter.workers SET renewed_at = arbiter.now_ms(), gauges = %(gauges)s
 WHERE id = %(id)s RETURNING id
 """
-# This commits as a producer's write does, so a time in which those stall is a break too.
+# This waits for the disk and the standby as a producer's write does, so their stall is a break too.
 _WATCH = """
 WITH beat AS (
     UPDATE arbiter.pulse SET seen_at = arbiter.now_ms(), unbroken_since = CASE
@@ -141,6 +141,7 @@ def end_lapsed(store: Log, kind: str, ending: Plan) -> bool:
     for stream in lapsed:
         with suppress(Conflict):
             store.append_alone(Write(stream.ref, plan))
+            log.warning("Ended the %s %s, whose owner is gone", kind, stream.ref.name)
     return bool(lapsed)
 
 

@@ -141,7 +141,7 @@ def test_a_log_shows_no_escape_and_ends_with_its_exit_code(console, api):
     run.write(
         "\x1b[38:5:196mred", "too\x1b(B\x1b[m", "\x1b[2K\x1b[?25lplain", "\x1b[38;2;0;0;99mblue"
     )
-    api.send_json(f"{run.home}/end", {"exit_code": 3})
+    api.post(f"{run.home}/end", json={"exit_code": 3})
     console.goto(f"{api.base_url}/#/logs/build/{run.id}")
     expect(console.locator(".text")).to_have_text(["red", "too", "plain", "blue", "Exit code 3"])
     expect(console.locator(".ansi-1:not(:empty)")).to_have_text(["red", "too"])

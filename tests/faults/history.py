@@ -28,6 +28,7 @@ class History:
     #: For a run: "open", "finished" or INTERRUPTED, and whether anything befell its owner.
     outcome: str | None = None
     owner_harmed: bool = False
+    error: str = ""
 
 
 def check(histories):

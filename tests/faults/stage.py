@@ -99,10 +99,8 @@ class Stage(contextlib.ExitStack):
             )
             if history.outcome == INTERRUPTED and not history.owner_harmed:
                 lately = [name for name, at in self._faults if began - 10 < at < ended]
-                print(
-                    f"ended by mistake: a run of {pid} at {time.ctime(began)}, after {lately}",
-                    file=sys.stderr,
-                )
+                place = f"in worker {pid} at {time.ctime(began)}, after {lately}"
+                print(f"ended by mistake {place}: {history.error}", file=sys.stderr)
         counts = check(histories)
         unended = "SELECT count(*) FROM arbiter.streams WHERE worker_id IS NOT NULL"
         with contextlib.suppress(AssertionError):

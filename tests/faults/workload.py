@@ -177,6 +177,7 @@ class Workload:
                     text += frame.json["delta"]
                 elif frame.event == "done":
                     history.outcome = "finished" if frame.json["ok"] else INTERRUPTED
+                    history.error = f"{request_id}: {frame.json.get('error')}"
                     stored = len(frame.json["content"].split()) - 1
                     history.acknowledged = {
                         str(n): (0, n) for n in range(60 if frame.json["ok"] else stored)

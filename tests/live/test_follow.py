@@ -1,6 +1,7 @@
 """The seams between replay and tail, driven step by step on a real log."""
 
 from collections import Counter
+from itertools import islice
 
 import pytest
 
@@ -92,6 +93,22 @@ def test_a_reader_whose_queue_overflows_returns_to_the_table(log, hub):
         delivered(hub, last := append(log))
     assert ids(chunks, last - 1) == list(range(2, last + 1))
     assert log.counts["sql_fallbacks_total"] == 1
+
+
+@pytest.mark.parametrize("overflows", [False, True])
+def test_one_streams_backlog_holds_up_no_other_on_its_connection(log, hub, overflows):
+    quiet = StreamRef("t", "test", "quiet")
+    last = append(log, 5000)
+    cursors = [Cursor(load_stream(log.db, ref), 0) for ref in (REF, quiet)]
+    chunks = Follower(Reader(30), Frames(), cursors).follow(hub, log.db, log.counts)
+    next(chunks)
+    for _ in range((QUEUE_BATCHES + 5) * overflows):
+        delivered(hub, last := append(log))
+    log.append(Write(quiet, lambda _, stream: adding(stream, [NewEvent("rare", "1")]), True))
+    until(lambda: hub._channels[quiet.key].position)
+    frames = list(islice(parse(chunks), last + 1))
+    assert [frame.event for frame in frames].index("rare") <= 2000
+    assert [int(frame.id) for frame in frames if frame.event == "note"] == list(range(1, last + 1))
 
 
 def test_readers_share_one_rendering(log, hub):

@@ -1,3 +1,4 @@
+import contextlib
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -6,13 +7,15 @@ import pytest
 from arbiter.errors import Conflict, Unavailable
 from arbiter.store import group_commit
 from arbiter.store.append import Write, adding
+from arbiter.store.connections import parse_url
 from arbiter.store.events import Filter, NewEvent
 from arbiter.store.idempotency import Idempotency
 from arbiter.store.janitor import Janitor
-from arbiter.store.log import removal
+from arbiter.store.log import Log, removal
 from arbiter.store.read import read_all, read_page
 from arbiter.store.streams import StreamRef, load_stream
 from tests.support.postgres import sql
+from tests.support.waiting import until
 
 A, B = StreamRef("t", "test", "a"), StreamRef("t", "test", "b")
 
@@ -63,6 +66,39 @@ def test_many_blocked_streams_do_not_stop_a_new_one(log):
             blocked = [pool.submit(log.append, write(ref, 2)) for ref in refs]
             assert log.append(write(A, 1))["last_seq"] == 1
         assert [each.result()["last_seq"] for each in blocked] == [3] * 12
+
+
+def test_a_group_waits_its_turn_behind_another_workers_slow_commit(own_cluster):
+    """Giving up would scatter its writes over the lanes, which all wait for the same commit."""
+    url = own_cluster.new_database()
+    own_cluster.sql("ALTER SYSTEM SET synchronous_commit = local")
+    own_cluster.sql("ALTER SYSTEM SET synchronous_standby_names = absent")
+    own_cluster.stop("fast")
+    own_cluster.start()
+    stalled = "SELECT pid FROM pg_stat_activity WHERE wait_event = 'SyncRep'"
+    with ThreadPoolExecutor() as pool, contextlib.closing(Log(parse_url(url), 10)) as log:
+        pool.submit(sql, url, "SET synchronous_commit = on; CREATE TABLE slow (); NOTIFY other")
+        [(pid,)] = until(lambda: sql(url, stalled))
+        try:
+            answer = pool.submit(log.append, write(A, 1))
+            until(
+                lambda: sql(url, "SELECT FROM pg_locks WHERE waitstart < now() - '0.5 s'::interval")
+            )
+        finally:
+            sql(url, f"SELECT pg_cancel_backend({pid})")
+        assert answer.result()["last_seq"] == 1
+
+
+def test_connections_to_a_database_that_has_turned_read_only_are_let_go(log, cluster, database):
+    log.append(write(A, 0))
+    name = database.rpartition("/")[2]
+    log._group._group.query("SET default_transaction_read_only = on")
+    cluster.sql(f"ALTER DATABASE {name} SET default_transaction_read_only = on")
+    for refused in (lambda: log.append(write(A, 1)), lambda: stored(log, A)):
+        with pytest.raises(Unavailable):
+            refused()
+    cluster.sql(f"ALTER DATABASE {name} RESET default_transaction_read_only")
+    assert log.append(write(A, 2))["last_seq"] == 2
 
 
 @pytest.mark.parametrize("fault", ["refusal", "bug", "bad SQL"])

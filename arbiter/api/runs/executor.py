@@ -129,3 +129,4 @@ class Executor(Service):
     def _interrupt(self, ref: StreamRef) -> None:
         with suppress(Conflict, NotFound):
             self._runs.end(ref, INTERRUPTED)
+            concurrency.log.warning("Ended the request %s, whose agent is not running", ref.name)

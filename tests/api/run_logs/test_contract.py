@@ -105,6 +105,8 @@ def test_max_lines_keeps_the_newest_and_readers_are_told(api):
     rotated, *rest = run.follow("2", replay_limit=3)
     assert (rotated.event, rotated.json) == ("rotated", {"first_available": 7})
     assert summary(rest) == summary(run.follow(rotated.id)) == [*lines([7, 8, 9]), ("done", 10)]
+    limited = list(run.follow("2", replay_limit=1))
+    assert [frame.event for frame in limited] == ["rotated", "line", "dropped", "done"]
     page = api.get(run.write_path).json()
     assert [line["n"] for line in page.pop("lines")] == [7, 8, 9]
     facts = {"first_available": 7, "total_lines": 10, "truncated": True, "finalized": True}
