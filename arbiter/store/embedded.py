@@ -35,6 +35,13 @@ max_wal_size = 2GB
 log_min_error_statement = panic
 log_error_verbosity = terse
 """
+_ENVIRONMENT = {
+    "PATH": os.defpath,
+    "LC_ALL": "C",
+    # Or glibc returns each large page's buffers to the kernel, and faults them in for the next.
+    "MALLOC_MMAP_THRESHOLD_": str(8 * 2**20),
+    "MALLOC_TRIM_THRESHOLD_": str(16 * 2**20),
+}
 
 
 def _try_lock(descriptor: int) -> bool:
@@ -91,7 +98,7 @@ class EmbeddedPostgres:
         result = subprocess.run(
             [self._binaries() / program, *arguments],
             cwd="/",
-            env={"PATH": os.defpath, "LC_ALL": "C"},
+            env=_ENVIRONMENT,
             stdin=subprocess.DEVNULL,
             capture_output=True,
             text=True,
