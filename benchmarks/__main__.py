@@ -50,7 +50,8 @@ class Bench:
     def compare(self, work, unit, value, **load):
         for _ in self.rounds:
             for system, server in self.live.items():
-                self.measure(work, unit, system, server.fresh(), value, **load)
+                # Flask-SSE loses what is published before its readers have all subscribed.
+                self.measure(work, unit, system, server.fresh(), value, hold=3, **load)
 
     def replay(self):
         named = backlogs.named(self.arbiter, "replay", EVENTS)

@@ -37,7 +37,7 @@ static uint32_t *latencies;
 static char buffer[BUFFER + MARK], body[BUFFER];
 
 static void fail(const char *why, const char *detail) {
-    fprintf(stderr, "load: %s %.300s\n", why, detail);
+    fprintf(stderr, "load: %s %.600s\n", why, detail);
     exit(1);
 }
 

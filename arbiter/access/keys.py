@@ -9,10 +9,11 @@ from enum import StrEnum
 
 from sqlalchemy import func, select
 
+from arbiter import concurrency
 from arbiter.access.models import Key
 from arbiter.errors import Invalid, NotFound, Unauthorized
 from arbiter.settings import TENANT
-from arbiter.store.database import Database, Transaction
+from arbiter.store.database import BUSY, POOL_WAIT_SECONDS, Database, Transaction
 from arbiter.store.notify import notify
 
 DEFAULT_TENANT = "default"
@@ -90,6 +91,7 @@ class Keyring:
     def __init__(self, db: Database) -> None:
         self._db = db
         self._known: dict[str, tuple[Grant, float]] = {}
+        self._lookups = concurrency.Turns(2)
 
     def by_token(self, token: str) -> Grant:
         return self._find("token_hash", _hash(token))
@@ -105,10 +107,19 @@ class Keyring:
         return {key_id for (key_id,) in self._db.query(sql, [list(key_ids)])}
 
     def _find(self, column: str, value: str) -> Grant:
+        if grant := self._cached(value):
+            return grant
+        # In turn, so that a crowd with one key costs one query and not one each.
+        with self._lookups.take(POOL_WAIT_SECONDS, BUSY):
+            return self._cached(value) or self._look_up(column, value)
+
+    def _cached(self, value: str) -> Grant | None:
+        grant, until = self._known.get(value, (None, 0.0))
+        return grant if time.monotonic() < until else None
+
+    def _look_up(self, column: str, value: str) -> Grant:
         now = time.monotonic()
         known = self._known  # An answer from before a `forget` goes into the forgotten cache.
-        if (cached := known.get(value)) and now < cached[1]:
-            return cached[0]
         rows = self._db.query(
             f"""SELECT id, tenant, scopes, max_streams FROM arbiter.keys
                 WHERE {column} = %s AND revoked_at IS NULL""",
