@@ -53,10 +53,8 @@ class Arbiter:
             settings = Settings.load(app.config)
             address = parse_url(settings.database_url) if settings.database_url else None
         else:
-            settings, address = (
-                Settings.load({**app.config, "DATABASE_URL": None}),
-                _address(app, db),
-            )
+            settings = Settings.load({**app.config, "DATABASE_URL": None})
+            address = _address(app, db)
         agents = ChainMap(self._agents, load_agents(settings.agents), BUILT_IN)
         services = [service for blueprint in BLUEPRINTS for service in blueprint.services]
         app.extensions["arbiter"] = installation = Installation(

@@ -115,12 +115,11 @@ class Hub:
             except Exception as error:
                 if not isinstance(error, Unavailable):
                     concurrency.log_failure("Reading new events", error)
+                retry_at = time.monotonic() + RETRY_SECONDS
                 with self._guard:
                     for channel in channels:
                         if channel.readers:
-                            self._hear(
-                                channel, channel.position + 1, time.monotonic() + RETRY_SECONDS
-                            )
+                            self._hear(channel, channel.position + 1, retry_at)
 
     def stop(self) -> None:
         self._stopped = True
@@ -182,9 +181,8 @@ class Hub:
             channel.position = page.upto
             for reader in channel.readers:
                 reader.put(batch)
-        rest = (
-            len(channel.readers) * min(len(page.seqs), MAX_REST_EVENTS) * REST_PER_READER_AND_EVENT
-        )
+        frames = len(channel.readers) * min(len(page.seqs), MAX_REST_EVENTS)
+        rest = frames * REST_PER_READER_AND_EVENT
         if rest >= 0.001:  # No timer is finer than this.
             channel.rests_until = time.monotonic() + min(rest, MAX_REST_SECONDS)
         count_lag(self._counts, time.time() - page.stream.updated_at / 1000)

@@ -7,7 +7,7 @@ from typing import Any
 
 from arbiter.errors import SetupError
 from arbiter.server import hooks
-from arbiter.server.hooks import worker_class, worker_exit, worker_int
+from arbiter.server.hooks import post_fork, worker_class, worker_exit, worker_int
 from arbiter.server.startup import prepare
 from arbiter.settings import Settings
 
@@ -16,6 +16,7 @@ __all__ = [
     "control_socket_disable",
     "max_requests",
     "on_starting",
+    "post_fork",
     "post_worker_init",
     "worker_class",
     "worker_connections",

@@ -4,6 +4,7 @@ import logging
 import os
 import re
 import resource
+import signal
 import time
 from contextlib import suppress
 from typing import Any
@@ -13,7 +14,7 @@ from arbiter.errors import Unavailable
 from arbiter.store.connections import describe
 from arbiter.web.runtime import Runtime, installations
 
-__all__ = ["post_worker_init", "worker_class", "worker_exit", "worker_int"]
+__all__ = ["post_fork", "post_worker_init", "worker_class", "worker_exit", "worker_int"]
 
 log = logging.getLogger("arbiter")
 
@@ -26,7 +27,20 @@ SPARE_DESCRIPTORS = 100
 #: Time kept, before gunicorn kills the worker, for failing the runs that did not finish.
 LAST_WORDS_SECONDS = 2
 
+_LEAVE = (signal.SIGTERM, signal.SIGINT, signal.SIGQUIT)
 _SECRETS = re.compile(r"(?<=ticket=)[^&\s'\"]+|(?<=atr_)\w+")
+
+
+def post_fork(server: Any, worker: Any) -> None:
+    """Until gunicorn sets the worker's handlers, the master's would swallow a signal to leave.
+
+    The worker would then serve on, and be killed with its runs at the graceful timeout.
+    """
+    for number in _LEAVE:
+        signal.signal(number, worker.handle_exit)
+    while not server.SIG_QUEUE.empty():
+        if server.SIG_QUEUE.get_nowait() in _LEAVE:
+            worker.alive = False
 
 
 def post_worker_init(worker: Any) -> None:

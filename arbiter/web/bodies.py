@@ -49,9 +49,8 @@ def body_bytes() -> bytes:
 
 
 def _read(environ: dict[str, Any], declared: int | None) -> bytes:
-    if declared is not None and "stream" not in vars(
-        environ["werkzeug.request"]
-    ):  # No hook has begun to read it.
+    read_by_a_hook = "stream" in vars(environ["werkzeug.request"])
+    if declared is not None and not read_by_a_hook:
         return bytes(environ["wsgi.input"].read(declared))
     # One byte more shows that a chunked body goes on, where Werkzeug would cut it in silence.
     request.max_content_length = MAX_BODY_BYTES + 1

@@ -70,6 +70,18 @@ def test_term_lets_a_short_run_finish_and_fails_a_long_one(serve):
     assert api.get(long).json()["request"]["error_message"] == INTERRUPTED
 
 
+@pytest.mark.parametrize("steps", ["term(); ours(server, worker)", "ours(server, worker); term()"])
+def test_a_worker_that_is_told_to_leave_while_it_boots_leaves(serve, tmp_path, steps):
+    (config := tmp_path / "gunicorn.conf.py").write_text(
+        "import signal\n"
+        "from arbiter.server.config import *\n"
+        "ours, term = post_fork, lambda: signal.raise_signal(signal.SIGTERM)\n"
+        f"def post_fork(server, worker):\n    if worker.age == 1: {steps}\n"
+    )
+    log = serve(flags=["-c", config]).log
+    assert (log.count("Booting worker"), log.count("Worker exiting")) == (2, 1)
+
+
 def test_a_run_outlasts_an_outage_longer_than_its_lease(serve, own_cluster):
     server = serve(2, own_cluster.new_database(), ARBITER_LEASE_SECONDS=3)
     api = server.api()

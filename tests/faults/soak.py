@@ -13,7 +13,7 @@ from tests.faults.stage import Stage, schedule
 from tests.support.server import megabytes
 
 #: How far the last quarter's median may lie above the second quarter's.
-ALLOWED_GROWTH = {"memory, MiB": 20, "descriptors": 15, "greenlets": 15}
+ALLOWED_GROWTH = {"memory, MiB": 20, "descriptors, less readers'": 15, "greenlets": 15}
 MAX_WAIT_SECONDS = 3
 
 
@@ -22,7 +22,7 @@ def sample(server, levels):
         with contextlib.suppress(Exception):  # It is asked in the wake of a fault.
             probe = server.probe()
             levels["memory, MiB"].append(megabytes(probe["pid"]))
-            levels["descriptors"].append(probe["descriptors"])
+            levels["descriptors, less readers'"].append(probe["descriptors"] - probe["readers"])
             levels["greenlets"].append(server.probe("/greenlets")["count"])
 
 

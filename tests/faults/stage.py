@@ -98,7 +98,7 @@ class Stage(contextlib.ExitStack):
                 for pids, start, end in self._harmed
             )
             if history.outcome == INTERRUPTED and not history.owner_harmed:
-                lately = [name for name, at in self._faults if began - 10 < at < ended]
+                lately = [name for name, at in self._faults if at < ended][-3:]
                 place = f"in worker {pid} at {time.ctime(began)}, after {lately}"
                 print(f"ended by mistake {place}: {history.error}", file=sys.stderr)
         counts = check(histories)
