@@ -22,6 +22,7 @@ STATEMENT_SECONDS = 5.0
 LOCK_SECONDS = 4.0
 POOL_WAIT_SECONDS = 5.0
 BUSY = "the database is too busy; try again shortly"
+_AWAY = "the database is unavailable; try again shortly"
 
 # Every statement of ours has an index made for it. Statistics cannot tell a stream of a million
 # events from its thousand small neighbours, so the planner is given no other way.
@@ -161,11 +162,17 @@ class Database:
     def close(self) -> None:
         self._engine.dispose()
 
+    def _check_out(self) -> sqlalchemy.Connection:
+        try:
+            return self._engine.connect()
+        except sqlalchemy.exc.InvalidRequestError as error:  # Even a new one was cut at once.
+            raise Unavailable(_AWAY) from error
+
     @contextmanager
     def _connection(self) -> Iterator[sqlalchemy.Connection]:
         turn = self._turns.take(POOL_WAIT_SECONDS, BUSY)
         try:
-            with turn, self._engine.connect() as connection:
+            with turn, self._check_out() as connection:
                 raw: Any = connection.connection.dbapi_connection
                 try:
                     yield connection
@@ -183,7 +190,7 @@ class Database:
                 raise LockBusy("another writer holds the stream; try again shortly") from error
             # An error with no SQLSTATE comes from the link, not from a statement.
             if isinstance(cause, _PASSING_FAULTS) or type(cause) is psycopg2.DatabaseError:
-                raise Unavailable("the database is unavailable; try again shortly") from error
+                raise Unavailable(_AWAY) from error
             raise
 
 

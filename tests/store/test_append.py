@@ -3,6 +3,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+import sqlalchemy
 
 from arbiter.errors import Conflict, Unavailable
 from arbiter.store import group_commit
@@ -99,6 +100,17 @@ def test_connections_to_a_database_that_has_turned_read_only_are_let_go(log, clu
             refused()
     cluster.sql(f"ALTER DATABASE {name} RESET default_transaction_read_only")
     assert log.append(write(A, 2))["last_seq"] == 2
+
+
+def test_connections_that_are_cut_as_soon_as_they_are_made_are_a_passing_fault(log, database):
+    def cut(connection, _record):
+        sql(database, "SELECT pg_terminate_backend(%s, 5000)", [connection.info.backend_pid])
+
+    sqlalchemy.event.listen(log.db._engine, "connect", cut)
+    with pytest.raises(Unavailable):
+        stored(log, A)
+    sqlalchemy.event.remove(log.db._engine, "connect", cut)
+    assert stored(log, A) == []
 
 
 @pytest.mark.parametrize("fault", ["refusal", "bug", "bad SQL"])
