@@ -51,6 +51,9 @@ class Cluster:
         self.sql(f"CREATE DATABASE {name} TEMPLATE {template}")
         return self.url(name)
 
+    def program(self, name):
+        return self._postgres._binaries() / name
+
     def control(self, *arguments):
         self._postgres.run("pg_ctl", *arguments, "-w", "-D", self._postgres.data)
 
@@ -79,10 +82,15 @@ class Cluster:
         shutil.rmtree(self.folder)
 
 
-def sql(url, statement, params=None):
+@contextlib.contextmanager
+def sql_session(url):
     with contextlib.closing(psycopg2.connect(url)) as connection:
         connection.autocommit = True
-        cursor = connection.cursor()
+        yield connection.cursor()
+
+
+def sql(url, statement, params=None):
+    with sql_session(url) as cursor:
         cursor.execute(statement, params)
         return cursor.fetchall() if cursor.description is not None else None
 

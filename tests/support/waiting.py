@@ -41,10 +41,12 @@ def accepts(port):
     return True
 
 
+def missing(what):
+    """Something that the machine lacks skips a test, but fails one in CI."""
+    return pytest.fail(what) if os.environ.get("CI") else pytest.skip(what)
+
+
 def program(name):
-    """The path of a system program. Its absence skips a test, but fails one in CI."""
-    if path := shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin"):
-        return path
-    if os.environ.get("CI"):
-        pytest.fail(f"{name} is not installed")
-    return pytest.skip(f"{name} is not installed")
+    """The path of a system program."""
+    path = shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin")
+    return path or missing(f"{name} is not installed")
