@@ -22,9 +22,9 @@ from arbiter.api.streams import lifecycle
 from arbiter.api.streams.following import Start, of_types, stream_response
 from arbiter.api.streams.frames import JsonFrames, StreamFrames
 from arbiter.errors import ArbiterError, Invalid, SetupError
+from arbiter.postgres.connections import Address, parse_url
 from arbiter.settings import Settings
 from arbiter.store.append import Plan, Write
-from arbiter.store.connections import Address, parse_url
 from arbiter.store.guest import append_at_commit
 from arbiter.web.blueprint import mount
 from arbiter.web.errors import ErrorShape, error_response

@@ -9,9 +9,9 @@ from flask.cli import AppGroup
 
 from arbiter.access import keys as access
 from arbiter.errors import ArbiterError
+from arbiter.postgres.database import Database, Transaction
+from arbiter.postgres.schema import open_database
 from arbiter.settings import Settings
-from arbiter.store.database import Database, Transaction
-from arbiter.store.schema import open_database
 
 
 @contextmanager

@@ -10,8 +10,8 @@ import sys
 import httpx
 import psutil
 
+from arbiter.postgres.embedded import EmbeddedPostgres
 from arbiter.server.hooks import worker_class
-from arbiter.store.embedded import EmbeddedPostgres
 from benchmarks.load import DATA, PEERS, Target, text_of
 from tests.support.server import ARBITER, ROOT, cli, environment
 from tests.support.sse import Api

@@ -1,8 +1,8 @@
-"""Alembic's entry point. `arbiter.store.schema.migrate` supplies the connection and the lock."""
+"""Alembic's entry point. `arbiter.postgres.schema.migrate` supplies the connection and the lock."""
 
 from alembic import context
 
-from arbiter.store.schema import VERSION_TABLE
+from arbiter.postgres.schema import VERSION_TABLE
 
 context.configure(connection=context.config.attributes["connection"], **VERSION_TABLE)
 context.run_migrations()

@@ -5,7 +5,7 @@ import shutil
 import pytest
 from hypothesis import HealthCheck, settings
 
-from arbiter.store.connections import parse_url
+from arbiter.postgres.connections import parse_url
 from arbiter.store.log import Log
 from tests.support.browser import chromium_page
 from tests.support.dialects import DIALECTS

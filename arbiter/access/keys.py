@@ -12,8 +12,8 @@ from sqlalchemy import func, select
 from arbiter import concurrency
 from arbiter.access.models import Key
 from arbiter.errors import Invalid, NotFound, Unauthorized
+from arbiter.postgres.database import BUSY, POOL_WAIT_SECONDS, Database, Transaction
 from arbiter.settings import TENANT
-from arbiter.store.database import BUSY, POOL_WAIT_SECONDS, Database, Transaction
 from arbiter.store.notify import notify
 
 DEFAULT_TENANT = "default"

@@ -5,7 +5,7 @@ from datetime import datetime
 from sqlalchemy import ARRAY, Column, ForeignKey, Integer, Table, Text, func
 from sqlalchemy.orm import Mapped, mapped_column
 
-from arbiter.store.models import Model, metadata
+from arbiter.postgres.models import Model, metadata
 
 
 class Key(Model):

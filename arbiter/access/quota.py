@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from arbiter import concurrency
 from arbiter.access.keys import Grant
 from arbiter.errors import OverLimit, Unavailable
-from arbiter.store.database import BUSY, POOL_WAIT_SECONDS, Database
+from arbiter.postgres.database import BUSY, POOL_WAIT_SECONDS, Database
 from arbiter.store.leases import WorkerLease
 
 # A crash of the database may lose the last counts. They are written again, so none waits for disk.

@@ -12,7 +12,7 @@ from itsdangerous import BadData, URLSafeSerializer
 
 from arbiter.access.keys import Grant, Keyring, Scope
 from arbiter.errors import Forbidden, Unauthorized
-from arbiter.store.database import Database
+from arbiter.postgres.database import Database
 
 Query = Mapping[str, Sequence[str]]
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from arbiter import concurrency
-from arbiter.store.database import Database
+from arbiter.postgres.database import Database
 from arbiter.store.events import PAGE_ROWS, Filter, Page
 from arbiter.store.read import read_page
 from arbiter.store.streams import StreamRef

@@ -13,7 +13,7 @@ from arbiter.live.backlog import Backlog
 from arbiter.live.frames import Ending, Frames
 from arbiter.live.hub import Hub
 from arbiter.live.reader import Batch, Reader
-from arbiter.store.database import Database
+from arbiter.postgres.database import Database
 from arbiter.store.events import EVERYTHING, PAGE_ROWS, Filter, Page
 from arbiter.store.streams import Stream
 

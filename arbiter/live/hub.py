@@ -10,9 +10,9 @@ from arbiter import concurrency
 from arbiter.errors import Unavailable
 from arbiter.live.frames import Ending
 from arbiter.live.reader import Batch, Reader
-from arbiter.store.database import Database
+from arbiter.metrics import count_lag
+from arbiter.postgres.database import Database
 from arbiter.store.events import PAGE_BYTES, Page, join_pages
-from arbiter.store.metrics import count_lag
 from arbiter.store.read import read_pages
 from arbiter.store.streams import Stream, StreamRef, last_seqs
 

@@ -13,7 +13,7 @@ from psycopg2.extensions import connection as Connection
 from arbiter import concurrency
 from arbiter.errors import Unavailable
 from arbiter.live.hub import Hub
-from arbiter.store.connections import Address, connect, describe
+from arbiter.postgres.connections import Address, connect, describe
 from arbiter.store.log import Log
 from arbiter.store.notify import CHANNEL, notify, parse_hints
 

@@ -6,9 +6,9 @@ import psycopg2
 
 from arbiter.agents.registry import load_agents
 from arbiter.errors import SetupError
+from arbiter.postgres.connections import connect, describe, parse_url
+from arbiter.postgres.schema import open_database
 from arbiter.settings import Settings
-from arbiter.store.connections import connect, describe, parse_url
-from arbiter.store.schema import open_database
 
 
 def prepare(settings: Settings) -> None:

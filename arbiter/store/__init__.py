@@ -1,1 +1,1 @@
-"""The durable log: append, group commit, read, retention and leases. No HTTP."""
+"""The durable log: streams, events, append, group commit, read and leases. No HTTP."""

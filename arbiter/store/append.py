@@ -10,11 +10,11 @@ from itertools import islice, repeat
 from typing import Any, NamedTuple
 
 from arbiter.errors import ArbiterError
-from arbiter.store.database import Transaction
+from arbiter.postgres.database import Transaction
+from arbiter.postgres.prepared import Prepared
 from arbiter.store.events import PAGE_ROWS, NewEvent, Page, widest_of
 from arbiter.store.idempotency import Answers, Idempotency
 from arbiter.store.notify import notify
-from arbiter.store.prepared import Prepared
 from arbiter.store.streams import COLUMNS, Stream, StreamRef
 
 INSERT_ROWS = 10_000

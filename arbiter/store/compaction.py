@@ -4,7 +4,7 @@ import json
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from arbiter.store.database import Database
+from arbiter.postgres.database import Database
 from arbiter.store.events import Page, widest_of
 from arbiter.store.read import read_page
 from arbiter.store.streams import select_streams

@@ -10,8 +10,8 @@ from typing import Any
 
 from arbiter import concurrency
 from arbiter.errors import Unavailable
+from arbiter.postgres.database import Database, LockBusy, Transaction
 from arbiter.store.append import Write, lock_free_streams, lock_streams
-from arbiter.store.database import Database, LockBusy, Transaction
 from arbiter.store.streams import Stream
 
 LANES = 3

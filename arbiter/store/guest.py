@@ -12,8 +12,8 @@ from psycopg2.extensions import TransactionRollbackError
 from sqlalchemy import Connection, TwoPhaseTransaction, event, exc
 
 from arbiter.errors import SetupError, Unavailable
+from arbiter.postgres.database import Transaction, local_settings
 from arbiter.store.append import Write, apply_writes, lock_streams
-from arbiter.store.database import Transaction, local_settings
 from arbiter.store.log import raise_refusal
 from arbiter.store.notify import OUTSIDE
 

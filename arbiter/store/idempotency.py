@@ -7,7 +7,7 @@ from typing import Any
 
 from arbiter import jsontext
 from arbiter.errors import Conflict
-from arbiter.store.database import Transaction
+from arbiter.postgres.database import Transaction
 
 KEPT_MS = 24 * 3600 * 1000
 

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 
-from arbiter.store.database import Database, Transaction
+from arbiter.postgres.database import Database, Transaction
 from arbiter.store.idempotency import forget_old_keys
 from arbiter.store.purge import BATCH_ROWS, purge_events
 

@@ -19,9 +19,9 @@ import psutil
 
 from arbiter import concurrency
 from arbiter.errors import Conflict
+from arbiter.postgres.connections import describe
+from arbiter.postgres.database import BUSY, Database, Queryable, Transaction
 from arbiter.store.append import Change, Plan, Write
-from arbiter.store.connections import describe
-from arbiter.store.database import BUSY, Database, Queryable, Transaction
 from arbiter.store.log import Log
 from arbiter.store.streams import Stream, select_streams
 

@@ -7,9 +7,9 @@ from functools import partial
 from typing import Any
 
 from arbiter.errors import ArbiterError
+from arbiter.postgres.connections import Address
+from arbiter.postgres.database import Database, Transaction
 from arbiter.store.append import Change, Plan, Write, apply_writes, lock_streams
-from arbiter.store.connections import Address
-from arbiter.store.database import Database, Transaction
 from arbiter.store.events import Page
 from arbiter.store.group_commit import LANES, GroupCommit
 from arbiter.store.idempotency import Idempotency, create_once

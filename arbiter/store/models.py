@@ -1,52 +1,21 @@
-"""The engine's tables. They are declared here, and used through plain SQL."""
-
-from datetime import datetime
-from typing import ClassVar
+"""The log's tables. They are declared here, and used through plain SQL."""
 
 from sqlalchemy import (
     ARRAY,
     BigInteger,
     Boolean,
     Column,
-    DateTime,
-    Dialect,
     Double,
     Identity,
     Index,
     Integer,
-    MetaData,
     Table,
     Text,
-    TypeDecorator,
     text,
 )
 from sqlalchemy.dialects.postgresql import JSONB
-from sqlalchemy.orm import DeclarativeBase
 
-from arbiter import jsontext
-
-metadata = MetaData(schema="arbiter")
-
-
-class Model(DeclarativeBase):
-    """The base of the rows that people manage. It shares nothing with a host's models."""
-
-    metadata = metadata
-    type_annotation_map: ClassVar = {str: Text, datetime: DateTime(timezone=True)}
-
-
-class AnyText(TypeDecorator[str]):
-    """Users' text, kept as a JSON string, since Postgres refuses NUL and lone surrogates."""
-
-    impl = Text
-    cache_ok = True
-
-    def process_bind_param(self, value: str | None, dialect: Dialect) -> str | None:
-        return None if value is None else jsontext.dumps(value)
-
-    def process_result_value(self, value: str | None, dialect: Dialect) -> str | None:
-        return None if value is None else str(jsontext.loads(value))
-
+from arbiter.postgres.models import metadata
 
 # No index holds a column that an append changes, so an append updates the row in place.
 streams = Table(
@@ -131,11 +100,4 @@ pulse = Table(
     Column("only_row", Boolean, primary_key=True),
     Column("seen_at", BigInteger, nullable=False),
     Column("unbroken_since", BigInteger, nullable=False),
-)
-
-counters = Table(
-    "counters",
-    metadata,
-    Column("name", Text, primary_key=True),
-    Column("value", BigInteger, nullable=False),
 )

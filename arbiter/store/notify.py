@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from arbiter.store.database import Transaction
+from arbiter.postgres.database import Transaction
 
 CHANNEL = "arbiter"
 #: The origin of a hint that no worker can have heard of already.

@@ -1,6 +1,6 @@
 """Removing the rows of events that a stream has already let go of."""
 
-from arbiter.store.database import Transaction
+from arbiter.postgres.database import Transaction
 
 BATCH_ROWS = 5000
 

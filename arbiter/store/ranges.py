@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_right
 
-from arbiter.store.database import Queryable
+from arbiter.postgres.database import Queryable
 from arbiter.store.events import EVERYTHING, PAGE_BYTES, PAGE_ROWS, Filter, Page, join_pages
 from arbiter.store.read import filter_sql, read_pages
 from arbiter.store.streams import Stream, StreamRef

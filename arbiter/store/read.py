@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from arbiter.store.database import Queryable
+from arbiter.postgres.database import Queryable
+from arbiter.postgres.prepared import Prepared
 from arbiter.store.events import EVERYTHING, PAGE_BYTES, PAGE_ROWS, Filter, Page
-from arbiter.store.prepared import Prepared
 from arbiter.store.streams import COLUMNS, Stream, StreamRef
 
 Cursors = Sequence[tuple[StreamRef, int]]

@@ -7,8 +7,8 @@ from typing import Any
 from sqlalchemy import delete, select
 from sqlalchemy.orm import InstrumentedAttribute
 
+from arbiter.postgres.database import Transaction
 from arbiter.store.append import Change, Write
-from arbiter.store.database import Transaction
 from arbiter.store.janitor import Chore
 from arbiter.store.log import Log, removal
 from arbiter.store.purge import BATCH_ROWS

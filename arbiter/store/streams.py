@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from arbiter.errors import Invalid, NotFound
-from arbiter.store.database import Queryable
+from arbiter.postgres.database import Queryable
 
 
 @dataclass(frozen=True, slots=True)

@@ -19,15 +19,15 @@ from arbiter.live.frames import Ending
 from arbiter.live.hub import Hub
 from arbiter.live.listener import FAST_POLL_SECONDS, Listener
 from arbiter.live.ticker import TICK_SECONDS, Ticker
+from arbiter.metrics import save_counts
+from arbiter.postgres.connections import Address, parse_url
+from arbiter.postgres.embedded import EmbeddedPostgres
+from arbiter.postgres.schema import Unreachable, migrate
 from arbiter.settings import Settings
-from arbiter.store.connections import Address, parse_url
-from arbiter.store.embedded import EmbeddedPostgres
 from arbiter.store.janitor import Janitor
 from arbiter.store.leases import WorkerLease
 from arbiter.store.log import Log
-from arbiter.store.metrics import save_counts
 from arbiter.store.retention import expiring
-from arbiter.store.schema import Unreachable, migrate
 
 #: Large bodies that one worker reads at once.
 UPLOADS = 32

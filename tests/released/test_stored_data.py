@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from arbiter.store.connections import parse_url
-from arbiter.store.schema import migrate
+from arbiter.postgres.connections import parse_url
+from arbiter.postgres.schema import migrate
 from tests.released.record import SETTINGS, answer
 from tests.support.dialects import NamedStream, task_event
 from tests.support.postgres import sql, sql_session

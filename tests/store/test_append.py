@@ -6,9 +6,9 @@ import pytest
 import sqlalchemy
 
 from arbiter.errors import Conflict, Unavailable
+from arbiter.postgres.connections import parse_url
 from arbiter.store import group_commit
 from arbiter.store.append import Write, adding
-from arbiter.store.connections import parse_url
 from arbiter.store.events import Filter, NewEvent
 from arbiter.store.idempotency import Idempotency
 from arbiter.store.janitor import Janitor

@@ -10,10 +10,10 @@ from pathlib import Path
 import psycopg2
 
 from arbiter.access.keys import create_key
-from arbiter.store.connections import parse_url
-from arbiter.store.database import Database
-from arbiter.store.embedded import EmbeddedPostgres
-from arbiter.store.schema import migrate
+from arbiter.postgres.connections import parse_url
+from arbiter.postgres.database import Database
+from arbiter.postgres.embedded import EmbeddedPostgres
+from arbiter.postgres.schema import migrate
 from tests.support.waiting import free_port, until
 
 

@@ -6,7 +6,7 @@ from arbiter.access.keys import Scope
 from arbiter.api.ops.metrics import Totals
 from arbiter.api.ops.openapi import describe_api
 from arbiter.errors import Unavailable
-from arbiter.store.metrics import save_counts, totals
+from arbiter.metrics import save_counts, totals
 from arbiter.web.answers import answers, json_answer
 from arbiter.web.auth import requires
 from arbiter.web.blueprint import Api

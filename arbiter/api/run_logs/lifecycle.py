@@ -7,8 +7,8 @@ from arbiter import jsontext
 from arbiter.api.run_logs.lines import Lines
 from arbiter.api.run_logs.schemas import describe_run
 from arbiter.errors import Conflict
+from arbiter.postgres.database import Transaction
 from arbiter.store.append import Change
-from arbiter.store.database import Transaction
 from arbiter.store.events import NewEvent
 from arbiter.store.leases import end_lapsed
 from arbiter.store.streams import Stream, StreamRef

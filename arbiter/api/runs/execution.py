@@ -11,8 +11,8 @@ from arbiter.agents.agent import Agent, AgentFailed, Event, Run
 from arbiter.api.runs.lifecycle import Runs, require_running, voice
 from arbiter.api.runs.schemas import run_event
 from arbiter.errors import ArbiterError, Conflict, NotFound, Unavailable
+from arbiter.postgres.database import Transaction
 from arbiter.store.append import Change, Write
-from arbiter.store.database import Transaction
 from arbiter.store.events import NewEvent
 from arbiter.store.streams import Stream, StreamRef
 

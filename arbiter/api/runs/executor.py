@@ -11,8 +11,8 @@ from arbiter.agents.registry import find_agent
 from arbiter.api.runs.execution import Execution
 from arbiter.api.runs.lifecycle import INTERRUPTED, KIND, Runs, opening, run_ref
 from arbiter.errors import Conflict, Invalid, NotFound, OverLimit, Unavailable
+from arbiter.postgres.database import Transaction
 from arbiter.store.append import Write
-from arbiter.store.database import Transaction
 from arbiter.store.idempotency import Idempotency, create_once
 from arbiter.store.leases import owned_streams
 from arbiter.store.streams import StreamRef

@@ -11,9 +11,9 @@ from arbiter.api.runs.coalesce import merge_text
 from arbiter.api.runs.schemas import describe_request
 from arbiter.decoding import cut
 from arbiter.errors import Conflict, Invalid, Unavailable
+from arbiter.postgres.database import Transaction
 from arbiter.store.append import Change, Write, adding
 from arbiter.store.compaction import compact_next_page
-from arbiter.store.database import Transaction
 from arbiter.store.events import Filter, NewEvent
 from arbiter.store.idempotency import Idempotency
 from arbiter.store.leases import end_lapsed

@@ -7,7 +7,7 @@ from sqlalchemy import BigInteger, Identity, Index, text
 from sqlalchemy.orm import Mapped, mapped_column
 
 from arbiter.api.schedules.phrases import next_by_cron
-from arbiter.store.models import AnyText, Model
+from arbiter.postgres.models import AnyText, Model
 
 
 class ScheduledTask(Model):

@@ -17,8 +17,8 @@ from arbiter.api.schedules.scheduler import Scheduler
 from arbiter.api.schedules.schemas import NumberedListQuery, describe_run, describe_task
 from arbiter.errors import Conflict
 from arbiter.live.follow import Cursor
+from arbiter.postgres.rows import find_row, list_rows
 from arbiter.store.idempotency import create_once
-from arbiter.store.rows import find_row, list_rows
 from arbiter.store.streams import load_stream
 from arbiter.web.answers import answers, json_answer, no_content, streams
 from arbiter.web.auth import current_tenant, requires

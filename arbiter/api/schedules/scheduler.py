@@ -14,7 +14,7 @@ from arbiter.api.schedules.models import ScheduledRun, ScheduledTask
 from arbiter.api.schedules.notifications import KEPT_DAYS, KIND, announcement
 from arbiter.decoding import cut
 from arbiter.errors import NotFound, OverLimit
-from arbiter.store.database import Transaction
+from arbiter.postgres.database import Transaction
 from arbiter.store.retention import DAY_SECONDS, deleting, trimming
 from arbiter.web.runtime import Runtime, Service
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from arbiter.errors import Invalid
+from arbiter.postgres.database import Transaction
 from arbiter.store.append import Change
-from arbiter.store.database import Transaction
 from arbiter.store.events import NewEvent
 from arbiter.store.streams import Stream, StreamRef
 from arbiter.web.answers import rfc3339

@@ -12,8 +12,8 @@ from arbiter.api.sessions.frames import SessionFrames
 from arbiter.api.sessions.schemas import SessionEventIn, SessionPath, describe_session
 from arbiter.jsontext import Verbatim
 from arbiter.live.follow import Cursor
+from arbiter.postgres.database import Transaction
 from arbiter.store.append import Change, Write
-from arbiter.store.database import Transaction
 from arbiter.store.events import Filter
 from arbiter.store.log import removal
 from arbiter.store.ranges import read_last, read_up_to

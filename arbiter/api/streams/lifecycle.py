@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from arbiter.errors import Conflict, Invalid
+from arbiter.postgres.database import Transaction
 from arbiter.store.append import Change, adding
-from arbiter.store.database import Transaction
 from arbiter.store.events import NewEvent, check_type, payload
 from arbiter.store.log import emptied
 from arbiter.store.retention import DAY_SECONDS, trimming

@@ -2,7 +2,7 @@
 
 from sqlalchemy import BigInteger, Column, Table, Text
 
-from arbiter.store.models import metadata
+from arbiter.postgres.models import metadata
 
 task_versions = Table(
     "task_versions",

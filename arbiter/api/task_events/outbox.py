@@ -16,8 +16,8 @@ from ulid import base32
 from arbiter.api.task_events.models import task_versions
 from arbiter.errors import CursorExpired
 from arbiter.jsontext import Verbatim
+from arbiter.postgres.database import Transaction
 from arbiter.store.append import Change
-from arbiter.store.database import Transaction
 from arbiter.store.events import NewEvent
 from arbiter.store.retention import trimming
 from arbiter.store.streams import Stream, StreamRef

@@ -17,7 +17,7 @@ from arbiter.api.task_events.outbox import ENVELOPE_ID, outbox_ref
 from arbiter.api.webhooks.models import Delivery, Subscription
 from arbiter.api.webhooks.sending import Reply, post
 from arbiter.errors import Unavailable
-from arbiter.store.database import Transaction
+from arbiter.postgres.database import Transaction
 from arbiter.store.events import Filter, StoredEvent
 from arbiter.store.read import read_pages
 from arbiter.store.retention import deleting

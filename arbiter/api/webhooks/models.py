@@ -5,7 +5,7 @@ from datetime import datetime
 from sqlalchemy import ARRAY, BigInteger, Index, Text, text
 from sqlalchemy.orm import Mapped, mapped_column
 
-from arbiter.store.models import AnyText, Model
+from arbiter.postgres.models import AnyText, Model
 
 
 class Subscription(Model):

@@ -13,8 +13,8 @@ from arbiter.api.webhooks.delivery import Courier
 from arbiter.api.webhooks.models import Delivery, Subscription
 from arbiter.api.webhooks.schemas import WebhookListQuery, describe_subscription, one_subscription
 from arbiter.api.webhooks.sending import check_url
+from arbiter.postgres.rows import find_row, list_rows
 from arbiter.store.idempotency import create_once
-from arbiter.store.rows import find_row, list_rows
 from arbiter.store.streams import load_stream
 from arbiter.web.answers import answers, json_answer
 from arbiter.web.auth import current_tenant, requires

@@ -3,9 +3,9 @@ import contextlib
 import psycopg2
 import pytest
 
-from arbiter.store.connections import parse_url
-from arbiter.store.database import Database
-from arbiter.store.prepared import Prepared
+from arbiter.postgres.connections import parse_url
+from arbiter.postgres.database import Database
+from arbiter.postgres.prepared import Prepared
 from tests.support.fronts import pgbouncer
 from tests.support.postgres import sql
 from tests.support.waiting import until

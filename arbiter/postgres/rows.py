@@ -7,8 +7,8 @@ from sqlalchemy import Select, select
 from sqlalchemy.orm import InstrumentedAttribute
 
 from arbiter.errors import NotFound
-from arbiter.store.database import Database, Transaction
-from arbiter.store.models import Model
+from arbiter.postgres.database import Database, Transaction
+from arbiter.postgres.models import Model
 
 Row = TypeVar("Row", bound=Model)
 

@@ -6,11 +6,12 @@ import sqlalchemy
 from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
 
-import arbiter.app  # noqa: F401  Declares every table.
+import arbiter.app
+import arbiter.store.models  # noqa: F401  With the app, it declares every table.
 from arbiter.errors import SetupError
-from arbiter.store.connections import parse_url
-from arbiter.store.models import metadata
-from arbiter.store.schema import VERSION_TABLE, migrate
+from arbiter.postgres.connections import parse_url
+from arbiter.postgres.models import metadata
+from arbiter.postgres.schema import VERSION_TABLE, migrate
 from tests.support.postgres import sql
 
 

@@ -25,7 +25,7 @@ import platformdirs
 import psutil
 
 from arbiter.errors import SetupError
-from arbiter.store.connections import Address
+from arbiter.postgres.connections import Address
 
 _SETTINGS = """
 listen_addresses = ''

@@ -4,9 +4,19 @@ import math
 from bisect import bisect_left
 from collections import Counter
 
-from arbiter.store.database import Database
+from sqlalchemy import BigInteger, Column, Table, Text
+
+from arbiter.postgres.database import Database
+from arbiter.postgres.models import metadata
 
 LAG_BUCKETS = (0.001, 0.005, 0.025, 0.1, 0.5, 2.5, 10.0, math.inf)
+
+counters = Table(
+    "counters",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("value", BigInteger, nullable=False),
+)
 
 _ADD = """
 SET LOCAL synchronous_commit = off;

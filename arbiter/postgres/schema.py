@@ -10,9 +10,9 @@ from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
 
 from arbiter.errors import SetupError
+from arbiter.postgres.connections import Address, connect, describe, parse_url
+from arbiter.postgres.embedded import EmbeddedPostgres
 from arbiter.settings import Settings
-from arbiter.store.connections import Address, connect, describe, parse_url
-from arbiter.store.embedded import EmbeddedPostgres
 
 # Not Alembic's usual name, so a host's history cannot mistake it for its own.
 VERSION_TABLE = {"version_table": "schema_version", "version_table_schema": "arbiter"}

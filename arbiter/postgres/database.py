@@ -15,8 +15,8 @@ from sqlalchemy.orm import Session
 
 from arbiter import concurrency
 from arbiter.errors import Unavailable
-from arbiter.store.connections import Address, connect
-from arbiter.store.prepared import Prepared, allow_if_direct
+from arbiter.postgres.connections import Address, connect
+from arbiter.postgres.prepared import Prepared, allow_if_direct
 
 STATEMENT_SECONDS = 5.0
 LOCK_SECONDS = 4.0

@@ -1,0 +1,1 @@
+"""Connections, pools, prepared statements, migrating and the embedded server. No streams."""
