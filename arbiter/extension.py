@@ -25,7 +25,7 @@ from arbiter.errors import ArbiterError, Invalid, SetupError
 from arbiter.postgres.connections import Address, parse_url
 from arbiter.settings import Settings
 from arbiter.store.append import Plan, Write
-from arbiter.store.guest import append_at_commit
+from arbiter.store.host_transaction import append_at_commit
 from arbiter.web.blueprint import mount
 from arbiter.web.errors import ErrorShape, error_response
 from arbiter.web.runtime import Installation, Runtime, installations

@@ -24,10 +24,10 @@ from arbiter.postgres.connections import Address, parse_url
 from arbiter.postgres.embedded import EmbeddedPostgres
 from arbiter.postgres.schema import Unreachable, migrate
 from arbiter.settings import Settings
-from arbiter.store.janitor import Janitor
 from arbiter.store.leases import WorkerLease
 from arbiter.store.log import Log
-from arbiter.store.retention import expiring
+from arbiter.store.upkeep.janitor import Janitor
+from arbiter.store.upkeep.retention import expiring
 
 #: Large bodies that one worker reads at once.
 UPLOADS = 32

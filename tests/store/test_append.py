@@ -11,10 +11,10 @@ from arbiter.store import group_commit
 from arbiter.store.append import Write, adding
 from arbiter.store.events import Filter, NewEvent
 from arbiter.store.idempotency import Idempotency
-from arbiter.store.janitor import Janitor
 from arbiter.store.log import Log, removal
 from arbiter.store.read import read_all, read_page
 from arbiter.store.streams import StreamRef, load_stream
+from arbiter.store.upkeep.janitor import Janitor
 from tests.support.postgres import sql
 from tests.support.waiting import until
 

@@ -8,8 +8,8 @@ import re
 from itertools import accumulate
 
 from arbiter import jsontext
-from arbiter.store.compaction import Merged
 from arbiter.store.events import Page
+from arbiter.store.upkeep.compaction import Merged
 
 MERGED_LENGTH = 2048
 

@@ -13,13 +13,13 @@ from arbiter.decoding import cut
 from arbiter.errors import Conflict, Invalid, Unavailable
 from arbiter.postgres.database import Transaction
 from arbiter.store.append import Change, Write, adding
-from arbiter.store.compaction import compact_next_page
 from arbiter.store.events import Filter, NewEvent
 from arbiter.store.idempotency import Idempotency
 from arbiter.store.leases import end_lapsed
 from arbiter.store.log import removal
 from arbiter.store.read import read_all
 from arbiter.store.streams import Stream, StreamRef
+from arbiter.store.upkeep.compaction import compact_next_page
 from arbiter.web.runtime import Runtime, Service
 
 KIND = "request"

@@ -15,7 +15,7 @@ from arbiter.api.schedules.notifications import KEPT_DAYS, KIND, announcement
 from arbiter.decoding import cut
 from arbiter.errors import NotFound, OverLimit
 from arbiter.postgres.database import Transaction
-from arbiter.store.retention import DAY_SECONDS, deleting, trimming
+from arbiter.store.upkeep.retention import DAY_SECONDS, deleting, trimming
 from arbiter.web.runtime import Runtime, Service
 
 POLL_SECONDS = 0.25

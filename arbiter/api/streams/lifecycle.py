@@ -9,8 +9,8 @@ from arbiter.postgres.database import Transaction
 from arbiter.store.append import Change, adding
 from arbiter.store.events import NewEvent, check_type, payload
 from arbiter.store.log import emptied
-from arbiter.store.retention import DAY_SECONDS, trimming
 from arbiter.store.streams import Stream, StreamRef
+from arbiter.store.upkeep.retention import DAY_SECONDS, trimming
 from arbiter.web.runtime import Service
 
 KIND = "stream"

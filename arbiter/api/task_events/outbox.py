@@ -19,8 +19,8 @@ from arbiter.jsontext import Verbatim
 from arbiter.postgres.database import Transaction
 from arbiter.store.append import Change
 from arbiter.store.events import NewEvent
-from arbiter.store.retention import trimming
 from arbiter.store.streams import Stream, StreamRef
+from arbiter.store.upkeep.retention import trimming
 from arbiter.web.answers import rfc3339
 from arbiter.web.runtime import Service
 

@@ -20,7 +20,7 @@ from arbiter.errors import Unavailable
 from arbiter.postgres.database import Transaction
 from arbiter.store.events import Filter, StoredEvent
 from arbiter.store.read import read_pages
-from arbiter.store.retention import deleting
+from arbiter.store.upkeep.retention import deleting
 from arbiter.web.runtime import Runtime, Service
 
 MAX_ATTEMPTS = 8

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from arbiter.api.runs import coalesce
 from arbiter.api.runs.coalesce import merge_text
 from arbiter.api.runs.schemas import run_event
-from arbiter.store import compaction
 from arbiter.store.append import Change, Write
 from arbiter.store.read import read_page
 from arbiter.store.streams import StreamRef
+from arbiter.store.upkeep import compaction
 
 PIECES = [
     "",

@@ -9,10 +9,10 @@ from sqlalchemy.orm import InstrumentedAttribute
 
 from arbiter.postgres.database import Transaction
 from arbiter.store.append import Change, Write
-from arbiter.store.janitor import Chore
 from arbiter.store.log import Log, removal
-from arbiter.store.purge import BATCH_ROWS
 from arbiter.store.streams import Stream, select_streams
+from arbiter.store.upkeep.janitor import Chore
+from arbiter.store.upkeep.purge import BATCH_ROWS
 
 DAY_SECONDS = 86_400
 WALK_STREAMS = 200

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from arbiter.postgres.database import Database, Transaction
 from arbiter.store.idempotency import forget_old_keys
-from arbiter.store.purge import BATCH_ROWS, purge_events
+from arbiter.store.upkeep.purge import BATCH_ROWS, purge_events
 
 #: Does one batch of cleaning, and says whether more may be waiting.
 Chore = Callable[[Transaction], bool]

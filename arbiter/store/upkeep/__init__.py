@@ -1,0 +1,1 @@
+"""Background work on the log: retention, purge, compaction, and the janitor that paces them."""
