@@ -12,7 +12,7 @@ from typing import Any
 from arbiter import concurrency
 from arbiter.errors import Unavailable
 from arbiter.postgres.connections import describe
-from arbiter.web.runtime import Runtime, installations
+from arbiter.runtime import Runtime, installations
 
 __all__ = ["post_fork", "post_worker_init", "worker_class", "worker_exit", "worker_int"]
 

@@ -1,1 +1,1 @@
-"""What every route shares: the runtime, auth, input, answers, errors and the SSE response."""
+"""What every route shares: auth, input, answers, errors and the SSE response."""

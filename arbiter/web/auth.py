@@ -10,8 +10,8 @@ from arbiter.access.keys import DEFAULT_MAX_STREAMS, Grant, Scope
 from arbiter.errors import ArbiterError, Forbidden, Unauthorized
 from arbiter.web.answers import View, contract_of
 from arbiter.web.blueprint import api_of
+from arbiter.web.current import current_installation, current_runtime
 from arbiter.web.errors import ErrorShape, error_response
-from arbiter.web.runtime import current_installation, current_runtime
 
 _GRANT = "arbiter.grant"
 

@@ -6,10 +6,11 @@ from contextlib import suppress
 from flask import Blueprint, Flask, Response, current_app, request, request_started
 from werkzeug.exceptions import HTTPException, MethodNotAllowed
 
+from arbiter.runtime import Service
 from arbiter.web.answers import NOSNIFF
 from arbiter.web.cors import allow_origins
+from arbiter.web.current import current_installation
 from arbiter.web.errors import ErrorShape, error_response
-from arbiter.web.runtime import Service, current_installation
 
 
 class Api(Blueprint):

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from itertools import islice
 from typing import Any
 
@@ -11,19 +11,30 @@ from werkzeug.exceptions import HTTPException
 
 from arbiter import concurrency, decoding, jsontext
 from arbiter.errors import Invalid, TooLarge
+from arbiter.runtime import Runtime, Service
 from arbiter.store.idempotency import Idempotency
 from arbiter.web.auth import current_tenant
-from arbiter.web.runtime import current_runtime
+from arbiter.web.current import current_runtime
 
 MAX_BODY_BYTES = 16 * 2**20
 MAX_BATCH_EVENTS = 10_000
 EVENT_FIELDS = frozenset({"type", "data"})
 
 SMALL_BODY_BYTES = 2**16
+#: Large bodies that one worker reads at once, and how long each may take.
+UPLOADS = 32
 UPLOAD_SECONDS = 60
 
-_BUSY = "too many large bodies are arriving; try again shortly"
 _BODY = "arbiter.body"
+
+
+class _Uploads(Service):
+    def __init__(self, runtime: Runtime) -> None:
+        super().__init__(runtime)
+        self._slots = concurrency.Turns(UPLOADS)
+
+    def slot(self) -> AbstractContextManager[None]:
+        return self._slots.take(5, "too many large bodies are arriving; try again shortly")
 
 
 def body_bytes() -> bytes:
@@ -35,7 +46,7 @@ def body_bytes() -> bytes:
     declared = int(length) if length.isdecimal() else None
     if (declared or 0) <= MAX_BODY_BYTES:
         small = (declared or 0) <= SMALL_BODY_BYTES and "HTTP_TRANSFER_ENCODING" not in environ
-        turn = nullcontext() if small else current_runtime().uploads.take(5, _BUSY)
+        turn = nullcontext() if small else current_runtime().service(_Uploads).slot()
         try:
             with turn, concurrency.deadline(UPLOAD_SECONDS, TimeoutError()):
                 raw = environ[_BODY] = _read(environ, declared)

@@ -15,7 +15,7 @@ from arbiter.store.events import EVERYTHING, Filter
 from arbiter.store.streams import Stream
 from arbiter.web.answers import event_stream, no_content
 from arbiter.web.auth import current_grant
-from arbiter.web.runtime import current_runtime
+from arbiter.web.current import current_runtime
 
 _ADMITTED = "arbiter.admitted"
 

@@ -10,7 +10,7 @@ from flask import Blueprint
 from greenlet import greenlet
 
 from arbiter import Arbiter, Event, create_app
-from arbiter.web.runtime import current_runtime
+from arbiter.web.current import current_runtime
 
 arbiter = Arbiter()
 REASON = "upstream rate limit"

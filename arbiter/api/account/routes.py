@@ -13,8 +13,8 @@ from arbiter.web.answers import answers, json_answer
 from arbiter.web.auth import current_grant, requires
 from arbiter.web.blueprint import Api
 from arbiter.web.bodies import idempotency
+from arbiter.web.current import current_runtime
 from arbiter.web.inputs import body
-from arbiter.web.runtime import current_runtime
 
 blueprint = Api("account")
 

@@ -10,7 +10,7 @@ from arbiter.metrics import save_counts, totals
 from arbiter.web.answers import answers, json_answer
 from arbiter.web.auth import requires
 from arbiter.web.blueprint import Api
-from arbiter.web.runtime import current_runtime
+from arbiter.web.current import current_runtime
 from arbiter.web.schemas import object_of
 
 blueprint = Api("ops")

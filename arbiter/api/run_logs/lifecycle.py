@@ -8,11 +8,11 @@ from arbiter.api.run_logs.lines import Lines
 from arbiter.api.run_logs.schemas import describe_run
 from arbiter.errors import Conflict
 from arbiter.postgres.database import Transaction
+from arbiter.runtime import Service
 from arbiter.store.append import Change
 from arbiter.store.events import NewEvent
 from arbiter.store.leases import end_lapsed
 from arbiter.store.streams import Stream, StreamRef
-from arbiter.web.runtime import Service
 
 KIND = "log"
 

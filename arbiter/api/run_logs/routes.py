@@ -23,8 +23,8 @@ from arbiter.web.answers import answers, json_answer, no_content, streams
 from arbiter.web.auth import current_tenant, requires
 from arbiter.web.blueprint import Api
 from arbiter.web.bodies import body_bytes, body_text, check_batch, idempotency, json_object
+from arbiter.web.current import current_runtime
 from arbiter.web.inputs import body, load, path, query, reads
-from arbiter.web.runtime import current_runtime
 from arbiter.web.schemas import ListQuery
 from arbiter.web.sse import check_within, last_event_id, parse_seq, sse_response
 

@@ -1,1 +1,1 @@
-"""Agent runs: start one, lose the connection, and come back with `since_seq`."""
+"""Agent runs over HTTP: start one, lose the connection, and come back with `since_seq`."""

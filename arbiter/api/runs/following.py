@@ -3,11 +3,11 @@
 from flask import Response
 
 from arbiter.api.runs.frames import RunFrames
-from arbiter.api.runs.lifecycle import run_ref
 from arbiter.live.follow import Cursor
+from arbiter.runs.lifecycle import run_ref
 from arbiter.store.streams import find_stream
+from arbiter.web.current import current_runtime
 from arbiter.web.errors import is_browser
-from arbiter.web.runtime import current_runtime
 from arbiter.web.sse import check_within, last_event_id, parse_seq, sse_response
 
 

@@ -1,7 +1,7 @@
 """An agent run on the wire."""
 
-from arbiter.api.runs.coalesce import merge_text
 from arbiter.live.frames import PlainFrames
+from arbiter.runs.coalesce import merge_text
 from arbiter.store.events import Page
 
 

@@ -6,19 +6,19 @@ from flask import Response
 
 from arbiter.access.keys import Scope
 from arbiter.api.runs import schemas
-from arbiter.api.runs.executor import Executor
 from arbiter.api.runs.following import run_response
-from arbiter.api.runs.lifecycle import KIND, Runs, opening, run_ref
-from arbiter.api.runs.schemas import describe_request, run_event
 from arbiter.errors import Conflict, NotFound
+from arbiter.runs.executor import Executor
+from arbiter.runs.lifecycle import KIND, Runs, opening, run_ref
+from arbiter.runs.records import describe_request, run_event
 from arbiter.store.streams import find_stream, list_streams
 from arbiter.web.answers import answers, json_answer, no_content, streams
 from arbiter.web.auth import current_tenant, requires
 from arbiter.web.blueprint import Api
 from arbiter.web.bodies import EventBatch, idempotency
+from arbiter.web.current import current_runtime
 from arbiter.web.errors import ErrorShape
 from arbiter.web.inputs import body, query, reads
-from arbiter.web.runtime import current_runtime
 from arbiter.web.schemas import Appended, EventIn, ListQuery
 from arbiter.web.sse import last_event_id, reader_admitted
 

@@ -24,9 +24,9 @@ from arbiter.web.answers import answers, json_answer, no_content, streams
 from arbiter.web.auth import current_tenant, requires
 from arbiter.web.blueprint import Api
 from arbiter.web.bodies import idempotency
+from arbiter.web.current import current_runtime
 from arbiter.web.errors import ErrorShape
 from arbiter.web.inputs import body, query
-from arbiter.web.runtime import current_runtime
 from arbiter.web.sse import last_event_id, sse_response
 
 blueprint = Api("schedules", ErrorShape.MESSAGE, services=[Scheduler])

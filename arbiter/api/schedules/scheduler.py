@@ -8,15 +8,15 @@ from sqlalchemy import func, select
 
 from arbiter.agents.agent import Agent, AgentFailed, Run
 from arbiter.agents.registry import find_agent
-from arbiter.api.runs.executor import Executor, Launch
-from arbiter.api.runs.lifecycle import Outcome, Runs
 from arbiter.api.schedules.models import ScheduledRun, ScheduledTask
 from arbiter.api.schedules.notifications import KEPT_DAYS, KIND, announcement
 from arbiter.decoding import cut
 from arbiter.errors import NotFound, OverLimit
 from arbiter.postgres.database import Transaction
+from arbiter.runs.executor import Executor, Launch
+from arbiter.runs.lifecycle import Outcome, Runs
+from arbiter.runtime import Runtime, Service
 from arbiter.store.upkeep.retention import DAY_SECONDS, deleting, trimming
-from arbiter.web.runtime import Runtime, Service
 
 POLL_SECONDS = 0.25
 CLAIM_TASKS = 25

@@ -22,8 +22,8 @@ from arbiter.web.answers import answers, json_answer, no_content, streams
 from arbiter.web.auth import current_tenant, requires
 from arbiter.web.blueprint import Api
 from arbiter.web.bodies import EventBatch, idempotency
+from arbiter.web.current import current_runtime
 from arbiter.web.inputs import body, path, query, reads
-from arbiter.web.runtime import current_runtime
 from arbiter.web.schemas import ListQuery
 from arbiter.web.sse import last_event_id, last_id_location, sse_response
 

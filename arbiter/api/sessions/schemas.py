@@ -9,7 +9,7 @@ from arbiter.errors import Invalid
 from arbiter.store.events import Filter, check_type, payload
 from arbiter.store.streams import Stream
 from arbiter.web.answers import rfc3339
-from arbiter.web.runtime import current_installation
+from arbiter.web.current import current_installation
 from arbiter.web.schemas import EventIn, Pattern, nullable, object_of, whole
 
 _FAMILIES = {

@@ -12,8 +12,8 @@ from arbiter.live.follow import Cursor
 from arbiter.store.events import EVERYTHING, Filter, check_type
 from arbiter.store.ranges import cursor_before_last
 from arbiter.store.streams import Stream, load_stream, load_streams
+from arbiter.web.current import current_runtime
 from arbiter.web.errors import is_browser
-from arbiter.web.runtime import current_runtime
 from arbiter.web.sse import last_event_id, parse_seq, sse_response
 
 

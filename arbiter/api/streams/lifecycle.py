@@ -6,12 +6,12 @@ from typing import Any
 
 from arbiter.errors import Conflict, Invalid
 from arbiter.postgres.database import Transaction
+from arbiter.runtime import Service
 from arbiter.store.append import Change, adding
 from arbiter.store.events import NewEvent, check_type, payload
 from arbiter.store.log import emptied
 from arbiter.store.streams import Stream, StreamRef
 from arbiter.store.upkeep.retention import DAY_SECONDS, trimming
-from arbiter.web.runtime import Service
 
 KIND = "stream"
 NAME = re.compile("^[A-Za-z0-9][A-Za-z0-9._:@-]{0,199}$")

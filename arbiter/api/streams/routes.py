@@ -18,8 +18,8 @@ from arbiter.web.answers import answers, json_answer, no_content, rfc3339, strea
 from arbiter.web.auth import current_tenant, requires
 from arbiter.web.blueprint import Api
 from arbiter.web.bodies import EventBatch, idempotency
+from arbiter.web.current import current_runtime
 from arbiter.web.inputs import body, query, reads
-from arbiter.web.runtime import current_runtime
 from arbiter.web.schemas import Appended, ListQuery
 
 blueprint = Api("streams", services=[lifecycle.StreamRetention])

@@ -18,10 +18,10 @@ from arbiter.api.webhooks.models import Delivery, Subscription
 from arbiter.api.webhooks.sending import Reply, post
 from arbiter.errors import Unavailable
 from arbiter.postgres.database import Transaction
+from arbiter.runtime import Runtime, Service
 from arbiter.store.events import Filter, StoredEvent
 from arbiter.store.read import read_pages
 from arbiter.store.upkeep.retention import deleting
-from arbiter.web.runtime import Runtime, Service
 
 MAX_ATTEMPTS = 8
 MAX_BACKOFF_SECONDS = 3600

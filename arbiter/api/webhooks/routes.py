@@ -20,9 +20,9 @@ from arbiter.web.answers import answers, json_answer
 from arbiter.web.auth import current_tenant, requires
 from arbiter.web.blueprint import Api
 from arbiter.web.bodies import idempotency
+from arbiter.web.current import current_runtime
 from arbiter.web.errors import ErrorShape
 from arbiter.web.inputs import body, query
-from arbiter.web.runtime import current_runtime
 
 blueprint = Api("webhooks", ErrorShape.CODED, services=[Courier])
 

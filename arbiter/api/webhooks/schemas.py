@@ -9,7 +9,7 @@ from arbiter.api.task_events.schemas import DATA_OF, TASK_ID
 from arbiter.api.webhooks.delivery import MAX_ATTEMPTS, MAX_BACKOFF_SECONDS
 from arbiter.api.webhooks.models import Delivery, Subscription
 from arbiter.web.answers import rfc3339
-from arbiter.web.runtime import current_installation
+from arbiter.web.current import current_installation
 from arbiter.web.schemas import ListQuery, Pattern, nullable, object_of
 
 

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from arbiter import jsontext
-from arbiter.api.runs.coalesce import merge_text
-from arbiter.api.runs.schemas import describe_request
 from arbiter.decoding import cut
 from arbiter.errors import Conflict, Invalid, Unavailable
 from arbiter.postgres.database import Transaction
+from arbiter.runs.coalesce import merge_text
+from arbiter.runs.records import describe_request
+from arbiter.runtime import Runtime, Service
 from arbiter.store.append import Change, Write, adding
 from arbiter.store.events import Filter, NewEvent
 from arbiter.store.idempotency import Idempotency
@@ -20,7 +21,6 @@ from arbiter.store.log import removal
 from arbiter.store.read import read_all
 from arbiter.store.streams import Stream, StreamRef
 from arbiter.store.upkeep.compaction import compact_next_page
-from arbiter.web.runtime import Runtime, Service
 
 KIND = "request"
 INTERRUPTED = "request was interrupted by a server restart; reconnect to retry"

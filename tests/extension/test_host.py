@@ -210,7 +210,7 @@ def test_the_hosts_autogenerate_proposes_nothing_of_ours(cluster, tmp_path):
     (tmp_path / "app.py").write_text(
         f"""
 from flask_migrate import Migrate
-from tests.test_extension import make_host
+from tests.extension.test_host import make_host
 host = make_host({cluster.new_database("template0")!r})
 app = host.app
 Migrate(app, host.db)

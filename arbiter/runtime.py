@@ -1,13 +1,13 @@
 """The engine of one application in one process: its parts, their start, and their stop."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 from weakref import WeakSet
 
-from flask import Flask, current_app
+from flask import Flask
 
 from arbiter import concurrency
 from arbiter.access.keys import REVOCATION, Keyring
@@ -29,12 +29,9 @@ from arbiter.store.log import Log
 from arbiter.store.upkeep.janitor import Janitor
 from arbiter.store.upkeep.retention import expiring
 
-#: Large bodies that one worker reads at once.
-UPLOADS = 32
-
 
 class Service:
-    """A dialect's background work. A runtime has one instance of each."""
+    """State or background work that lives as long as a runtime, which has one of each kind."""
 
     def __init__(self, runtime: "Runtime") -> None:
         self.runtime = runtime
@@ -103,7 +100,6 @@ class Runtime:
         self.tickets = Tickets(self.db, self.keyring)
         self.quota = StreamQuota(self.db, self.lease)
         self.janitor = Janitor(self.db)
-        self.uploads = concurrency.Turns(UPLOADS)
         self._service_types = installation.services
         self._services: dict[type[Service], Service] = {}
         self._turn = concurrency.Turns()
@@ -111,7 +107,7 @@ class Runtime:
 
     def service(self, kind: type[S]) -> S:
         if kind not in self._services:
-            self._services[kind] = kind(self)
+            self._services.setdefault(kind, kind(self))  # Two threads may both have made one.
         return cast(S, self._services[kind])
 
     def expire_whole(self, kind: str) -> None:
@@ -157,7 +153,7 @@ class Runtime:
     def wind_down(self, until: float) -> None:
         """End the streams, and give the services until a monotonic time to finish."""
         self.ticker.drain()
-        for service in reversed(self._services.values()) if self.started else ():
+        for service in reversed(list(self._services.values())) if self.started else ():
             with suppress(Unavailable):
                 service.stop(until)
 
@@ -191,19 +187,3 @@ class Runtime:
             for reader in readers:
                 if reader.key_id in revoked:
                     reader.end(Ending.REFUSED)
-
-
-_app: Callable[[], Flask] = cast(Any, current_app)._get_current_object
-
-
-def current_installation() -> Installation:
-    installation: Installation = _app().extensions["arbiter"]
-    return installation
-
-
-def current_runtime() -> Runtime:
-    """The started runtime of the current app."""
-    runtime = current_installation().runtime
-    if not runtime.started:
-        runtime.start()
-    return runtime

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from arbiter import concurrency
 from arbiter.agents.agent import Agent, AgentFailed, Event, Run
-from arbiter.api.runs.lifecycle import Runs, require_running, voice
-from arbiter.api.runs.schemas import run_event
 from arbiter.errors import ArbiterError, Conflict, NotFound, Unavailable
 from arbiter.postgres.database import Transaction
+from arbiter.runs.lifecycle import Runs, require_running, voice
+from arbiter.runs.records import run_event
 from arbiter.store.append import Change, Write
 from arbiter.store.events import NewEvent
 from arbiter.store.streams import Stream, StreamRef

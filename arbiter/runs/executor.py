@@ -8,15 +8,15 @@ from functools import partial
 from arbiter import concurrency
 from arbiter.agents.agent import Agent
 from arbiter.agents.registry import find_agent
-from arbiter.api.runs.execution import Execution
-from arbiter.api.runs.lifecycle import INTERRUPTED, KIND, Runs, opening, run_ref
 from arbiter.errors import Conflict, Invalid, NotFound, OverLimit, Unavailable
 from arbiter.postgres.database import Transaction
+from arbiter.runs.execution import Execution
+from arbiter.runs.lifecycle import INTERRUPTED, KIND, Runs, opening, run_ref
+from arbiter.runtime import Runtime, Service
 from arbiter.store.append import Write
 from arbiter.store.idempotency import Idempotency, create_once
 from arbiter.store.leases import owned_streams
 from arbiter.store.streams import StreamRef
-from arbiter.web.runtime import Runtime, Service
 
 #: Takes a tenant, an agent's name, the agent and a message, and returns the request's id.
 Launch = Callable[[str, str, Agent, str], str]

@@ -1,0 +1,1 @@
+"""An agent run's life: opening, executing and ending. No HTTP."""

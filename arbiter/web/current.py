@@ -1,0 +1,23 @@
+"""The installation and the runtime of the app that is handling this request."""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+from flask import Flask, current_app
+
+from arbiter.runtime import Installation, Runtime
+
+_app: Callable[[], Flask] = cast(Any, current_app)._get_current_object
+
+
+def current_installation() -> Installation:
+    installation: Installation = _app().extensions["arbiter"]
+    return installation
+
+
+def current_runtime() -> Runtime:
+    """The started runtime of the current app."""
+    runtime = current_installation().runtime
+    if not runtime.started:
+        runtime.start()
+    return runtime
