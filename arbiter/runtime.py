@@ -21,6 +21,7 @@ from arbiter.live.listener import FAST_POLL_SECONDS, Listener
 from arbiter.live.ticker import TICK_SECONDS, Ticker
 from arbiter.metrics import save_counts
 from arbiter.postgres.connections import Address, parse_url
+from arbiter.postgres.database import AWAY
 from arbiter.postgres.embedded import EmbeddedPostgres
 from arbiter.postgres.schema import Unreachable, migrate
 from arbiter.settings import Settings
@@ -120,7 +121,7 @@ class Runtime:
             try:
                 migrate(self._address)
             except Unreachable as error:
-                raise Unavailable("the database is unavailable; try again shortly") from error
+                raise Unavailable(AWAY) from error
             self._migrated = True
 
     def start(self) -> None:

@@ -3,7 +3,7 @@
 import select
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from datetime import UTC, datetime
 from typing import Any, Protocol
 
@@ -22,7 +22,7 @@ STATEMENT_SECONDS = 5.0
 LOCK_SECONDS = 4.0
 POOL_WAIT_SECONDS = 5.0
 BUSY = "the database is too busy; try again shortly"
-_AWAY = "the database is unavailable; try again shortly"
+AWAY = "the database is unavailable; try again shortly"
 
 # Every statement of ours has an index made for it. Statistics cannot tell a stream of a million
 # events from its thousand small neighbours, so the planner is given no other way.
@@ -166,32 +166,37 @@ class Database:
         try:
             return self._engine.connect()
         except sqlalchemy.exc.InvalidRequestError as error:  # Even a new one was cut at once.
-            raise Unavailable(_AWAY) from error
+            raise Unavailable(AWAY) from error
 
     @contextmanager
     def _connection(self) -> Iterator[sqlalchemy.Connection]:
-        turn = self._turns.take(POOL_WAIT_SECONDS, BUSY)
-        try:
-            with turn, self._check_out() as connection:
-                raw: Any = connection.connection.dbapi_connection
-                try:
-                    yield connection
-                except (psycopg2.Error, sqlalchemy.exc.DBAPIError) as error:
-                    if isinstance(getattr(error, "orig", error), ReadOnlySqlTransaction):
-                        raw.close()  # The primary is elsewhere now.
-                    raise
-                finally:
-                    if raw.closed:
-                        connection.invalidate()
-                        self._engine.dispose()  # What cut one connection has likely cut them all.
-        except (psycopg2.Error, sqlalchemy.exc.DBAPIError) as error:
-            cause = getattr(error, "orig", error)
-            if isinstance(cause, psycopg2.errors.LockNotAvailable):
-                raise LockBusy("another writer holds the stream; try again shortly") from error
-            # An error with no SQLSTATE comes from the link, not from a statement.
-            if isinstance(cause, _PASSING_FAULTS) or type(cause) is psycopg2.DatabaseError:
-                raise Unavailable(_AWAY) from error
-            raise
+        raw: Any = None
+        with self._turns.take(POOL_WAIT_SECONDS, BUSY), ExitStack() as checked_out:
+            try:
+                connection = checked_out.enter_context(self._check_out())
+                raw = connection.connection.dbapi_connection
+                yield connection
+            except (psycopg2.Error, sqlalchemy.exc.DBAPIError) as error:
+                if passing := _as_passing_fault(error, raw):
+                    raise passing from error
+                raise
+            finally:
+                if raw is not None and raw.closed:
+                    connection.invalidate()
+                    self._engine.dispose()  # What cut one connection has likely cut them all.
+
+
+def _as_passing_fault(error: Exception, connection: Any) -> Unavailable | None:
+    """The error to raise if trying again may help. A connection that never will is closed."""
+    cause = getattr(error, "orig", error)
+    if isinstance(cause, psycopg2.errors.LockNotAvailable):
+        return LockBusy("another writer holds the stream; try again shortly")
+    if isinstance(cause, ReadOnlySqlTransaction):
+        connection.close()  # The primary is elsewhere now.
+    # An error with no SQLSTATE comes from the link, not from a statement.
+    if isinstance(cause, _PASSING_FAULTS) or type(cause) is psycopg2.DatabaseError:
+        return Unavailable(AWAY)
+    return None
 
 
 def _refuse_if_closed(connection: Any, *_pool_records: object) -> None:
