@@ -6,19 +6,24 @@ from functools import partial
 from arbiter import concurrency
 from arbiter.postgres.database import Database
 from arbiter.store.events import PAGE_ROWS, Filter, Page
-from arbiter.store.read import read_page
-from arbiter.store.streams import StreamRef
+from arbiter.store.read import looks_plain, read_page
+from arbiter.store.streams import Stream, StreamRef
 
 
 class Backlog:
     def __init__(self, db: Database, wanted: Filter) -> None:
         self._db, self._wanted = db, wanted
         self._begun: dict[tuple[str, int], Callable[[], Page]] = {}
+        #: For each stream, what its last page has shown about the next.
+        self._plain: dict[str, bool] = {}
 
-    def page(self, ref: StreamRef, after: int, rows: int, goes_on: bool) -> Page:
+    def page(self, stream: Stream, after: int, rows: int, goes_on: bool) -> Page:
         """The page after a seq. `goes_on` says that the reader will want what follows it."""
+        ref = stream.ref
         begun, self._begun = self._begun, {}
-        page = (begun.get((ref.key, after)) or self._reading(ref, after, rows))()
+        plain = self._plain.get(ref.key, looks_plain(stream, after))
+        page = (begun.get((ref.key, after)) or self._reading(ref, after, rows, plain))()
+        self._plain[ref.key] = plain = looks_plain(page.stream, page.upto, page)
         if goes_on:
             # After a page of the usual span, where the next but one starts is a good guess.
             usual = page.upto - page.after == PAGE_ROWS
@@ -26,9 +31,9 @@ class Backlog:
                 if start < page.stream.last_seq:
                     reading = begun.get((ref.key, start))
                     self._begun[ref.key, start] = reading or concurrency.ahead(
-                        self._reading(ref, start, PAGE_ROWS)
+                        self._reading(ref, start, PAGE_ROWS, plain)
                     )
         return page
 
-    def _reading(self, ref: StreamRef, after: int, rows: int) -> Callable[[], Page]:
-        return partial(read_page, self._db, ref, after, self._wanted, rows)
+    def _reading(self, ref: StreamRef, after: int, rows: int, plain: bool) -> Callable[[], Page]:
+        return partial(read_page, self._db, ref, after, self._wanted, rows, plain)

@@ -126,7 +126,7 @@ class Follower:
             first = max(cursor.after + 1, cursor.stream.first_seq)
             rows, goes_on = min(rows, cursor.skip.start - first), False
         try:
-            page = backlog.page(cursor.stream.ref, cursor.after, rows, goes_on)
+            page = backlog.page(cursor.stream, cursor.after, rows, goes_on)
         except Unavailable:
             self._reader.end(Ending.INTERRUPTED)
             return b""

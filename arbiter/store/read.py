@@ -55,12 +55,26 @@ def read_pages(
     wanted: Filter = EVERYTHING,
     rows: int = PAGE_ROWS,
     times: bool = False,
+    try_plain: bool = True,
 ) -> list[Page]:
-    """The next page of each stream. A page's `after` lies past its cursor if events are gone."""
-    plain = _read_plain(db, cursors, rows) if wanted == EVERYTHING and not times else {}
+    """The next page of each stream. A page's `after` lies past its cursor if events are gone.
+
+    `try_plain=False` saves a query where the caller knows that the plain one would fall short.
+    """
+    try_plain = try_plain and wanted == EVERYTHING and not times
+    plain = _read_plain(db, cursors, rows) if try_plain else {}
     others = [cursor for cursor in cursors if cursor[0].key not in plain]
     pages = plain | (_read_any(db, others, wanted, rows, times) if others else {})
     return [pages[ref.key] for ref, _ in cursors]
+
+
+def looks_plain(stream: Stream, after: int, previous: Page | None = None) -> bool:
+    """Whether the plain query is likely to serve the page after a seq. Either way it is read right.
+
+    The stream's row tells of wide events. Merged rows show only in the previous page.
+    """
+    narrow = stream.widest * min(PAGE_ROWS, stream.last_seq - after) <= PAGE_BYTES
+    return narrow and (previous is None or previous.dense)
 
 
 def _read_plain(db: Queryable, cursors: Cursors, rows: int) -> dict[str, Page]:
@@ -113,20 +127,25 @@ def _select(
 
 
 def read_page(
-    db: Queryable, ref: StreamRef, after: int, wanted: Filter = EVERYTHING, rows: int = PAGE_ROWS
+    db: Queryable,
+    ref: StreamRef,
+    after: int,
+    wanted: Filter = EVERYTHING,
+    rows: int = PAGE_ROWS,
+    try_plain: bool = True,
 ) -> Page:
-    return read_pages(db, [(ref, after)], wanted, rows)[0]
+    return read_pages(db, [(ref, after)], wanted, rows, try_plain=try_plain)[0]
 
 
 def read_all(
     db: Queryable, ref: StreamRef, after: int, wanted: Filter = EVERYTHING
 ) -> Iterator[Page]:
     """Page after page, until the stream's present end."""
-    while True:
-        page = read_page(db, ref, after, wanted)
+    page = read_page(db, ref, after, wanted)
+    yield page
+    while (after := page.upto) < page.stream.last_seq:
+        page = read_page(db, ref, after, wanted, try_plain=looks_plain(page.stream, after, page))
         yield page
-        if (after := page.upto) >= page.stream.last_seq:
-            return
 
 
 def filter_sql(wanted: Filter) -> tuple[str, dict[str, Any]]:

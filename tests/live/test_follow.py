@@ -14,6 +14,7 @@ from arbiter.store.append import Write, adding
 from arbiter.store.events import NewEvent
 from arbiter.store.read import read_page, read_pages
 from arbiter.store.streams import StreamRef, load_stream
+from tests.support.postgres import sql
 from tests.support.sse import parse
 from tests.support.waiting import until
 
@@ -162,3 +163,23 @@ def test_a_hint_that_comes_during_the_hubs_own_read_is_not_forgotten(log, hub, m
     chunks = follow(log, hub, after=1)
     delivered(hub, 2)
     assert ids(chunks, 1) == [2]
+
+
+@pytest.mark.parametrize("kind", ["wide", "merged"])
+def test_a_replay_of_unusual_rows_costs_one_query_a_page(log, hub, database, monkeypatch, kind):
+    def counted(statement, params):
+        queries.append(statement)
+        return query(statement, params)
+
+    if kind == "wide":
+        last, pages, probes = append(log, 8, data="1" * 2**21), 4, 0
+    else:  # Only its first page can show that a stream has merged rows.
+        last, pages, probes = append(log, 8000), 4, 1
+        sql(database, "DELETE FROM arbiter.events WHERE seq % 2 = 1")
+        sql(database, "UPDATE arbiter.events SET offsets = '{0, 1}'")
+    queries, query = [], log.db.query
+    hub.stop()
+    chunks = follow(log, hub)
+    monkeypatch.setattr(log.db, "query", counted)
+    assert [ids([next(chunks)], last) for _ in range(pages)][-1][-1] == last
+    assert len(queries) <= pages + probes
