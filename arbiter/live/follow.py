@@ -57,7 +57,7 @@ class Follower:
             # Register first: an event committed during the backlog read must land in the queue.
             for cursor in self._cursors.values():
                 if hub.subscribe(cursor.stream, reader) != cursor.after:
-                    self._behind.append(cursor)
+                    self._fall_behind(cursor)
             yield self._frames.opening().encode()  # Even if empty, this sends the headers.
             while self._cursors and reader.ending is None:
                 if self._behind:
@@ -118,7 +118,7 @@ class Follower:
             return b""
         if cursor.after + 1 in cursor.skip:
             after, cursor.after = cursor.after, cursor.skip[-1]
-            self._behind.append(cursor)
+            self._fall_behind(cursor)
             return self._frames.skipped(after, cursor.after).encode()
         # A page that was read ahead is old. That is safe only if the queue is left alone meanwhile.
         rows, goes_on = PAGE_ROWS, len(self._cursors) == 1
@@ -136,7 +136,7 @@ class Follower:
             return b""
         self._advance(cursor, page)
         if cursor.after < page.stream.last_seq:
-            self._behind.append(cursor)
+            self._fall_behind(cursor)
         return (notice + self._frames.backlog(page)).encode()
 
     def _advance(self, cursor: Cursor, page: Page) -> None:
