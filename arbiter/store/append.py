@@ -20,14 +20,24 @@ from arbiter.store.streams import COLUMNS, Stream, StreamRef
 INSERT_ROWS = 10_000
 
 _MUTABLE = Stream._fields[3:]
-_LOCK = (
-    f"SELECT s.key, {COLUMNS} FROM arbiter.streams s WHERE key = ANY(%(keys)s) FOR NO KEY UPDATE"
+_LOCK = Prepared(
+    "lock_stream",
+    f"SELECT {COLUMNS} FROM arbiter.streams s WHERE key = %(key)s FOR NO KEY UPDATE",
 )
-_LOCK_IF_FREE = Prepared("lock_if_free", _LOCK + " SKIP LOCKED")
-_CREATE = """
-INSERT INTO arbiter.streams (key, tenant, kind, name)
+# A stream that someone holds comes back as its key and NULLs. A missing one does not come back.
+_LOCK_IF_FREE = Prepared(
+    "lock_if_free",
+    f"""SELECT known.key, free.* FROM arbiter.streams known LEFT JOIN LATERAL (
+            SELECT {COLUMNS} FROM arbiter.streams s WHERE s.id = known.id
+            FOR NO KEY UPDATE SKIP LOCKED) AS free ON true
+        WHERE known.key = ANY(%(keys)s)""",
+)
+# A new row is locked by the transaction that inserts it.
+_CREATE = f"""
+INSERT INTO arbiter.streams AS s (key, tenant, kind, name)
 SELECT * FROM unnest(%s::text[], %s::text[], %s::text[], %s::text[]) AS new (key)
 WHERE NOT EXISTS (SELECT FROM arbiter.streams WHERE key = new.key) ON CONFLICT DO NOTHING
+RETURNING s.key, {COLUMNS}
 """
 _INSERT = Prepared(
     "insert_events",
@@ -78,9 +88,8 @@ def lock_free_streams(tx: Transaction, writes: Sequence[Write]) -> dict[str, Str
     refs = {write.ref.key: write.ref for write in writes}
     rows = tx.query(_LOCK_IF_FREE, {"keys": list(refs)})
     if missing := {write.ref.key for write in writes if write.create} - {row[0] for row in rows}:
-        _create(tx, [refs[key] for key in sorted(missing)])
-        rows += tx.query(_LOCK_IF_FREE, {"keys": list(missing)})
-    return {key: Stream(refs[key], *row) for key, *row in rows}
+        rows += tx.query(_CREATE, _addresses(refs[key] for key in sorted(missing)))
+    return {key: Stream(refs[key], *row) for key, *row in rows if row[0] is not None}
 
 
 def lock_streams(tx: Transaction, writes: Sequence[Write]) -> dict[str, Stream]:
@@ -90,15 +99,15 @@ def lock_streams(tx: Transaction, writes: Sequence[Write]) -> dict[str, Stream]:
     streams = {}
     for key, ref in sorted(refs.items()):
         if key in creating:
-            _create(tx, [ref])
-        rows = tx.query(_LOCK, {"keys": [key]})
-        streams[key] = Stream(ref, *rows[0][1:]) if rows else Stream(ref)
+            tx.defer(_CREATE, _addresses([ref]))
+        rows = tx.query(_LOCK, {"key": key})
+        streams[key] = Stream(ref, *rows[0]) if rows else Stream(ref)
     return streams
 
 
-def _create(tx: Transaction, refs: Sequence[StreamRef]) -> None:
-    addresses = ((ref.key, ref.tenant, ref.kind, ref.name) for ref in refs)
-    tx.defer(_CREATE, [list(column) for column in zip(*addresses, strict=True)])
+def _addresses(refs: Iterable[StreamRef]) -> list[list[str]]:
+    rows = ((ref.key, ref.tenant, ref.kind, ref.name) for ref in refs)
+    return [list(column) for column in zip(*rows, strict=True)]
 
 
 def apply_writes(

@@ -8,7 +8,7 @@ import sqlalchemy
 from arbiter.errors import Conflict, Unavailable
 from arbiter.postgres.connections import parse_url
 from arbiter.store import group_commit
-from arbiter.store.append import Write, adding
+from arbiter.store.append import Write, adding, lock_free_streams
 from arbiter.store.events import Filter, NewEvent
 from arbiter.store.idempotency import Idempotency
 from arbiter.store.log import Log, removal
@@ -181,3 +181,13 @@ def test_a_deleted_stream_loses_its_rows_and_keeps_its_seq(log, database):
     assert sql(database, "SELECT count(*) FROM arbiter.events") == [(0,)]
     stream = load_stream(log.db, A)
     assert stream.last_seq > 12_000 and not stream.present and not stream.needs_purge
+
+
+def test_a_held_stream_is_not_taken_for_a_missing_one(log, monkeypatch):
+    log.append(write(A, 0))
+    with log.db.transaction() as holder, log.db.transaction() as tx:
+        log.append_in(holder, write(A, 1))
+        asked, query = [], tx.query
+        monkeypatch.setattr(tx, "query", lambda *given: asked.append(given) or query(*given))
+        assert lock_free_streams(tx, [write(A, 2)]) == {} and len(asked) == 1
+        assert list(lock_free_streams(tx, [write(A, 2), write(B, 1)])) == [B.key]
