@@ -73,9 +73,10 @@ class Executor(Service):
     def launching(self) -> Iterator[tuple[Transaction, Launch]]:
         """A transaction in which to open runs. Their agents begin if, and after, it commits."""
         opened: list[Execution] = []
+        worker_id = self.runtime.lease.fresh_id()  # It may renew, so not while rows are locked.
         try:
             with self.runtime.db.transaction() as tx:
-                yield tx, partial(self._launch, tx, opened)
+                yield tx, partial(self._launch, tx, worker_id, opened)
         finally:
             for execution in opened:
                 if not execution.begun:
@@ -90,6 +91,7 @@ class Executor(Service):
     def _launch(
         self,
         tx: Transaction,
+        worker_id: str,
         opened: list[Execution],
         tenant: str,
         name: str,
@@ -104,7 +106,7 @@ class Executor(Service):
                 raise OverLimit("this worker runs as many agents as it may; try again shortly")
             execution = self._executions[ref] = Execution(self._runs, ref, name, agent, message)
         opened.append(execution)
-        plan = partial(opening, name, self.runtime.lease.fresh_id(), None)
+        plan = partial(opening, name, worker_id, None)
         [request] = self.runtime.log.append_in(tx, Write(ref, plan, create=True))
         forget = partial(self._executions.pop, ref)
         tx.after_commit.append(partial(execution.begin, request["last_seq"], forget))
