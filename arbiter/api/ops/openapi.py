@@ -11,11 +11,14 @@ from flask import Flask
 from marshmallow import Schema
 from werkzeug.routing import Rule
 
+from arbiter import jsontext
+from arbiter.jsontext import Verbatim
 from arbiter.web.answers import Contract, contract_of
 from arbiter.web.blueprint import Api, api_of
 from arbiter.web.errors import ErrorShape
 from arbiter.web.schemas import object_of
 
+_DOCUMENT = "arbiter.openapi"
 _VARIABLE = re.compile(r"<(?:(\w+):)?(\w+)>")
 _STRING = {"type": "string"}
 _ERRORS = {
@@ -38,7 +41,15 @@ _TOO_LONG = {
 _MEANINGS = {200: "OK", 201: "Stored", 204: "Done, or nothing more to send"}
 
 
-def describe_api(app: Flask) -> dict[str, Any]:
+def document_of(app: Flask) -> Verbatim:
+    """Built once, since anyone may ask for it, and an app that serves takes no more routes."""
+    if _DOCUMENT not in app.extensions:
+        app.extensions[_DOCUMENT] = Verbatim(jsontext.dumps(_describe(app)))
+    document: Verbatim = app.extensions[_DOCUMENT]
+    return document
+
+
+def _describe(app: Flask) -> dict[str, Any]:
     plugin = MarshmallowPlugin()
     spec = APISpec("Arbiter", version("arbiter-streams"), "3.1.0", [plugin])
     spec.components.security_scheme("key", {"type": "http", "scheme": "bearer"})

@@ -4,7 +4,7 @@ from flask import Response, current_app
 
 from arbiter.access.keys import Scope
 from arbiter.api.ops.metrics import Totals
-from arbiter.api.ops.openapi import describe_api
+from arbiter.api.ops.openapi import document_of
 from arbiter.errors import Unavailable
 from arbiter.metrics import save_counts, totals
 from arbiter.web.answers import answers, json_answer
@@ -53,4 +53,4 @@ def metrics() -> Response:
 @answers(200, Document)
 def openapi() -> Response:
     """Describe every route, in OpenAPI 3.1."""
-    return json_answer(describe_api(current_app))
+    return json_answer(document_of(current_app))

@@ -82,3 +82,10 @@ def test_generated_requests_get_no_500_and_no_answer_that_breaks_it(
                 case.validate_response(response, checks=CHECKS.get_by_names(CONFORMANCE.split()))
 
     check()
+
+
+def test_the_document_is_built_once_for_an_app(monkeypatch):
+    client = create_app().test_client()
+    first = client.get("/openapi.json").json
+    monkeypatch.delattr("arbiter.api.ops.openapi.APISpec")
+    assert client.get("/openapi.json").json == first
