@@ -38,7 +38,7 @@ def spawn(function: Callable[..., object], *args: object) -> Callable[[], None]:
     return lambda: None
 
 
-def ahead(function: Callable[[], T]) -> Callable[[], T]:
+def prefetch(function: Callable[[], T]) -> Callable[[], T]:
     """Begin `function` now, if that costs only a greenlet. The result waits for its outcome."""
     if not cooperative():
         return function
@@ -65,8 +65,8 @@ def new_queue(size: int | None = None) -> "queue.Queue[Any]":
     return queue.Queue(size or 0)
 
 
-def new_guard() -> AbstractContextManager[Any]:
-    """A lock for a few lines that never wait. Greenlets cannot interleave there at all."""
+def new_lock() -> AbstractContextManager[Any]:
+    """A lock for a few lines that never wait. Greenlets need none: they switch only at a wait."""
     return nullcontext() if cooperative() else threading.RLock()
 
 
@@ -86,32 +86,33 @@ def log_failure(what: str, error: BaseException) -> None:
     log.error("%s failed with %s\n%s", what, type(error).__name__, where.rstrip())
 
 
-class Turns:
-    """A semaphore that is first come, first served. The usual ones let a busy task push in."""
+class FairSemaphore:
+    """A semaphore that is first come, first served. The standard ones let a busy task go first."""
 
     def __init__(self, count: int = 1) -> None:
         self._free = count
-        self._line: deque[threading.Event] = deque()
-        self._guard = new_guard()
+        self._waiters: deque[threading.Event] = deque()
+        self._lock = new_lock()
 
     @contextmanager
-    def take(self, seconds: float, refusal: str) -> Iterator[None]:
+    def hold(self, seconds: float, refusal: str) -> Iterator[None]:
+        """Hold one slot. After `seconds` of waiting for it, raise Unavailable with `refusal`."""
         mine = None
-        with self._guard:
+        with self._lock:
             if self._free:
                 self._free -= 1
             else:
-                self._line.append(mine := new_event())
+                self._waiters.append(mine := new_event())
         try:
             if mine is not None and not mine.wait(seconds):
                 raise Unavailable(refusal)
             yield
         finally:
-            with self._guard:
+            with self._lock:
                 if mine is not None and not mine.is_set():
-                    self._line.remove(mine)
-                elif self._line:
-                    self._line.popleft().set()
+                    self._waiters.remove(mine)
+                elif self._waiters:
+                    self._waiters.popleft().set()
                 else:
                     self._free += 1
 

@@ -85,7 +85,7 @@ class Runtime:
         self.db = self.log.db
         self.jobs = concurrency.Jobs()
         self.lease = WorkerLease(
-            self.log.new_pool(1, patience=max(1.0, settings.lease_seconds / 4)),
+            self.log.new_pool(1, timeout=max(1.0, settings.lease_seconds / 4)),
             settings.lease_seconds,
             self._gauges,
         )
@@ -103,7 +103,7 @@ class Runtime:
         self.janitor = Janitor(self.db)
         self._service_types = installation.services
         self._services: dict[type[Service], Service] = {}
-        self._turn = concurrency.Turns()
+        self._mutex = concurrency.FairSemaphore()
         self._migrated = self.started = False
 
     def service(self, kind: type[S]) -> S:
@@ -126,13 +126,13 @@ class Runtime:
 
     def start(self) -> None:
         """Become a worker. While the database is away this raises, and may be called again."""
-        with self._turn.take(5, "the server is starting; try again shortly"):
+        with self._mutex.hold(5, "the server is starting; try again shortly"):
             if not self.started:
                 self._start()
 
     def _start(self) -> None:
         if self._embedded:
-            self._embedded.revive()
+            self._embedded.restart_if_dead()
         self.prepare()
         self.lease.acquire()
         for service in [self.service(kind) for kind in self._service_types]:
@@ -143,12 +143,12 @@ class Runtime:
         self.jobs.every(FAST_POLL_SECONDS, self.listener.poll_if_due)
         self.jobs.every(min(TICK_SECONDS, self.settings.heartbeat_seconds / 2), self.ticker.tick)
         self.jobs.every(1, self._end_revoked_readers)
-        self.jobs.every(0.25, self.quota.give_back)
-        self.jobs.every(30, self.quota.restate)
+        self.jobs.every(0.25, self.quota.release_unused)
+        self.jobs.every(30, self.quota.rewrite_counts)
         self.jobs.every(2, self.janitor.work)
         self.jobs.every(1, lambda: save_counts(self.db, self.log.counts))
         if self._embedded:
-            self.jobs.every(1, self._embedded.revive)
+            self.jobs.every(1, self._embedded.restart_if_dead)
         self.started = True
 
     def wind_down(self, until: float) -> None:

@@ -91,7 +91,7 @@ class Keyring:
     def __init__(self, db: Database) -> None:
         self._db = db
         self._known: dict[str, tuple[Grant, float]] = {}
-        self._lookups = concurrency.Turns(2)
+        self._lookups = concurrency.FairSemaphore(2)
 
     def by_token(self, token: str) -> Grant:
         return self._find("token_hash", _hash(token))
@@ -109,8 +109,8 @@ class Keyring:
     def _find(self, column: str, value: str) -> Grant:
         if grant := self._cached(value):
             return grant
-        # In turn, so that a crowd with one key costs one query and not one each.
-        with self._lookups.take(POOL_WAIT_SECONDS, BUSY):
+        # Two at a time, so that many requests with one key find it cached by the first of them.
+        with self._lookups.hold(POOL_WAIT_SECONDS, BUSY):
             return self._cached(value) or self._look_up(column, value)
 
     def _cached(self, value: str) -> Grant | None:

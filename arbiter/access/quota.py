@@ -1,7 +1,7 @@
 """Each key's limit of open streams, over all workers.
 
-A worker holds a number of a key's slots in one row that hangs from its lease, so the slots of a
-dead worker free themselves. Readers that arrive together share one round trip.
+A worker holds a number of a key's slots in one row, which is deleted with its lease. So the slots
+of a dead worker free themselves. Readers that arrive together share one round trip.
 """
 
 from collections.abc import Callable
@@ -28,7 +28,7 @@ RETURNING held
 
 
 @dataclass(eq=False)
-class _Share:
+class _KeySlots:
     key_id: str
     limit: int
     open: int = 0
@@ -36,55 +36,57 @@ class _Share:
     #: What our row says, under this lease. An empty lease means that it is in doubt.
     held: int = 0
     lease_id: str = ""
-    turn: concurrency.Turns = field(default_factory=concurrency.Turns)
+    mutex: concurrency.FairSemaphore = field(default_factory=concurrency.FairSemaphore)
 
 
 class StreamQuota:
     def __init__(self, db: Database, lease: WorkerLease) -> None:
         self._db, self._lease = db, lease
-        self._guard = concurrency.new_guard()
-        self._shares: dict[str, _Share] = {}
+        self._lock = concurrency.new_lock()
+        self._by_key: dict[str, _KeySlots] = {}
 
     def take(self, grant: Grant) -> Callable[[], None]:
         """Take one of the key's slots. The result gives it back, and never waits."""
-        with self._guard:
-            share = self._shares.setdefault(grant.key_id, _Share(grant.key_id, grant.max_streams))
-            share.waiting += 1
+        with self._lock:
+            slots = self._by_key.setdefault(
+                grant.key_id, _KeySlots(grant.key_id, grant.max_streams)
+            )
+            slots.waiting += 1
         try:
-            with share.turn.take(POOL_WAIT_SECONDS, BUSY):
-                if share.open >= share.held or share.lease_id != self._lease.id:
-                    self._hold(share, share.open + share.waiting)
-                with self._guard:
-                    if share.open >= share.held:
-                        raise OverLimit(f"this key is at its limit of open streams, {share.limit}")
-                    share.open += 1
+            with slots.mutex.hold(POOL_WAIT_SECONDS, BUSY):
+                if slots.open >= slots.held or slots.lease_id != self._lease.id:
+                    self._hold(slots, slots.open + slots.waiting)
+                with self._lock:
+                    if slots.open >= slots.held:
+                        raise OverLimit(f"this key is at its limit of open streams, {slots.limit}")
+                    slots.open += 1
         finally:
-            with self._guard:
-                share.waiting -= 1
-        return lambda: self._release(share)
+            with self._lock:
+                slots.waiting -= 1
+        return lambda: self._release(slots)
 
-    def give_back(self) -> None:
+    def release_unused(self) -> None:
         """Let the other workers have the slots that readers have left."""
-        for share in list(self._shares.values()):
-            if share.held > share.open + share.waiting or share.lease_id != self._lease.id:
-                with share.turn.take(POOL_WAIT_SECONDS, BUSY):
-                    self._hold(share, share.open)
-            with self._guard:
-                if not (share.held or share.open or share.waiting):
-                    del self._shares[share.key_id]
+        for slots in list(self._by_key.values()):
+            if slots.held > slots.open + slots.waiting or slots.lease_id != self._lease.id:
+                with slots.mutex.hold(POOL_WAIT_SECONDS, BUSY):
+                    self._hold(slots, slots.open)
+            with self._lock:
+                if not (slots.held or slots.open or slots.waiting):
+                    del self._by_key[slots.key_id]
 
-    def restate(self) -> None:
+    def rewrite_counts(self) -> None:
         """Have every count written again, in case the database has lost it."""
-        for share in list(self._shares.values()):
-            share.lease_id = ""
+        for slots in list(self._by_key.values()):
+            slots.lease_id = ""
 
-    def _release(self, share: _Share) -> None:
-        with self._guard:
-            share.open -= 1
+    def _release(self, slots: _KeySlots) -> None:
+        with self._lock:
+            slots.open -= 1
 
-    def _hold(self, share: _Share, wanted: int) -> None:
-        lease_id, share.lease_id = self._lease.id, ""
-        counts = {"open": share.open, "wanted": wanted, "limit": share.limit}
-        if not (rows := self._db.query(_HOLD, counts | {"key": share.key_id, "worker": lease_id})):
+    def _hold(self, slots: _KeySlots, wanted: int) -> None:
+        lease_id, slots.lease_id = self._lease.id, ""
+        counts = {"open": slots.open, "wanted": wanted, "limit": slots.limit}
+        if not (rows := self._db.query(_HOLD, counts | {"key": slots.key_id, "worker": lease_id})):
             raise Unavailable("this worker is renewing its lease; try again shortly")
-        share.held, share.lease_id = rows[0][0], lease_id
+        slots.held, slots.lease_id = rows[0][0], lease_id

@@ -19,8 +19,8 @@ STDERR_BYTES = 2000
 GRACE_SECONDS = 1.0
 
 # The group's leader only waits for its stdin to close, which happens however the worker ends,
-# even by `kill -9`. While it lives, the group's id cannot pass to a stranger.
-_GUARDIAN = ["/bin/sh", "-c", "trap '' HUP INT TERM; read _; kill -s KILL 0"]
+# even by `kill -9`. While it lives, the group's id cannot pass to another process.
+_GROUP_LEADER = ["/bin/sh", "-c", "trap '' HUP INT TERM; read _; kill -s KILL 0"]
 
 
 @dataclass(frozen=True)
@@ -54,8 +54,8 @@ class Command:
         env = {name: os.environ[name] for name in names if name in os.environ}
         pipe = subprocess.PIPE
         with ExitStack() as stack:
-            guardian = subprocess.Popen(_GUARDIAN, stdin=pipe, env={}, process_group=0)
-            stack.enter_context(guardian)
+            leader = subprocess.Popen(_GROUP_LEADER, stdin=pipe, env={}, process_group=0)
+            stack.enter_context(leader)
             try:
                 process = subprocess.Popen(
                     self.argv,
@@ -64,17 +64,17 @@ class Command:
                     stderr=pipe,
                     cwd=self.cwd,
                     env={"PYTHONUNBUFFERED": "1", **env},
-                    process_group=guardian.pid,
+                    process_group=leader.pid,
                 )
             except OSError as error:
                 raise AgentFailed(f"the command {self.argv[0]!r} cannot start: {error}") from None
             stack.enter_context(process)
             stack.callback(process.kill)  # In case it has left the group.
-            stack.callback(_signal_group, guardian.pid, signal.SIGKILL)
+            stack.callback(_signal_group, leader.pid, signal.SIGKILL)
             try:
                 yield process
             finally:
-                _signal_group(guardian.pid, signal.SIGTERM)
+                _signal_group(leader.pid, signal.SIGTERM)
                 with suppress(subprocess.TimeoutExpired):
                     process.wait(GRACE_SECONDS)
 

@@ -32,21 +32,21 @@ class Message:
 
 
 @dataclass(frozen=True)
-class _Words:
-    """What a dialect calls its last event, its gaps, and its talk about the connection."""
+class _EventNames:
+    """What a dialect calls its last event, its gaps, and its events about the connection."""
 
     end: str | None = None
     gaps: tuple[str, ...] = ()
-    chatter: tuple[str, ...] = ()
+    about_connection: tuple[str, ...] = ()
 
 
-_WORDS = {
-    "/v1/(requests/[^/]+/events|orchestrate)": _Words("done"),
-    "/runs/[^/]+/log/stream": _Words("done", ("rotated", "dropped")),
-    "/v1/sessions/[^/]+/sse": _Words(chatter=("connected", "disconnecting")),
-    "/v1/notifications/stream": _Words(chatter=("open",)),
-    "/v1/sse": _Words(gaps=("stream.gap",)),  # It ends when the server answers 204.
-    "": _Words("stream.end", ("stream.gap",)),
+_EVENT_NAMES = {
+    "/v1/(requests/[^/]+/events|orchestrate)": _EventNames("done"),
+    "/runs/[^/]+/log/stream": _EventNames("done", ("rotated", "dropped")),
+    "/v1/sessions/[^/]+/sse": _EventNames(about_connection=("connected", "disconnecting")),
+    "/v1/notifications/stream": _EventNames(about_connection=("open",)),
+    "/v1/sse": _EventNames(gaps=("stream.gap",)),  # It ends when the server answers 204.
+    "": _EventNames("stream.end", ("stream.gap",)),
 }
 
 
@@ -66,7 +66,9 @@ class Following:
             raise ArbiterError(f"{self._last_id!r} is not an event's id")
         self._timeout = httpx.Timeout(silence_seconds, connect=5)
         self._post, self._headers = post, write_headers() if post else {}
-        self._words = next(w for end, w in _WORDS.items() if re.search(f"{end}$", self._url.path))
+        self._names = next(
+            w for end, w in _EVENT_NAMES.items() if re.search(f"{end}$", self._url.path)
+        )
         self._backoff = Backoff(transport.patience, transport.http.base_url)
 
     def messages(self) -> Generator[Message, None, None]:
@@ -91,7 +93,7 @@ class Following:
                         hint = event.retry if event.retry and not event.data else 0
                         for message in self._read(event):
                             yield message
-                            if message.type == self._words.end:
+                            if message.type == self._names.end:
                                 return
                         self._last_id = event.id or self._last_id
                         if event.data or not event.retry:  # A bare `retry:` is a refusal.
@@ -109,10 +111,10 @@ class Following:
             moved_on = self._last_id and event.id and event.id != self._last_id
             if not (moved_on and self._url.params.get("format") == "text"):
                 return
-        message = Message(event.id, event.event, event.data, event.event in self._words.gaps)
+        message = Message(event.id, event.event, event.data, event.event in self._names.gaps)
         if message.type == "dropped" and message.gap:
             yield from self._fill(message)
-        elif message.type not in self._words.chatter:
+        elif message.type not in self._names.about_connection:
             yield message
         elif message.data.get("gap"):
             yield Message(event.id, event.event, event.data, gap=True)

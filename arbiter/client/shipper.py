@@ -22,7 +22,7 @@ PARTIAL_CHARACTERS = 2**18
 
 
 class LineCutter:
-    """Turns one of a program's outputs into lines."""
+    """FairSemaphore one of a program's outputs into lines."""
 
     def __init__(self, stream: str, encoding: str, emit: Callable[[list[Any]], None]) -> None:
         self._stream, self._emit = stream, emit
@@ -106,7 +106,7 @@ class Shipper:
     def _ship(self) -> None:
         try:
             if self._run is None:
-                self._insist(self._open)
+                self._retry_while_unavailable(self._open)
             while not self._abandoned.is_set():
                 exit_code = self._exit_code  # Read first: after it, no line is added.
                 if batch := self._spool.next_batch():
@@ -129,9 +129,11 @@ class Shipper:
     def _post(self, route: str, body: bytes | None) -> None:
         path, key = f"{self._run}/{route}", uuid.uuid4().hex
         send = self._transport.send
-        self._insist(lambda: send("POST", path, body, idempotency_key=key, patience=0))
+        self._retry_while_unavailable(
+            lambda: send("POST", path, body, idempotency_key=key, patience=0)
+        )
 
-    def _insist(self, request: Callable[[], object]) -> None:
+    def _retry_while_unavailable(self, request: Callable[[], object]) -> None:
         while True:
             try:
                 request()

@@ -30,7 +30,7 @@ class Backlog:
             for start in (page.upto, page.upto + PAGE_ROWS) if usual else (page.upto,):
                 if start < page.stream.last_seq:
                     reading = begun.get((ref.key, start))
-                    self._begun[ref.key, start] = reading or concurrency.ahead(
+                    self._begun[ref.key, start] = reading or concurrency.prefetch(
                         self._reading(ref, start, PAGE_ROWS, plain)
                     )
         return page

@@ -62,7 +62,7 @@ class Follower:
             while self._cursors and reader.ending is None:
                 if self._behind:
                     chunk = self._catch_up(backlog)
-                    if len(self._cursors) > 1 and reader.has_news:
+                    if len(self._cursors) > 1 and reader.has_queued:
                         chunk += self._tail()  # One stream's backlog holds up no other.
                 else:
                     chunk = self._tail()

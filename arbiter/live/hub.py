@@ -18,11 +18,11 @@ from arbiter.store.streams import Stream, StreamRef, last_seqs
 
 STREAMS_PER_READ = 32
 RETRY_SECONDS = 0.25
-#: After a delivery a stream rests, so that one write to each reader carries all that gathers
-#: meanwhile. The rest is short unless events have been piling up, which shows saturation.
-REST_PER_READER_AND_EVENT = 15e-6
-MAX_REST_EVENTS = 8
-MAX_REST_SECONDS = 0.1
+#: After a delivery a stream pauses for about as long as its readers need to send it. In a worker
+#: that is saturated, one write to each reader then carries many events.
+PAUSE_PER_READER_AND_EVENT = 15e-6
+MAX_PAUSE_EVENTS = 8
+MAX_PAUSE_SECONDS = 0.1
 
 
 @dataclass(eq=False, slots=True)
@@ -30,18 +30,19 @@ class _Channel:
     ref: StreamRef
     #: Everything up to here has been handed to the readers.
     position: int
-    #: The stream is said to reach this far.
-    heard: int = 0
+    #: The highest seq that a hint has named.
+    hinted_seq: int = 0
     readers: set[Reader] = field(default_factory=set)
+    #: Pages that this worker committed while the stream was paused.
     offered: list[Page] = field(default_factory=list)
     offered_bytes: int = 0
-    rests_until: float = 0.0
+    paused_until: float = 0.0
 
 
 class Hub:
     def __init__(self, db: Database, counts: Counter[str]) -> None:
         self._db, self._counts = db, counts
-        self._guard = concurrency.new_guard()
+        self._lock = concurrency.new_lock()
         self._wake = concurrency.new_event()
         self._channels: dict[str, _Channel] = {}
         self._due: dict[_Channel, float] = {}
@@ -51,17 +52,17 @@ class Hub:
 
     def subscribe(self, stream: Stream, reader: Reader) -> int:
         """Register a reader. Every event after the seq that this returns will reach its queue."""
-        with self._guard:
+        with self._lock:
             known = self._channels.get(stream.ref.key)
             channel = known or _Channel(stream.ref, stream.last_seq)
             self._channels[stream.ref.key] = channel
             channel.readers.add(reader)
             # A hint that came after the view's lookup found no channel, so a new one reads once.
-            self._hear(channel, stream.last_seq + (known is None), 0.0)
+            self._schedule(channel, stream.last_seq + (known is None), 0.0)
             return channel.position
 
     def unsubscribe(self, key: str, reader: Reader) -> None:
-        with self._guard:
+        with self._lock:
             if channel := self._channels.get(key):
                 channel.readers.discard(reader)
                 if not channel.readers:
@@ -70,28 +71,28 @@ class Hub:
 
     def offer(self, pages: list[Page]) -> None:
         """Take events that this worker has just committed, which saves reading them back."""
-        with self._guard:
+        with self._lock:
             for page in pages:
                 if channel := self._channels.get(page.stream.ref.key):
-                    rested = channel.rests_until < time.monotonic()
-                    if rested and page.seqs and page.after == channel.position:
+                    unpaused = channel.paused_until < time.monotonic()
+                    if unpaused and page.seqs and page.after == channel.position:
                         self._deliver(channel, page)  # Before even the producer has its answer.
                     elif page.seqs and channel.offered_bytes < PAGE_BYTES:
                         channel.offered.append(page)
                         channel.offered_bytes += page.size
-                    self._hear(channel, page.upto, 0.0)
+                    self._schedule(channel, page.upto, 0.0)
 
     def hint(self, last_seqs: Mapping[str, int], delay: float = 0.0) -> None:
-        with self._guard:
+        with self._lock:
             for key, seq in last_seqs.items():
                 if channel := self._channels.get(key):
-                    self._hear(channel, seq, time.monotonic() + delay if delay else 0.0)
+                    self._schedule(channel, seq, time.monotonic() + delay if delay else 0.0)
                 elif watcher := self.watchers.get(key):
                     watcher()
 
     def poll(self) -> None:
         """Compare every followed stream with the table, in case a hint was lost."""
-        with self._guard:
+        with self._lock:
             positions = {channel: channel.position for channel in self._channels.values()}
         if not positions:
             return
@@ -116,24 +117,25 @@ class Hub:
                 if not isinstance(error, Unavailable):
                     concurrency.log_failure("Reading new events", error)
                 retry_at = time.monotonic() + RETRY_SECONDS
-                with self._guard:
+                with self._lock:
                     for channel in channels:
                         if channel.readers:
-                            self._hear(channel, channel.position + 1, retry_at)
+                            self._schedule(channel, channel.position + 1, retry_at)
 
     def stop(self) -> None:
         self._stopped = True
         self._wake.set()
 
-    def _hear(self, channel: _Channel, seq: int, when: float) -> None:
-        channel.heard = max(channel.heard, seq)
-        when = max(when, channel.rests_until)
-        if channel.heard > channel.position and when < self._due.get(channel, math.inf):
+    def _schedule(self, channel: _Channel, seq: int, when: float) -> None:
+        """Note that a stream reaches `seq`, and have it read at `when`, a monotonic time."""
+        channel.hinted_seq = max(channel.hinted_seq, seq)
+        when = max(when, channel.paused_until)
+        if channel.hinted_seq > channel.position and when < self._due.get(channel, math.inf):
             self._due[channel] = when
             self._wake.set()
 
     def _next_due(self) -> list[_Channel]:
-        with self._guard:
+        with self._lock:
             self._wake.clear()
             now = time.monotonic()
             ready = [channel for channel, when in self._due.items() if when <= now]
@@ -148,21 +150,21 @@ class Hub:
         for channel in channels:
             if offered := self._take_offered(channel):
                 self._deliver(channel, join_pages(offered))
-        unread = [channel for channel in channels if channel.heard > channel.position]
+        unread = [channel for channel in channels if channel.hinted_seq > channel.position]
         for start in range(0, len(unread), STREAMS_PER_READ):
             some = unread[start : start + STREAMS_PER_READ]
-            with self._guard:
+            with self._lock:  # The read answers every hint so far. Later ones count anew.
                 for channel in some:
-                    channel.heard = 0  # The read answers every hint so far. Later ones count anew.
+                    channel.hinted_seq = 0
             pages = read_pages(self._db, [(channel.ref, channel.position) for channel in some])
             for channel, page in zip(some, pages, strict=True):
                 self._deliver(channel, page)
-                with self._guard:
-                    self._hear(channel, page.stream.last_seq, 0.0)
+                with self._lock:
+                    self._schedule(channel, page.stream.last_seq, 0.0)
 
     def _take_offered(self, channel: _Channel) -> list[Page]:
         """The offered pages that continue the channel, as far as the stream's end."""
-        with self._guard:
+        with self._lock:
             offered, channel.offered, channel.offered_bytes = channel.offered, [], 0
         pages, position = [], channel.position
         for page in offered:
@@ -175,14 +177,14 @@ class Hub:
 
     def _deliver(self, channel: _Channel, page: Page) -> None:
         batch = Batch(page)
-        with self._guard:
+        with self._lock:
             if page.upto <= channel.position:
                 return
             channel.position = page.upto
             for reader in channel.readers:
                 reader.put(batch)
-        frames = len(channel.readers) * min(len(page.seqs), MAX_REST_EVENTS)
-        rest = frames * REST_PER_READER_AND_EVENT
-        if rest >= 0.001:  # No timer is finer than this.
-            channel.rests_until = time.monotonic() + min(rest, MAX_REST_SECONDS)
+        frames = len(channel.readers) * min(len(page.seqs), MAX_PAUSE_EVENTS)
+        pause = frames * PAUSE_PER_READER_AND_EVENT
+        if pause >= 0.001:  # No timer is finer than this.
+            channel.paused_until = time.monotonic() + min(pause, MAX_PAUSE_SECONDS)
         count_lag(self._counts, time.time() - page.stream.updated_at / 1000)

@@ -20,8 +20,10 @@ from arbiter.store.notify import CHANNEL, notify, parse_hints
 log = logging.getLogger("arbiter")
 
 PING_SECONDS = 2.0
+#: How long a new connection waits to hear a test NOTIFY, and how long after a failed test it
+#: tries again. Meanwhile the worker polls.
 PROBE_SECONDS = 3.0
-DEAF_SECONDS = 30.0
+LISTEN_AGAIN_SECONDS = 30.0
 SLOW_POLL_SECONDS = 10.0
 FAST_POLL_SECONDS = 0.25
 #: This worker's own commits reach the hub directly. Their hints matter only if that fails.
@@ -69,8 +71,8 @@ class Listener:
         self._receive(connection, PROBE_SECONDS, until_proven=True)
         if not self.listening:
             cursor.execute(f"UNLISTEN {CHANNEL}")  # Fails if the link is what is at fault.
-            self._warn_deaf()
-            self._stopped.wait(DEAF_SECONDS)
+            self._warn_of_polling()
+            self._stopped.wait(LISTEN_AGAIN_SECONDS)
             return
         self._polled_at = 0.0
         with suppress(Unavailable):
@@ -95,7 +97,7 @@ class Listener:
                     return
                 selector.select(left)
 
-    def _warn_deaf(self) -> None:
+    def _warn_of_polling(self) -> None:
         if not self._warned:
             log.warning(
                 "NOTIFY does not arrive, as behind PgBouncer in transaction mode, so this worker "

@@ -66,9 +66,9 @@ class Reader:
             self._put_bytes += batch.size
             self._queue.put(batch)
 
-    def nudge(self) -> None:
+    def wake_for_heartbeat(self) -> None:
         """Wake the reader for a heartbeat, unless it has something to send anyway."""
-        if not self.has_news:
+        if not self.has_queued:
             self._queue.put(None)
 
     def end(self, reason: Ending) -> None:
@@ -77,11 +77,11 @@ class Reader:
             self._queue.put(None)
 
     @property
-    def has_news(self) -> bool:
+    def has_queued(self) -> bool:
         return bool(self._queue.qsize())
 
     def take(self) -> list[Batch]:
-        """Wait, with no timer, and return all that is queued. Nothing at all is a nudge."""
+        """Wait, with no timer, and return all that is queued. Nothing at all means a heartbeat."""
         queue, batches = self._queue, []
         while True:
             if (batch := queue.get()) is not None:

@@ -13,7 +13,7 @@ from arbiter.live.reader import Reader
 TICK_SECONDS = 0.5
 STALL_SECONDS = 60
 #: A reader that was told to end and is still stuck in a write is cut off after this long.
-GOODBYE_SECONDS = 2.0
+CLOSE_GRACE_SECONDS = 2.0
 _PEER_CLOSED = getattr(select, "POLLRDHUP", select.POLLIN)
 
 
@@ -22,14 +22,14 @@ class Ticker:
         #: How many readers may be connected. The rest of the connections are for short requests.
         self.capacity = 10_000
         self.draining = False
-        self._guard = concurrency.new_guard()
+        self._lock = concurrency.new_lock()
         self._readers: dict[Reader, int | None] = {}
         self._by_descriptor: dict[int, Reader] = {}
         self._poll = concurrency.new_poll()
 
     @property
     def readers(self) -> list[Reader]:
-        with self._guard:
+        with self._lock:
             return list(self._readers)
 
     def check_room(self) -> None:
@@ -39,7 +39,7 @@ class Ticker:
             raise Unavailable("this worker has no room for another stream; reconnect shortly")
 
     def add(self, reader: Reader) -> None:
-        with self._guard:
+        with self._lock:
             self.check_room()
             self._readers[reader] = None
             if reader.sock is not None and (descriptor := reader.sock.fileno()) >= 0:
@@ -49,7 +49,7 @@ class Ticker:
                 self._poll.register(descriptor, _PEER_CLOSED)
 
     def remove(self, reader: Reader) -> None:
-        with self._guard:
+        with self._lock:
             descriptor = self._readers.pop(reader, None)
             if descriptor is not None and self._by_descriptor.get(descriptor) is reader:
                 del self._by_descriptor[descriptor]
@@ -61,13 +61,13 @@ class Ticker:
             reader.end(Ending.INTERRUPTED)
 
     def tick(self) -> None:
-        with self._guard:
+        with self._lock:
             for descriptor, _ in self._poll.poll(0):
                 self._by_descriptor[descriptor].end(Ending.HUNG_UP)
         now = time.monotonic()
         for reader in self.readers:
             if reader.ending is not None:
-                if reader.sock is not None and now > reader.ended_at + GOODBYE_SECONDS:
+                if reader.sock is not None and now > reader.ended_at + CLOSE_GRACE_SECONDS:
                     with suppress(OSError):
                         reader.sock.shutdown(socket.SHUT_RDWR)
             elif now >= reader.expires_at:
@@ -76,7 +76,7 @@ class Ticker:
                 reader.end(Ending.CYCLED)
             elif now >= reader.heartbeat_at:
                 reader.heartbeat_at = max(reader.heartbeat_at + reader.heartbeat_seconds, now)
-                reader.nudge()
+                reader.wake_for_heartbeat()
 
 
 def _limit_stalls(sock: socket.socket) -> None:

@@ -41,19 +41,19 @@ def parse_url(url: str, setting: str = "DATABASE_URL") -> Address:
         raise SetupError(f"{setting} cannot be read as a URL: check its host and port") from None
 
 
-def connect(address: Address, patience: float | None) -> psycopg2.extensions.connection:
-    """An autocommit connection on which each statement is answered within `patience` seconds."""
+def connect(address: Address, timeout: float | None) -> psycopg2.extensions.connection:
+    """An autocommit connection on which each statement is answered within `timeout` seconds."""
     if concurrency.cooperative() and psycopg2.extensions.get_wait_callback() is None:
         psycopg2.extensions.set_wait_callback(_wait)
 
-    class PatientCursor(psycopg2.extensions.cursor):
+    class TimedCursor(psycopg2.extensions.cursor):
         def execute(self, query: Any, vars: Any = None) -> None:
-            with concurrency.deadline(patience or 0, NoAnswer("no answer in time")):
+            with concurrency.deadline(timeout or 0, NoAnswer("no answer in time")):
                 super().execute(query, vars)
 
-    cursors = PatientCursor if patience else None
+    cursors = TimedCursor if timeout else None
     # libpq ignores connect_timeout once a wait callback is set.
-    with concurrency.deadline(min(patience or 5, 5), NoAnswer("no answer in time")):
+    with concurrency.deadline(min(timeout or 5, 5), NoAnswer("no answer in time")):
         connection: psycopg2.extensions.connection = psycopg2.connect(
             **{**_DEFAULTS, **address, "client_encoding": "utf8", "cursor_factory": cursors}
         )

@@ -98,7 +98,7 @@ class Transaction:
     def commit(self) -> None:
         if self._session is not None:
             self.orm.flush()
-        # A NOTIFY's commit queues behind all others. However impatient the rest was, this waits.
+        # A NOTIFY's commit queues behind all others. So it waits even after a short timeout.
         self.query(f"SET LOCAL lock_timeout = {LOCK_SECONDS * 1000:.0f}; COMMIT")
 
     def roll_back(self) -> None:
@@ -114,13 +114,13 @@ class Database:
     """Settings are LOCAL, so a transaction pooler may sit in front."""
 
     def __init__(
-        self, address: Address, size: int, lease_seconds: float, patience: float | None = None
+        self, address: Address, size: int, lease_seconds: float, timeout: float | None = None
     ) -> None:
-        self._turns = concurrency.Turns(size)
+        self._slots = concurrency.FairSemaphore(size)
         self._lease_seconds = lease_seconds
         self._engine = sqlalchemy.create_engine(
             "postgresql+psycopg2://",
-            creator=lambda: connect(address, patience or STATEMENT_SECONDS + 1),
+            creator=lambda: connect(address, timeout or STATEMENT_SECONDS + 1),
             pool_size=size,
             max_overflow=0,
             pool_use_lifo=True,
@@ -171,7 +171,7 @@ class Database:
     @contextmanager
     def _connection(self) -> Iterator[sqlalchemy.Connection]:
         raw: Any = None
-        with self._turns.take(POOL_WAIT_SECONDS, BUSY), ExitStack() as checked_out:
+        with self._slots.hold(POOL_WAIT_SECONDS, BUSY), ExitStack() as checked_out:
             try:
                 connection = checked_out.enter_context(self._check_out())
                 raw = connection.connection.dbapi_connection
@@ -200,7 +200,7 @@ def _as_passing_fault(error: Exception, connection: Any) -> Unavailable | None:
 
 
 def _refuse_if_closed(connection: Any, *_pool_records: object) -> None:
-    """An idle connection with something to read has been told goodbye: take a new one."""
+    """If an idle connection has something to read, the server has closed it: take a new one."""
     connection.notifies = deque(maxlen=0)  # A pooler may pass on another client's.
     if not connection.closed:
         poll = concurrency.new_poll()

@@ -75,7 +75,7 @@ class EmbeddedPostgres:
             if not self.folder.exists():
                 self.folder.mkdir(parents=True, exist_ok=True)
                 self.folder.chmod(0o711 if self._user else 0o700)
-            with self._turn():
+            with self._control_lock():
                 users = os.open(self.folder / "users.lock", os.O_CREAT | os.O_RDWR, 0o600)
                 fcntl.flock(users, fcntl.LOCK_SH)
                 atexit.register(self._leave, users, os.getpid())
@@ -84,11 +84,11 @@ class EmbeddedPostgres:
             raise SetupError(f"cannot keep data in ARBITER_DATA_DIR: {error}") from None
         return self.address
 
-    def revive(self) -> None:
+    def restart_if_dead(self) -> None:
         """Start it again if it was killed."""
-        with suppress(SetupError), self._turn(), self._unheld_life() as life:
-            if life is not None:
-                self._launch(life)
+        with suppress(SetupError), self._control_lock(), self._lock_for_new_server() as server_lock:
+            if server_lock is not None:
+                self._launch(server_lock)
 
     def run(self, program: str, *arguments: str | Path, inherits: Sequence[int] = ()) -> None:
         """Run one of Postgres's programs as the owner of the data."""
@@ -113,18 +113,18 @@ class EmbeddedPostgres:
     def _start(self) -> None:
         self._check_reachable()
         self._make_private(self._home)
-        self._make_private(self._sockets)  # Before anything that answers there is believed.
+        self._make_private(self._sockets)  # First, or another user's socket could pose as ours.
         until = time.monotonic() + 30
-        while not self._answers():
-            with self._unheld_life() as life:
-                if life is not None:
-                    return self._launch(life)
+        while not self._accepts_connections():
+            with self._lock_for_new_server() as server_lock:
+                if server_lock is not None:
+                    return self._launch(server_lock)
             if time.monotonic() > until:
                 raise SetupError(f"the Postgres of {self.folder} runs, but cannot be reached")
             time.sleep(0.1)  # The backends of a killed one take a moment to leave.
         return None
 
-    def _launch(self, life: int) -> None:
+    def _launch(self, server_lock: int) -> None:
         if not self.data.exists():
             fresh = self._home / "fresh"  # Renamed when whole, so a killed initdb leaves no data.
             shutil.rmtree(fresh, ignore_errors=True)
@@ -132,17 +132,17 @@ class EmbeddedPostgres:
             with (fresh / "postgresql.conf").open("a") as file:
                 file.write(_SETTINGS)
             fresh.rename(self.data)
-        # Its pid is known to be dead, but may be a zombie's or a stranger's by now.
+        # Its pid is known to be dead, but a zombie or another process may have it by now.
         (self.data / "postmaster.pid").unlink(missing_ok=True)
         (self._sockets / ".s.PGSQL.5432.lock").unlink(missing_ok=True)
         options = "-k '\"" + str(self._sockets) + "\"'"
         arguments = ("-w", "-D", self.data, "-l", self._home / "log", "-o", options)
-        self.run("pg_ctl", "start", *arguments, inherits=[life])
+        self.run("pg_ctl", "start", *arguments, inherits=[server_lock])
 
     def _leave(self, users: int, pid: int) -> None:
         if os.getpid() != pid:  # A forked child shares the lock, but does not own it.
             return
-        with suppress(OSError, SetupError), self._turn():
+        with suppress(OSError, SetupError), self._control_lock():
             try:
                 fcntl.flock(users, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 if self._visible():
@@ -151,12 +151,12 @@ class EmbeddedPostgres:
                 fcntl.flock(users, fcntl.LOCK_UN)
 
     @contextmanager
-    def _unheld_life(self) -> Iterator[int | None]:
-        """The lock for a new Postgres to inherit, if no process of an old one lives."""
+    def _lock_for_new_server(self) -> Iterator[int | None]:
+        """Lock the file that a new Postgres inherits. None means that an old one still holds it."""
         with (self.folder / "life.lock").open("a") as file:
             yield file.fileno() if _try_lock(file.fileno()) else None
 
-    def _answers(self) -> bool:
+    def _accepts_connections(self) -> bool:
         with socket.socket(socket.AF_UNIX) as probe:
             return probe.connect_ex(str(self._sockets / ".s.PGSQL.5432")) == 0
 
@@ -169,7 +169,8 @@ class EmbeddedPostgres:
             return False
 
     @contextmanager
-    def _turn(self) -> Iterator[None]:
+    def _control_lock(self) -> Iterator[None]:
+        """Only one process at a time starts or stops this Postgres."""
         with (self.folder / "control.lock").open("a") as file:
             while not _try_lock(file.fileno()):  # A blocking flock would stop every greenlet.
                 time.sleep(0.05)

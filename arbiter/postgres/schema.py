@@ -67,7 +67,7 @@ def migrate(address: Address) -> None:
 
 def _connect(address: Address) -> psycopg2.extensions.connection:
     try:
-        connection = connect(address, patience=None)
+        connection = connect(address, timeout=None)
     except psycopg2.Error as error:
         problem = describe(error)
         raise Unreachable(f"cannot reach the database; check DATABASE_URL: {problem}") from None

@@ -10,7 +10,7 @@ from arbiter import concurrency
 from arbiter.agents.agent import Agent, AgentFailed, Event, Run
 from arbiter.errors import ArbiterError, Conflict, NotFound, Unavailable
 from arbiter.postgres.database import Transaction
-from arbiter.runs.lifecycle import Runs, require_running, voice
+from arbiter.runs.lifecycle import Runs, require_running, text_source
 from arbiter.runs.records import run_event
 from arbiter.store.append import Change, Write
 from arbiter.store.events import NewEvent
@@ -75,7 +75,7 @@ class Execution:
 
     def _to_event(self, item: object) -> NewEvent:
         if isinstance(item, str):
-            item = Event("text", voice(self._name) | {"delta": item})
+            item = Event("text", text_source(self._name) | {"delta": item})
         if not isinstance(item, Event):
             raise AgentFailed(f"the agent yielded a {type(item).__name__}, not a str or an Event")
         if item.type == "done":
@@ -100,10 +100,12 @@ class Execution:
                 events += [self._yielded.get() for _ in range(self._yielded.qsize())]
                 returns = [item for item in events if isinstance(item, _Returned)]
                 if events := events[: len(events) - len(returns)]:
-                    self._insist(partial(self._append, events, last_seq))
+                    self._retry_while_unavailable(partial(self._append, events, last_seq))
                     last_seq += len(events)
                 if returns:
-                    self._insist(partial(self._runs.end, self.ref, returns[0].error))
+                    self._retry_while_unavailable(
+                        partial(self._runs.end, self.ref, returns[0].error)
+                    )
                     return
         except (Conflict, NotFound):
             pass  # Someone else has ended the run.
@@ -121,7 +123,7 @@ class Execution:
         self._runs.runtime.log.append(Write(self.ref, plan, size=size))
         self._stored_size += size
 
-    def _insist(self, write: Callable[[], None]) -> None:
+    def _retry_while_unavailable(self, write: Callable[[], None]) -> None:
         """A run outlasts an outage of the database."""
         while not self._run.cancelled.is_set():
             with suppress(Unavailable):

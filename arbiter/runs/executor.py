@@ -26,7 +26,7 @@ class Executor(Service):
     def __init__(self, runtime: Runtime) -> None:
         super().__init__(runtime)
         self._runs = runtime.service(Runs)
-        self._guard = concurrency.new_guard()
+        self._lock = concurrency.new_lock()
         self._executions: dict[StreamRef, Execution] = {}
         self._reconciled_at = 0.0
 
@@ -101,7 +101,7 @@ class Executor(Service):
         ref = run_ref(tenant)
         if self.runtime.ticker.draining:
             raise Unavailable("the server is shutting down; try again shortly")
-        with self._guard:
+        with self._lock:
             if self.room <= 0:
                 raise OverLimit("this worker runs as many agents as it may; try again shortly")
             execution = self._executions[ref] = Execution(self._runs, ref, name, agent, message)

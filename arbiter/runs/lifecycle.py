@@ -43,7 +43,7 @@ def run_ref(tenant: str, request_id: str | None = None) -> StreamRef:
     return StreamRef(tenant, KIND, request_id or secrets.token_hex(8))
 
 
-def voice(agent: str) -> dict[str, Any]:
+def text_source(agent: str) -> dict[str, Any]:
     """The fields that say whose text this is."""
     return {"agent": agent, "stream_id": 1}
 
@@ -60,7 +60,7 @@ def opening(
     """Begin a run that belongs to a worker, or to a producer with a lease of its own."""
     events = [_event("request_received", {"request_id": stream.ref.name, "agent": agent})]
     if worker_id:
-        events.append(_event("stream_start", voice(agent)))
+        events.append(_event("stream_start", text_source(agent)))
     stream = stream._replace(present=True, worker_id=worker_id, lease_seconds=lease_seconds)
     stream = stream.with_details(agent=agent, state="running")
     return Change(stream, events, describe_request(stream._replace(last_seq=len(events))))
@@ -137,7 +137,7 @@ class Runs(Service):
         done |= {"request_id": stream.ref.name} | given
         events = list(before)
         if stream.worker_id:
-            events.append(_event("stream_end", voice(stream.details["agent"])))
+            events.append(_event("stream_end", text_source(stream.details["agent"])))
         events.append(_event("done", done))
         error = done.get("error") or ""
         error = cut(error if isinstance(error, str) else jsontext.dumps(error), ERROR_BYTES)

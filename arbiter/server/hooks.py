@@ -24,8 +24,8 @@ worker_class = "arbiter.server.worker.Worker"
 STREAM_SHARE = 0.9
 #: Descriptors kept for the database, commands and files.
 SPARE_DESCRIPTORS = 100
-#: Time kept, before gunicorn kills the worker, for failing the runs that did not finish.
-LAST_WORDS_SECONDS = 2
+#: This long before gunicorn would kill a leaving worker, it fails the runs that are still going.
+FAIL_RUNS_SECONDS = 2
 
 _LEAVE = (signal.SIGTERM, signal.SIGINT, signal.SIGQUIT)
 _SECRETS = re.compile(r"(?<=ticket=)[^&\s'\"]+|(?<=atr_)\w+")
@@ -60,16 +60,16 @@ def post_worker_init(worker: Any) -> None:
 
 
 def worker_int(worker: Any) -> None:
-    worker.arbiter_hurried = True
+    worker.arbiter_interrupted = True
 
 
 def worker_exit(_server: Any, worker: Any) -> None:
-    """gunicorn has waited for connections only. Give the runs what is left of its patience."""
+    """gunicorn has waited for connections only. Give the runs the rest of its graceful timeout."""
     if worker.pid != os.getpid():  # The master calls this too, for a worker that it finds gone.
         return
-    hurried = worker.alive or getattr(worker, "arbiter_hurried", False)
+    at_once = worker.alive or getattr(worker, "arbiter_interrupted", False)
     for runtime in getattr(worker, "arbiter_runtimes", ()):
-        runtime.stop(0 if hurried else _last_moment(worker))
+        runtime.stop(0 if at_once else _runs_deadline(worker))
 
 
 def _drain_on_leaving(worker: Any, runtimes: list[Runtime]) -> None:
@@ -77,14 +77,14 @@ def _drain_on_leaving(worker: Any, runtimes: list[Runtime]) -> None:
     while worker.alive:
         time.sleep(0.1)
     for runtime in runtimes:  # One slow request can keep `worker_exit` from ever being called.
-        concurrency.spawn(runtime.wind_down, _last_moment(worker))
+        concurrency.spawn(runtime.wind_down, _runs_deadline(worker))
 
 
-def _last_moment(worker: Any) -> float:
+def _runs_deadline(worker: Any) -> float:
     """Until when runs may go on, counted from when the worker was first seen to be leaving."""
-    patience = min(worker.cfg.graceful_timeout, worker.cfg.timeout or float("inf"))
+    timeout = min(worker.cfg.graceful_timeout, worker.cfg.timeout or float("inf"))
     left_at: float = vars(worker).setdefault("arbiter_left_at", time.monotonic())
-    return left_at + float(patience) - LAST_WORDS_SECONDS
+    return left_at + float(timeout) - FAIL_RUNS_SECONDS
 
 
 def _raise_file_limit() -> int:

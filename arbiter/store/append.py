@@ -13,7 +13,7 @@ from arbiter.errors import ArbiterError
 from arbiter.postgres.database import Transaction
 from arbiter.postgres.prepared import Prepared
 from arbiter.store.events import PAGE_ROWS, NewEvent, Page, widest_of
-from arbiter.store.idempotency import Answers, Idempotency
+from arbiter.store.idempotency import Idempotency, StoredAnswers
 from arbiter.store.notify import notify
 from arbiter.store.streams import COLUMNS, Stream, StreamRef
 
@@ -84,7 +84,7 @@ def adding(stream: Stream, events: Sequence[NewEvent]) -> Change:
 
 
 def lock_free_streams(tx: Transaction, writes: Sequence[Write]) -> dict[str, Stream]:
-    """Lock those of the streams that nobody holds. It waits only for a rival maker of a new one."""
+    """Lock those of the streams that nobody holds. Only creating a stream can make it wait."""
     refs = {write.ref.key: write.ref for write in writes}
     rows = tx.query(_LOCK_IF_FREE, {"keys": list(refs)})
     if missing := {write.ref.key for write in writes if write.create} - {row[0] for row in rows}:
@@ -114,8 +114,8 @@ def apply_writes(
     tx: Transaction, streams: dict[str, Stream], writes: Sequence[Write], origin: str
 ) -> tuple[list[Any], list[Page]]:
     """Each write's answer, or the error that refused it; and a page for each stream changed."""
-    answers = Answers(tx, [write.once for write in writes if write.once])
-    ledger = _Ledger(tx)
+    answers = StoredAnswers(tx, [write.once for write in writes if write.once])
+    changes = _Changes(tx)
     outcomes = []
     for write in writes:
         try:
@@ -126,15 +126,15 @@ def apply_writes(
         except ArbiterError as refusal:
             outcomes.append(refusal)
             continue
-        streams[write.ref.key] = ledger.add(change)
+        streams[write.ref.key] = changes.add(change)
         if write.once:
             answers.note(write.once, change.answer)
         outcomes.append(change.answer)
     answers.save()
-    return outcomes, ledger.save(origin)
+    return outcomes, changes.save(origin)
 
 
-class _Ledger:
+class _Changes:
     """The changes of one transaction, gathered into one INSERT and one UPDATE."""
 
     def __init__(self, tx: Transaction) -> None:

@@ -1,7 +1,8 @@
 """Group commit: the writes that wait in one worker share a transaction and a NOTIFY.
 
-The group waits for no stream. One that someone holds, or that is given a very large write, steps
-aside into a lane of its own, so it delays no other.
+The group never waits for a stream's lock. If another transaction holds a stream, or a write to it
+is very large, that stream's writes move to a *lane*: a queue with transactions of its own, which
+may wait. So one slow stream delays no other.
 """
 
 import time
@@ -43,21 +44,21 @@ class _Pending:
 class GroupCommit:
     def __init__(self, group: Database, lanes: Database, apply: Apply) -> None:
         self._group, self._lanes, self._apply = group, lanes, apply
-        self._guard = concurrency.new_guard()
+        self._lock = concurrency.new_lock()
         self._waiting: list[_Pending] = []
-        self._aside: dict[str, list[_Pending]] = {}
+        self._lane_queues: dict[str, list[_Pending]] = {}
         self._waiting_bytes = 0
         self._running = False
 
     def submit(self, write: Write) -> Any:
         """The write's answer, once it is committed."""
         pending = _Pending(write)
-        with self._guard:
+        with self._lock:
             if self._waiting_bytes + write.size > WAITING_BYTES:
                 raise Unavailable("too many writes are waiting; try again shortly")
             self._waiting_bytes += write.size
-            if write.size > LARGE_BYTES or write.ref.key in self._aside:
-                self._step_aside(pending)
+            if write.size > LARGE_BYTES or write.ref.key in self._lane_queues:
+                self._move_to_lane(pending)
             else:
                 self._waiting.append(pending)
                 if not self._running:
@@ -66,7 +67,7 @@ class GroupCommit:
         try:
             pending.done.wait()
         finally:
-            with self._guard:
+            with self._lock:
                 self._waiting_bytes -= write.size
         if isinstance(pending.outcome, Exception):
             raise pending.outcome
@@ -74,31 +75,31 @@ class GroupCommit:
 
     def _run_group(self) -> None:
         while True:
-            with self._guard:
+            with self._lock:
                 if not (batch := _take(self._waiting)):
                     self._running = False
                     return
             left = self._commit(batch, wait=False)
-            with self._guard:
+            with self._lock:
                 for pending in left:
-                    self._step_aside(pending)
+                    self._move_to_lane(pending)
 
-    def _step_aside(self, pending: _Pending) -> None:
+    def _move_to_lane(self, pending: _Pending) -> None:
         key = pending.write.ref.key
-        if key not in self._aside:
-            self._aside[key] = []
+        if key not in self._lane_queues:
+            self._lane_queues[key] = []
             concurrency.spawn(self._run_lane, key)
-        self._aside[key].append(pending)
+        self._lane_queues[key].append(pending)
 
     def _run_lane(self, key: str) -> None:
-        waiting = self._aside[key]
+        waiting = self._lane_queues[key]
         while True:
-            with self._guard:
+            with self._lock:
                 if not (batch := _take(waiting)):
-                    del self._aside[key]
+                    del self._lane_queues[key]
                     return
             left = self._commit(batch, wait=True)
-            with self._guard:
+            with self._lock:
                 waiting[:0] = left
 
     def _commit(self, batch: list[_Pending], wait: bool) -> list[_Pending]:

@@ -20,7 +20,7 @@ class Idempotency:
     fingerprint: str
 
 
-class Answers:
+class StoredAnswers:
     """The answers given under some keys. The caller holds the locks that serialise those keys."""
 
     def __init__(self, tx: Transaction, keys: Sequence[Idempotency]) -> None:
@@ -66,7 +66,7 @@ def create_once(tx: Transaction, once: Idempotency | None, create: Callable[[], 
     if once is None:
         return create()
     tx.defer("SELECT pg_advisory_xact_lock(hashtextextended(%s, 0))", [once.key])
-    answers = Answers(tx, [once])
+    answers = StoredAnswers(tx, [once])
     if once in answers:
         return answers.recall(once)
     answer = create()

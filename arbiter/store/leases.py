@@ -1,7 +1,8 @@
 """Leases: how workers and outside producers show that they live. All time is the database's.
 
-The `pulse` row records since when some worker has been watching without a break. Time before
-that counts against no one, so after an outage every owner has a full lease in which to renew.
+A lease must not expire because the database was down. So the `pulse` row records when the current
+stretch of uptime began (`unbroken_since`) and when a worker last confirmed it (`seen_at`), and only
+time in that stretch counts. After an outage, every owner has a full lease in which to renew.
 """
 
 import json
@@ -35,8 +36,9 @@ SET LOCAL synchronous_commit = off;
 UPDATE arbiter.workers SET renewed_at = arbiter.now_ms(), gauges = %(gauges)s
 WHERE id = %(id)s RETURNING id
 """
-# This waits for the disk and the standby as a producer's write does, so their stall is a break too.
-_WATCH = """
+# This also removes the workers whose lease has lapsed. It waits for the disk and the standby, as a
+# producer's write does, so a stall of either counts as downtime.
+_RECORD_UPTIME = """
 WITH beat AS (
     UPDATE arbiter.pulse SET seen_at = arbiter.now_ms(), unbroken_since = CASE
         WHEN seen_at < arbiter.now_ms() - %(break_ms)s THEN arbiter.now_ms() ELSE unbroken_since END
@@ -49,7 +51,7 @@ INSERT INTO arbiter.workers (id, host, pid, lease_ms, renewed_at, gauges)
 VALUES (%(id)s, %(host)s, %(pid)s, %(lease_ms)s, arbiter.now_ms(), %(gauges)s)
 ON CONFLICT DO NOTHING
 """
-# `seen_at`, not the clock: no lease lapses in time that no worker has vouched for.
+# Against `seen_at`, not the clock, since the time after it may turn out to be an outage.
 _LAPSED = """
 (worker_id IS NOT NULL OR lease_seconds IS NOT NULL) AND CASE WHEN worker_id IS NOT NULL
     THEN NOT EXISTS (SELECT FROM arbiter.workers w WHERE w.id = s.worker_id)
@@ -66,7 +68,7 @@ class WorkerLease:
         self.id = secrets.token_hex(8)
         self.interval = min(1.0, seconds / 5)
         self._db, self._seconds, self._gauges = db, seconds, gauges
-        self._turn = concurrency.Turns()
+        self._mutex = concurrency.FairSemaphore()
         self._renewed_at = -math.inf
 
     def acquire(self) -> None:
@@ -75,7 +77,7 @@ class WorkerLease:
         neighbours = self._db.query("SELECT id, pid FROM arbiter.workers WHERE host = %s", [host])
         if dead := [worker_id for worker_id, pid in neighbours if not process_lives(pid)]:
             self._db.query("DELETE FROM arbiter.workers WHERE id = ANY(%s)", [dead])
-        self._db.query(f"{_REGISTER};{_WATCH}", self._row(self.id))
+        self._db.query(f"{_REGISTER};{_RECORD_UPTIME}", self._row(self.id))
 
     def keep(self, stopped: threading.Event) -> None:
         """Renew until stopped. A failure is tried again at once: the lease is running out."""
@@ -94,7 +96,7 @@ class WorkerLease:
 
     def renew(self) -> None:
         """Renew this lease, then end those of the workers who have not renewed theirs."""
-        with self._turn.take(self._seconds, BUSY):
+        with self._mutex.hold(self._seconds, BUSY):
             began = time.monotonic()
             if not self._db.query(_RENEW, self._row(self.id)):
                 log.warning("This worker lost its lease, and its runs with it; it takes a new one")
@@ -102,10 +104,10 @@ class WorkerLease:
                 self._db.query(_REGISTER, self._row(new_id))
                 self.id = new_id
             self._renewed_at = began
-            self._db.query(_WATCH, self._row(self.id))
+            self._db.query(_RECORD_UPTIME, self._row(self.id))
 
     def fresh_id(self) -> str:
-        """The id to give a new run. After a freeze, the old one may already have been swept."""
+        """The id to give a new run. After a freeze, the old one may already have lapsed."""
         if time.monotonic() - self._renewed_at > self._seconds / 2:
             self.renew()
         return self.id

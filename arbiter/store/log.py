@@ -1,4 +1,4 @@
-"""One process's way into the log."""
+"""The log as one process uses it: its connections, and the ways to write."""
 
 import secrets
 from collections import Counter
@@ -22,7 +22,7 @@ class Log:
     def __init__(self, address: Address, lease_seconds: float) -> None:
         #: Marks this process's own hints.
         self.origin = secrets.token_hex(6)
-        #: Hears of each commit of this process, with the events, so they need not be read back.
+        #: Called after each commit of this process with its events, so they need not be read back.
         self.on_commit: Callable[[list[Page]], None] = lambda pages: None
         #: What this process has done since the counts were last collected.
         self.counts: Counter[str] = Counter()
@@ -31,9 +31,9 @@ class Log:
         self.db = self.new_pool(POOL_SIZE)
         self._group = GroupCommit(self.new_pool(1), self.new_pool(LANES), self._apply)
 
-    def new_pool(self, size: int, patience: float | None = None) -> Database:
+    def new_pool(self, size: int, timeout: float | None = None) -> Database:
         """Connections for work that the load on `db` must not starve."""
-        self._pools.append(Database(self._address, size, self._lease_seconds, patience))
+        self._pools.append(Database(self._address, size, self._lease_seconds, timeout))
         return self._pools[-1]
 
     def append(self, write: Write) -> Any:
@@ -82,10 +82,10 @@ def raise_refusal(outcomes: list[Any]) -> list[Any]:
 def removal(_tx: Transaction, stream: Stream) -> Change:
     """The plan that deletes a stream whole. It uses up a seq, so every reader notices."""
     seq = stream.or_not_found().last_seq + 1
-    return Change(emptied(stream, first_seq=seq + 1)._replace(last_seq=seq))
+    return Change(tombstone_of(stream, first_seq=seq + 1)._replace(last_seq=seq))
 
 
-def emptied(stream: Stream, first_seq: int) -> Stream:
+def tombstone_of(stream: Stream, first_seq: int) -> Stream:
     """What stays of a deleted stream: its last seq, so an old cursor never meets new events."""
     return Stream(
         stream.ref,

@@ -43,7 +43,8 @@ class Stream(NamedTuple):
     folder: str = ""
     max_events: int | None = None
     max_age_seconds: int | None = None
-    #: Whose lease keeps the stream open: a worker's, or that of a producer who writes this often.
+    #: The stream stays open while this worker's lease lasts, or while an outside producer writes
+    #: at least every `lease_seconds`.
     worker_id: str | None = None
     lease_seconds: float | None = None
     #: An upper bound on the bytes of any one event.

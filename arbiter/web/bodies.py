@@ -31,10 +31,10 @@ _BODY = "arbiter.body"
 class _Uploads(Service):
     def __init__(self, runtime: Runtime) -> None:
         super().__init__(runtime)
-        self._slots = concurrency.Turns(UPLOADS)
+        self._slots = concurrency.FairSemaphore(UPLOADS)
 
     def slot(self) -> AbstractContextManager[None]:
-        return self._slots.take(5, "too many large bodies are arriving; try again shortly")
+        return self._slots.hold(5, "too many large bodies are arriving; try again shortly")
 
 
 def body_bytes() -> bytes:
@@ -46,9 +46,9 @@ def body_bytes() -> bytes:
     declared = int(length) if length.isdecimal() else None
     if (declared or 0) <= MAX_BODY_BYTES:
         small = (declared or 0) <= SMALL_BODY_BYTES and "HTTP_TRANSFER_ENCODING" not in environ
-        turn = nullcontext() if small else current_runtime().service(_Uploads).slot()
+        slot = nullcontext() if small else current_runtime().service(_Uploads).slot()
         try:
-            with turn, concurrency.deadline(UPLOAD_SECONDS, TimeoutError()):
+            with slot, concurrency.deadline(UPLOAD_SECONDS, TimeoutError()):
                 raw = environ[_BODY] = _read(environ, declared)
         except (HTTPException, OSError):
             raise Invalid("body", "was cut off") from None

@@ -88,7 +88,7 @@ def sse_response(frames: Frames, *cursors: Cursor, wanted: Filter = EVERYTHING) 
 
 
 class _Body:
-    """A generator that never began runs no `finally`, so the cleanup stands beside it.
+    """The response's body. It owns the cleanup, since a generator that never began runs none.
 
     It keeps no Flask context alive, and with that no session or connection of the host's.
     """

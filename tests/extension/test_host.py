@@ -1,4 +1,4 @@
-"""Arbiter as a guest, in this process: threads, and Flask's test client."""
+"""Arbiter inside a host app, in this process: threads, and Flask's test client."""
 
 import logging
 import subprocess

@@ -78,7 +78,7 @@ def test_reading_ahead_costs_no_second_read_and_a_wrong_guess_no_event(log, hub,
 
     reads = []
     monkeypatch.setattr("arbiter.live.backlog.read_page", counted)
-    monkeypatch.setattr(concurrency, "ahead", at_once)
+    monkeypatch.setattr(concurrency, "prefetch", at_once)
     append(log, 2000)
     append(log, 4, data="1" * 2**21)  # Two of these fill a page.
     last = append(log, 1500)

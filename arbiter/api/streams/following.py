@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from flask import Response
 
-from arbiter.api.streams.frames import ManyFrames, StreamFrames, spell
+from arbiter.api.streams.frames import ManyFrames, StreamFrames, position_id
 from arbiter.api.streams.lifecycle import END, stream_ref
 from arbiter.errors import Conflict
 from arbiter.live.follow import Cursor
@@ -55,7 +55,7 @@ def stream_response(tenant: str, name: str, start: Start, frames: StreamFrames) 
         )
     else:
         needs_id = cursor.finished and is_browser()
-    frames.opening_id = spell(cursor) if needs_id else None
+    frames.opening_id = position_id(cursor) if needs_id else None
     return sse_response(frames, cursor, wanted=start.wanted)
 
 

@@ -20,8 +20,12 @@ def gap_event(page: Page) -> StoredEvent:
     return StoredEvent(page.after, GAP, f'{{"first_available":{page.after + 1}}}')
 
 
-def spell(cursor: Cursor) -> str:
-    """A position as an id. `w` marks a wait on a deleted name, which must not be told 204."""
+def position_id(cursor: Cursor) -> str:
+    """A position as an id.
+
+    A deleted stream looks finished, and an id at its end is answered with 204, which stops a
+    browser. A reader that waits for the name to be written again must go on, so its id ends in `w`.
+    """
     return f"{cursor.after}w" if cursor.waiting else str(cursor.after)
 
 
@@ -55,7 +59,7 @@ class ManyFrames(Frames):
     def __init__(self, cursors: Sequence[Cursor], announce: bool) -> None:
         names = [cursor.stream.ref.name for cursor in cursors]
         self._index = {name: index for index, name in enumerate(names, 1)}
-        self._parts = [_check(names), *map(spell, cursors)]
+        self._parts = [_check(names), *map(position_id, cursors)]
         self.opening_id = ".".join(self._parts) if announce else None
 
     @staticmethod

@@ -9,7 +9,7 @@ from arbiter.postgres.database import Transaction
 from arbiter.runtime import Service
 from arbiter.store.append import Change, adding
 from arbiter.store.events import NewEvent, check_type, payload
-from arbiter.store.log import emptied
+from arbiter.store.log import tombstone_of
 from arbiter.store.streams import Stream, StreamRef
 from arbiter.store.upkeep.retention import DAY_SECONDS, trimming
 
@@ -58,9 +58,9 @@ def closing(_tx: Transaction, stream: Stream) -> Change:
 def deleting(_tx: Transaction, stream: Stream) -> Change:
     """Only the end stays, for the readers who have yet to get it."""
     if stream.or_not_found().closed:
-        return Change(emptied(stream, first_seq=stream.last_seq))
+        return Change(tombstone_of(stream, first_seq=stream.last_seq))
     end = NewEvent(END, '{"reason":"deleted"}')
-    return Change(emptied(stream, first_seq=stream.last_seq + 1), [end])
+    return Change(tombstone_of(stream, first_seq=stream.last_seq + 1), [end])
 
 
 def _existing(stream: Stream) -> Stream:

@@ -27,9 +27,9 @@ MAX_ATTEMPTS = 8
 MAX_BACKOFF_SECONDS = 3600
 ATTEMPTS_KEPT_DAYS = 7
 POLL_SECONDS = 0.5
-#: Subscriptions that one worker serves at once, and how long each keeps its place.
+#: Subscriptions that one worker serves at once, and how long it keeps each claim.
 AT_ONCE = 100
-TURN_SECONDS = 5.0
+CLAIM_SECONDS = 5.0
 
 _CLAIM = """
 UPDATE arbiter.subscriptions SET worker_id = %(worker)s WHERE id = ANY(ARRAY(
@@ -43,7 +43,7 @@ RETURNING id
 _RELEASE = "UPDATE arbiter.subscriptions SET worker_id = NULL WHERE id = %s AND worker_id = %s"
 
 
-class Courier(Service):
+class WebhookSender(Service):
     def __init__(self, runtime: Runtime) -> None:
         super().__init__(runtime)
         self._busy: set[str] = set()
@@ -58,31 +58,31 @@ class Courier(Service):
             params = {"worker": worker_id, "busy": list(self._busy), "room": room}
             for (subscription_id,) in self.runtime.db.query(_CLAIM, params):
                 self._busy.add(subscription_id)
-                concurrency.spawn(self._serve, _Turn(self.runtime, subscription_id, worker_id))
+                concurrency.spawn(self._serve, _Claim(self.runtime, subscription_id, worker_id))
 
-    def _serve(self, turn: "_Turn") -> None:
+    def _serve(self, claim: "_Claim") -> None:
         try:
             with suppress(Unavailable, _ClaimLost):
-                turn.take()
-                self.runtime.db.query(_RELEASE, [turn.subscription_id, turn.worker_id])
+                claim.deliver()
+                self.runtime.db.query(_RELEASE, [claim.subscription_id, claim.worker_id])
         except Exception as error:
             concurrency.log_failure("A webhook delivery", error)
         finally:
-            self._busy.discard(turn.subscription_id)
+            self._busy.discard(claim.subscription_id)
 
 
 class _ClaimLost(Exception):
     """The subscription was disabled, or another worker has it now."""
 
 
-class _Turn:
+class _Claim:
     def __init__(self, runtime: Runtime, subscription_id: str, worker_id: str) -> None:
         self.subscription_id, self.worker_id = subscription_id, worker_id
         self._runtime, self._settings = runtime, runtime.settings
-        self._until = time.monotonic() + TURN_SECONDS
+        self._until = time.monotonic() + CLAIM_SECONDS
 
-    def take(self) -> None:
-        """Deliver until the outbox is dry, the turn is over, or a retry lies far off."""
+    def deliver(self) -> None:
+        """Deliver until no event is left, the claim is over, or a retry lies far off."""
         while self._may_go_on():
             with self._runtime.db.transaction() as tx:
                 subscription = self._claimed(tx)

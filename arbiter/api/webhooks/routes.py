@@ -9,7 +9,7 @@ from ulid import ULID
 from arbiter.access.keys import Scope
 from arbiter.api.task_events.outbox import outbox_ref
 from arbiter.api.webhooks import schemas
-from arbiter.api.webhooks.delivery import Courier
+from arbiter.api.webhooks.delivery import WebhookSender
 from arbiter.api.webhooks.models import Delivery, Subscription
 from arbiter.api.webhooks.schemas import WebhookListQuery, describe_subscription, one_subscription
 from arbiter.api.webhooks.sending import check_url
@@ -24,7 +24,7 @@ from arbiter.web.current import current_runtime
 from arbiter.web.errors import ErrorShape
 from arbiter.web.inputs import body, query
 
-blueprint = Api("webhooks", ErrorShape.CODED, services=[Courier])
+blueprint = Api("webhooks", ErrorShape.CODED, services=[WebhookSender])
 
 SUBSCRIPTIONS = "/task-webhook-subscriptions"
 

@@ -1,4 +1,4 @@
-"""One POST to a stranger's URL: to a public address only, with no redirect, under a deadline."""
+"""One POST to a subscriber's URL: to a public address only, with no redirect, under a deadline."""
 
 import ipaddress
 import socket

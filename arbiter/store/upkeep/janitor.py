@@ -10,11 +10,11 @@ from arbiter.store.upkeep.purge import BATCH_ROWS, purge_events
 #: Does one batch of cleaning, and says whether more may be waiting.
 Chore = Callable[[Transaction], bool]
 
-#: After a round it rests this many times as long, so a large database pays a bounded share.
-REST_FACTOR = 10
-MAX_REST_SECONDS = 60
+#: After a round it pauses this many times as long, so a large database pays a bounded share.
+PAUSE_FACTOR = 10
+MAX_PAUSE_SECONDS = 60
 
-_ALONE = "SELECT pg_try_advisory_xact_lock(hashtext('arbiter.janitor'))"
+_TRY_LOCK = "SELECT pg_try_advisory_xact_lock(hashtext('arbiter.janitor'))"
 
 
 class Janitor:
@@ -25,24 +25,24 @@ class Janitor:
             lambda tx: forget_old_keys(tx, BATCH_ROWS) == BATCH_ROWS,
         ]
         self._unfinished: list[Chore] = []
-        self._began_at = self._rests_until = 0.0
+        self._began_at = self._paused_until = 0.0
 
     def add(self, *chores: Chore) -> None:
-        self._chores[:0] = chores  # Before the purge of what they let go of.
+        self._chores[:0] = chores  # Before the purge, which deletes what they drop.
 
     def work(self) -> bool:
         """One batch of each unfinished chore. Says whether the round goes on."""
         if not self._unfinished:
-            if time.monotonic() < self._rests_until:
+            if time.monotonic() < self._paused_until:
                 return False
             self._unfinished, self._began_at = list(self._chores), time.monotonic()
         chores, self._unfinished = self._unfinished, []
         for chore in chores:
             with self._db.transaction() as tx:
-                if not tx.query(_ALONE)[0][0]:
+                if not tx.query(_TRY_LOCK)[0][0]:
                     return False
                 if chore(tx):
                     self._unfinished.append(chore)
         now = time.monotonic()
-        self._rests_until = now + min((now - self._began_at) * REST_FACTOR, MAX_REST_SECONDS)
+        self._paused_until = now + min((now - self._began_at) * PAUSE_FACTOR, MAX_PAUSE_SECONDS)
         return bool(self._unfinished)

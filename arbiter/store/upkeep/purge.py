@@ -1,4 +1,4 @@
-"""Removing the rows of events that a stream has already let go of."""
+"""Removing the rows of events that lie below their stream's `first_seq`."""
 
 from arbiter.postgres.database import Transaction
 

@@ -15,7 +15,7 @@ from arbiter.store.upkeep.janitor import Chore
 from arbiter.store.upkeep.purge import BATCH_ROWS
 
 DAY_SECONDS = 86_400
-WALK_STREAMS = 200
+SCAN_STREAMS = 200
 TRIM_SEQS = 20_000
 #: A deleted stream's row stays this long, so that every reader has seen it go.
 TOMBSTONE_SECONDS = 3600
@@ -35,42 +35,42 @@ _TRIM = """UPDATE arbiter.streams SET first_seq = %(seq)s, needs_purge = true
            WHERE id = %(id)s AND first_seq < %(seq)s"""
 
 
-class _Walk:
-    """Goes through some streams a batch at a time. No index may hold what an append changes."""
+class _Scan:
+    """Goes through some streams a batch at a time. An index on their age would slow each append."""
 
     def __init__(self, kind: str, condition: str = "present") -> None:
         self._kind, self._condition, self._after = kind, condition, 0
 
     def batch(self, tx: Transaction) -> list[Stream]:
-        sql = f"kind = %s AND {self._condition} AND id > %s ORDER BY id LIMIT {WALK_STREAMS}"
+        sql = f"kind = %s AND {self._condition} AND id > %s ORDER BY id LIMIT {SCAN_STREAMS}"
         return select_streams(tx, sql, [self._kind, self._after])
 
     def move_past(self, batch: list[Stream]) -> bool:
-        self._after = batch[-1].id if len(batch) == WALK_STREAMS else 0
+        self._after = batch[-1].id if len(batch) == SCAN_STREAMS else 0
         return bool(self._after)
 
 
 def trimming(kind: str, seconds: float | None) -> Chore:
-    """Let go of the events older than `seconds`, or than their stream's own limit."""
-    walk = _Walk(kind, "present" if seconds else "max_age_seconds IS NOT NULL")
+    """Drop the events older than `seconds`, or than their stream's own limit."""
+    scan = _Scan(kind, "present" if seconds else "max_age_seconds IS NOT NULL")
 
     def trim(tx: Transaction) -> bool:
-        if not (batch := walk.batch(tx)):
-            return walk.move_past(batch)
+        if not (batch := scan.batch(tx)):
+            return scan.move_past(batch)
         params = {"now": batch[0].now, "seconds": seconds, "ids": [stream.id for stream in batch]}
         unfinished = False
         for stream_id, first_seq, first_young in tx.query(_FIRST_YOUNG, params):
             if first_young > first_seq:
                 tx.defer(_TRIM, {"id": stream_id, "seq": first_young})
                 unfinished |= first_young == first_seq + TRIM_SEQS
-        return unfinished or walk.move_past(batch)
+        return unfinished or scan.move_past(batch)
 
     return trim
 
 
 def expiring(log: Log, kind: str, days: float | None) -> Iterable[Chore]:
     """Remove whole the streams last written over `days` ago, for a kind whose names never recur."""
-    walk, tombstones = _Walk(kind), _Walk(kind, "NOT present")
+    scan, tombstones = _Scan(kind), _Scan(kind, "NOT present")
 
     def is_due(stream: Stream) -> bool:
         live = stream.worker_id or stream.lease_seconds
@@ -81,18 +81,18 @@ def expiring(log: Log, kind: str, days: float | None) -> Iterable[Chore]:
         return removal(tx, stream) if is_due(stream) else Change(stream)  # Asked under the lock.
 
     def expire(tx: Transaction) -> bool:
-        batch = walk.batch(tx)
+        batch = scan.batch(tx)
         log.append_in(tx, *(Write(stream.ref, plan) for stream in batch if is_due(stream)))
-        return walk.move_past(batch)
+        return scan.move_past(batch)
 
-    def bury(tx: Transaction) -> bool:
+    def delete_tombstones(tx: Transaction) -> bool:
         batch = tombstones.batch(tx)
         old = [s for s in batch if s.updated_at < s.now - TOMBSTONE_SECONDS * 1000]
         if ids := [stream.id for stream in old if not stream.needs_purge]:
             tx.defer("DELETE FROM arbiter.streams WHERE id = ANY(%s)", [ids])
         return tombstones.move_past(batch)
 
-    return (bury, expire) if days else (bury,)
+    return (delete_tombstones, expire) if days else (delete_tombstones,)
 
 
 def deleting(moment: InstrumentedAttribute[Any], days: float) -> Chore:
