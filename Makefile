@@ -1,10 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test soak bench lint format
+.PHONY: run check test soak bench lint format
 
 run: .venv/.run  ## Serve on 127.0.0.1:8000. More flags: make run ARGS="--port 9000"
 	@$(BIN)/arbiter serve --first-key $(ARGS)
+
+check: lint  ## The linters and the quick tests, up to the first failure
+	$(BIN)/pytest -n 3 --dist worksteal -q -x -m "not slow" --timeout 40
 
 test: lint  ## Every check
 	$(BIN)/pytest -n 3 --dist worksteal

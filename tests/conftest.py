@@ -26,6 +26,17 @@ with contextlib.suppress(ValueError):
     _hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(_hard, 16_384) if _hard > 0 else 10_000, _hard))
 
+SLOW_FIXTURES = {"page", "proxy", "own_cluster", "serve", "data_dir"}
+SLOW_FOLDERS = {"acceptance", "cli", "faults"}
+
+
+def pytest_collection_modifyitems(items):
+    """Mark what `make check` leaves out, and let the engine's tests fail first."""
+    for item in items:
+        if SLOW_FIXTURES & set(item.fixturenames) or item.path.parent.name in SLOW_FOLDERS:
+            item.add_marker(pytest.mark.slow)
+    items.sort(key=lambda item: item.path.parent.name not in ("live", "store"))
+
 
 @pytest.fixture(scope="session")
 def cluster():

@@ -48,6 +48,7 @@ def done_of(stream):
     return list(stream)[-1].json
 
 
+@pytest.mark.slow
 def test_curl_killed_part_way_resumes_to_the_programs_exact_output(host, api):
     source = "import time\nfor n in range(60): print(n, 'é€😀\\t' * n); time.sleep(0.05)"
     curl = ["curl", "-sN", "-H", f"Authorization: Bearer {api.key}"]

@@ -206,6 +206,7 @@ def test_the_host_behaves_the_same_before_and_after(hosts, database, tmp_path):
     assert host.app.test_client().put("/v1/requests").json == {"error": "method not allowed"}
 
 
+@pytest.mark.slow
 def test_the_hosts_autogenerate_proposes_nothing_of_ours(cluster, tmp_path):
     (tmp_path / "app.py").write_text(
         f"""

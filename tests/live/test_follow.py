@@ -21,6 +21,17 @@ from tests.support.waiting import until
 REF = StreamRef("t", "test", "a")
 
 
+class ImpatientReader(Reader):
+    """No ticker wakes a reader here, so one that has missed an event would wait for ever."""
+
+    def __init__(self):
+        super().__init__(heartbeat_seconds=30)
+
+    def take(self):
+        until(lambda: self.has_queued, 5, "an event that the reader has not had")
+        return super().take()
+
+
 @pytest.fixture
 def hub(log):
     hub = Hub(log.db, Counter())
@@ -37,7 +48,9 @@ def append(log, count=1, data="1"):
 
 def follow(log, hub, frames=None, after=0):
     cursor = Cursor(load_stream(log.db, REF), after)
-    chunks = Follower(Reader(30), frames or Frames(), [cursor]).follow(hub, log.db, log.counts)
+    chunks = Follower(ImpatientReader(), frames or Frames(), [cursor]).follow(
+        hub, log.db, log.counts
+    )
     assert next(chunks) == b""
     return chunks
 
@@ -101,7 +114,7 @@ def test_one_streams_backlog_holds_up_no_other_on_its_connection(log, hub, overf
     quiet = StreamRef("t", "test", "quiet")
     last = append(log, 5000)
     cursors = [Cursor(load_stream(log.db, ref), 0) for ref in (REF, quiet)]
-    chunks = Follower(Reader(30), Frames(), cursors).follow(hub, log.db, log.counts)
+    chunks = Follower(ImpatientReader(), Frames(), cursors).follow(hub, log.db, log.counts)
     next(chunks)
     for _ in range((QUEUE_BATCHES + 5) * overflows):
         delivered(hub, last := append(log))
@@ -144,7 +157,7 @@ def test_an_event_between_a_views_lookup_and_its_subscription_reaches_the_next_r
     append(log)
     stale = load_stream(log.db, REF)
     append(log)
-    readers = [Follower(Reader(30), Frames(), [Cursor(stale, 1)]) for _ in range(2)]
+    readers = [Follower(ImpatientReader(), Frames(), [Cursor(stale, 1)]) for _ in range(2)]
     followed = [reader.follow(hub, log.db, log.counts) for reader in readers]
     assert [next(chunks) for chunks in followed] == [b"", b""]
     assert [ids(chunks, 1) for chunks in followed] == [[2], [2]]

@@ -30,6 +30,7 @@ def test_it_outlasts_a_failed_transaction_and_a_lost_connection(database):
         assert db.query(HALVE, {"n": 8, "by": 2}) == [(4, 8)]
 
 
+@pytest.mark.slow
 def test_nothing_is_left_on_a_poolers_connections(database):
     with pgbouncer(database) as pooled, pool(pooled) as db:
         assert db.query(HALVE, {"n": 6, "by": 2}) == [(3, 6)]

@@ -9,6 +9,7 @@ from schemathesis import GenerationMode
 from schemathesis.checks import CHECKS, load_all_checks
 
 from arbiter import create_app
+from arbiter.api.ops import openapi
 from tests.support.dialects import AgentRun, LoggedRun, NamedStream, Session
 
 APP = create_app()
@@ -53,6 +54,7 @@ def things(api, path):
     return ids | {"taskName": "build", "name": "orders", "task_id": task["id"]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("path", "method"), sorted(ROUTES))
 def test_generated_requests_get_no_500_and_no_answer_that_breaks_it(
     server, api, document, path, method
@@ -87,5 +89,5 @@ def test_generated_requests_get_no_500_and_no_answer_that_breaks_it(
 def test_the_document_is_built_once_for_an_app(monkeypatch):
     client = create_app().test_client()
     first = client.get("/openapi.json").json
-    monkeypatch.delattr("arbiter.api.ops.openapi.APISpec")
+    monkeypatch.delattr(openapi, "APISpec")
     assert client.get("/openapi.json").json == first

@@ -152,6 +152,7 @@ def test_a_cursor_beyond_the_end_is_400_while_live_and_closes_when_finished(run)
         assert (closed.status, list(closed.frames)) == (200, [])
 
 
+@pytest.mark.slow
 def test_a_producer_lives_by_its_heartbeats_and_is_refused_after_its_lease(api):
     request_id = api.send_json("/v1/requests", {"lease_seconds": 2})["request"]["request_id"]
     home = f"/v1/requests/{request_id}"
@@ -189,6 +190,7 @@ def test_an_idle_tail_gets_heartbeats(serve):
         assert [next(stream.frames).raw for _ in range(2)] == [": heartbeat"] * 2
 
 
+@pytest.mark.slow
 def test_an_agent_that_outruns_the_database_with_large_text_finishes(serve):
     api = serve().api()
     with api.orchestrate("", "flood") as stream:

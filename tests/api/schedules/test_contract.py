@@ -133,6 +133,7 @@ def test_a_firing_is_left_to_the_worker_that_has_its_agent(serve):
     assert {frame.json["kind"] for frame in stream.take(20)} == {"run.started", "run.completed"}
 
 
+@pytest.mark.slow
 def test_a_schedule_does_not_overlap_itself_and_pauses(api):
     with listen(api) as stream:
         task = schedule(api, "every 1 second", "30", agent="counter")

@@ -54,6 +54,7 @@ def test_no_cursor_is_live_only_and_the_headers_say_which(api):
             assert stream.headers["X-AgentRail-Resume-Mode"] == mode
 
 
+@pytest.mark.slow
 def test_a_keepalive_carries_a_fresh_id_past_what_the_filter_rejected(api):
     with api.follow(STREAM, heartbeatSeconds=10, taskId="tsk_quiet") as stream:
         opening = next(stream.frames)
@@ -134,6 +135,7 @@ def test_a_cursor_is_good_for_72_hours_and_for_its_own_tenant(server, api):
     ]
 
 
+@pytest.mark.slow
 def test_one_tasks_replay_touches_only_its_own_rows_among_a_million(log, database):
     ref = outbox_ref("t")
     sql(

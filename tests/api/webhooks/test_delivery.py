@@ -138,6 +138,7 @@ def test_falling_out_of_the_replay_window_disables_it(serve):
         assert "replay window" in until(lambda: api.get(home).json()["data"]["disabledReason"])
 
 
+@pytest.mark.slow
 def test_receivers_that_hang_or_trickle_meet_the_deadline_and_hold_up_no_other(api):
     def trickle(_request, sock):
         for byte in b"HTTP/1.1 200 OK\r\nX: " + b"x" * 60:
