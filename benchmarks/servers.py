@@ -30,13 +30,23 @@ class Running(contextlib.ExitStack):
         self.folder, self.port = folder, free_port()
         self.url = f"http://127.0.0.1:{self.port}"
 
-    def launch(self, command, port=None, cwd=ROOT, **settings):
-        log = self.enter_context((self.folder / f"{type(self).__name__}.log").open("a"))
+    def launch(self, command, port=None, cwd=ROOT, ready=lambda: True, **settings):
+        """Start a program, and wait until it serves. If it exits, stop with the end of its log."""
+        path = self.folder / f"{type(self).__name__}.log"
+        log = self.enter_context(path.open("a"))
         command, env = list(map(str, command)), environment(**settings)
         process = subprocess.Popen(command, cwd=cwd, env=env, stdout=log, stderr=log)
         self.callback(process.wait)
         self.callback(process.send_signal, signal.SIGINT)
-        until(lambda: accepts(port or self.port), 60, command)
+
+        def serves():
+            if process.poll() is not None:
+                self.close()
+                sys.exit(f"{type(self).__name__} cannot start:\n{path.read_text()[-3000:]}")
+            with contextlib.suppress(httpx.TransportError):
+                return accepts(port or self.port) and ready()
+
+        until(serves, 60, command)
         return process
 
 
@@ -125,7 +135,12 @@ class FlaskSse(Running):
         command += ["--worker-connections", 12_000, "--backlog", 4096, "--keep-alive", 60]
         command += ["-b", f"127.0.0.1:{self.port}", "benchmarks.flask_sse_app:app"]
         self.master = self.launch(
-            command, REDIS_URL=f"redis://127.0.0.1:{redis}", PYTHONPATH=PEERS / "python"
+            command,
+            ready=lambda: (
+                httpx.post(f"{self.url}/empty").is_success
+            ),  # Its port opens before its app loads.
+            REDIS_URL=f"redis://127.0.0.1:{redis}",
+            PYTHONPATH=PEERS / "python",
         )
         self.empty_route = Target(self.port, write="/empty")
         return self
