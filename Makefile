@@ -7,7 +7,7 @@ run: .venv/.run  ## Serve on 127.0.0.1:8000. More flags: make run ARGS="--port 9
 	@$(BIN)/arbiter serve --first-key $(ARGS)
 
 check: lint  ## The linters and the quick tests, up to the first failure
-	$(BIN)/pytest -n 3 --dist worksteal -q -x -m "not slow" --timeout 40
+	$(BIN)/pytest -n 3 --maxschedchunk 2 -q -x -m "not slow" --timeout 40
 
 test: lint  ## Every check
 	$(BIN)/pytest -n 3 --dist worksteal
