@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from arbiter.checks import EVENT_TYPE
 from arbiter.errors import SetupError
 
 TENANT = re.compile(r"[A-Za-z0-9][A-Za-z0-9._:@-]{0,99}\Z")
-EVENT_TYPE = re.compile(r"[A-Za-z0-9_.:-]{1,100}\Z")
 _ORIGIN = re.compile(r"\*\Z|[a-z][a-z0-9+.-]*://[A-Za-z0-9._:\[\]-]+\Z")
 
 

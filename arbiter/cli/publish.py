@@ -14,11 +14,10 @@ from rich.console import Console
 from rich.progress import Progress
 
 from arbiter import decoding, jsontext
-from arbiter.api.streams.lifecycle import stream_event, stream_ref
+from arbiter.checks import check_event, check_stream_name, stream_event
 from arbiter.cli.remote import report_retries, required_key, server_url
 from arbiter.client import Client
 from arbiter.errors import ArbiterError, Invalid
-from arbiter.web.bodies import check_event
 
 BATCH_EVENTS = 1000
 BATCH_CHARACTERS = 2**20
@@ -34,7 +33,7 @@ def publish(encoding: str | None, stream: str, file: BinaryIO) -> None:
 
     A file is checked whole before any of it is sent. A pipe is sent as its lines arrive.
     """
-    stream_ref("", stream, "STREAM")
+    check_stream_name(stream, "STREAM")
     charset = encoding and decoding.charset_named(encoding, "--encoding")
     client, numbers = Client(server_url(), required_key()), count(1)
     batches: Iterator[list[str]]

@@ -7,6 +7,7 @@ from sqlalchemy.orm import Session, scoped_session
 
 from arbiter.access.keys import check_tenant
 from arbiter.api.streams import lifecycle
+from arbiter.checks import stream_event
 from arbiter.runtime import Runtime
 from arbiter.store.append import Plan, Write
 from arbiter.store.host_transaction import append_at_commit
@@ -17,7 +18,7 @@ AnySession = Session | scoped_session[Any]
 def publish(
     runtime: Runtime, tenant: str, name: str, type: str, data: Any, session: AnySession | None
 ) -> int | None:
-    event = lifecycle.stream_event("event", {"type": type, "data": data})
+    event = stream_event("event", {"type": type, "data": data})
     plan = partial(lifecycle.writing, [event], None)
     answer = _write(runtime, tenant, name, session, plan, len(event.data))
     return int(answer["last_seq"]) if answer else None

@@ -2,8 +2,9 @@
 
 from typing import Any
 
+from arbiter.checks import check_type, payload
 from arbiter.errors import Invalid
-from arbiter.store.events import NewEvent, check_type, payload
+from arbiter.store.events import NewEvent
 from arbiter.store.streams import Stream
 
 

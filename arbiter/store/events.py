@@ -5,22 +5,11 @@ from dataclasses import dataclass, replace
 from itertools import chain, compress
 from typing import Any, NamedTuple
 
-from arbiter import jsontext
-from arbiter.errors import Invalid, TooLarge
-from arbiter.settings import EVENT_TYPE
+from arbiter.checks import NewEvent as NewEvent
 from arbiter.store.streams import Stream
 
-MAX_EVENT_BYTES = 4 * 2**20
 PAGE_BYTES = 4 * 2**20
 PAGE_ROWS = 1000
-
-
-class NewEvent(NamedTuple):
-    type: str
-    #: One line of JSON.
-    data: str
-    #: What the event is about, for readers who follow one thing in a shared stream.
-    subject: str = ""
 
 
 class StoredEvent(NamedTuple):
@@ -28,28 +17,6 @@ class StoredEvent(NamedTuple):
     type: str
     #: One line of JSON, as it was written.
     data: str
-
-
-def check_type(name: object, location: str) -> str:
-    if not isinstance(name, str) or not EVENT_TYPE.match(name):
-        raise Invalid(location, "must be 1 to 100 letters, digits or _ . : -")
-    return name
-
-
-def payload(value: Any, location: str) -> str:
-    """`value` as the text to store, if it is within the limits."""
-    try:
-        text = jsontext.dumps(value)
-    except RecursionError:
-        raise Invalid(location, jsontext.TOO_DEEP) from None
-    except (TypeError, ValueError) as error:
-        raise Invalid(location, str(error)) from None
-    if len(text) > 2 * jsontext.MAX_DEPTH:  # Anything shorter can break neither limit.
-        if text.count("[") + text.count("{") > jsontext.MAX_DEPTH and jsontext.too_deep(value):
-            raise Invalid(location, jsontext.TOO_DEEP)
-        if len(text) * 4 > MAX_EVENT_BYTES and len(text.encode()) > MAX_EVENT_BYTES:
-            raise TooLarge(location, "is larger than the 4 MiB that an event may be")
-    return text
 
 
 def widest_of(texts: Sequence[str]) -> int:

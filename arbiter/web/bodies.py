@@ -10,6 +10,7 @@ from flask import request
 from werkzeug.exceptions import HTTPException
 
 from arbiter import concurrency, decoding, jsontext
+from arbiter.checks import EVENT_FIELDS, check_event
 from arbiter.errors import Invalid, TooLarge
 from arbiter.runtime import Runtime, Service
 from arbiter.store.idempotency import Idempotency
@@ -18,7 +19,6 @@ from arbiter.web.current import current_runtime
 
 MAX_BODY_BYTES = 16 * 2**20
 MAX_BATCH_EVENTS = 10_000
-EVENT_FIELDS = frozenset({"type", "data"})
 
 SMALL_BODY_BYTES = 2**16
 #: Large bodies that one worker reads at once, and how long each may take.
@@ -93,17 +93,6 @@ def json_object() -> dict[str, Any]:
 def check_batch(count: int) -> None:
     if count > MAX_BATCH_EVENTS:
         raise TooLarge("body", f"holds more than the {MAX_BATCH_EVENTS} events of a batch")
-
-
-def check_event(item: object, where: str, fields: frozenset[str] = EVENT_FIELDS) -> dict[str, Any]:
-    if type(item) is not dict:
-        raise Invalid(where, 'must be an object like {"type": ..., "data": ...}')
-    if "data" not in item:
-        raise Invalid(f"{where}.data", "is required")
-    if not item.keys() <= fields:
-        stray = min(item.keys() - fields)[:100]
-        raise Invalid(f"{where}.{stray}", "is not a field of an event; put it in data")
-    return item
 
 
 class EventBatch:

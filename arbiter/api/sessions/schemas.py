@@ -5,8 +5,9 @@ from typing import Any
 from marshmallow import EXCLUDE, Schema, ValidationError, fields, post_load, pre_load, validate
 
 from arbiter.api.sessions.envelopes import SessionEvent
+from arbiter.checks import check_type, payload
 from arbiter.errors import Invalid
-from arbiter.store.events import Filter, check_type, payload
+from arbiter.store.events import Filter
 from arbiter.store.streams import Stream
 from arbiter.web.answers import rfc3339
 from arbiter.web.current import current_installation

@@ -7,9 +7,10 @@ from flask import Response
 
 from arbiter.api.streams.frames import ManyFrames, StreamFrames, position_id
 from arbiter.api.streams.lifecycle import END, stream_ref
+from arbiter.checks import check_type
 from arbiter.errors import Conflict
 from arbiter.live.follow import Cursor
-from arbiter.store.events import EVERYTHING, Filter, check_type
+from arbiter.store.events import EVERYTHING, Filter
 from arbiter.store.ranges import cursor_before_last
 from arbiter.store.streams import Stream, load_stream, load_streams
 from arbiter.web.current import current_runtime

@@ -1,34 +1,23 @@
 """How a named stream is written, closed and deleted."""
 
-import re
 from collections.abc import Sequence
-from typing import Any
 
-from arbiter.errors import Conflict, Invalid
+from arbiter.checks import check_stream_name
+from arbiter.errors import Conflict
 from arbiter.postgres.database import Transaction
 from arbiter.runtime import Service
 from arbiter.store.append import Change, adding
-from arbiter.store.events import NewEvent, check_type, payload
+from arbiter.store.events import NewEvent
 from arbiter.store.log import tombstone_of
 from arbiter.store.streams import Stream, StreamRef
 from arbiter.store.upkeep.retention import DAY_SECONDS, trimming
 
 KIND = "stream"
-NAME = re.compile("^[A-Za-z0-9][A-Za-z0-9._:@-]{0,199}$")
 END = "stream.end"
 
 
 def stream_ref(tenant: str, name: str, location: str = "path.name") -> StreamRef:
-    if not isinstance(name, str) or not NAME.fullmatch(name):
-        raise Invalid(location, f"must match {NAME.pattern}")
-    return StreamRef(tenant, KIND, name)
-
-
-def stream_event(where: str, item: dict[str, Any]) -> NewEvent:
-    name = check_type(item.get("type", "message"), f"{where}.type")
-    if name.startswith("stream."):
-        raise Invalid(f"{where}.type", "may not begin with 'stream.': those types are the server's")
-    return NewEvent(name, payload(item["data"], f"{where}.data"))
+    return StreamRef(tenant, KIND, check_stream_name(name, location))
 
 
 def writing(

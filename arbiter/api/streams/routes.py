@@ -8,8 +8,9 @@ from arbiter.access.keys import Scope
 from arbiter.api.streams import lifecycle, schemas
 from arbiter.api.streams.following import Start, many_response, stream_response
 from arbiter.api.streams.frames import JsonFrames, TextFrames, gap_event
-from arbiter.api.streams.lifecycle import KIND, stream_event, stream_ref
+from arbiter.api.streams.lifecycle import KIND, stream_ref
 from arbiter.api.streams.schemas import StreamEventIn, describe_stream
+from arbiter.checks import stream_event
 from arbiter.jsontext import Verbatim
 from arbiter.store.append import Write
 from arbiter.store.ranges import read_up_to

@@ -10,8 +10,9 @@ from typing import Any
 from marshmallow import INCLUDE, Schema, ValidationError, fields, post_load, validate
 
 from arbiter.api.task_events.outbox import TaskEvent
+from arbiter.checks import payload
 from arbiter.errors import Invalid
-from arbiter.store.events import Filter, payload
+from arbiter.store.events import Filter
 from arbiter.web.inputs import load
 from arbiter.web.schemas import Pattern, nullable, object_of, whole
 

@@ -92,6 +92,15 @@ def test_bad_names_and_the_servers_types_are_refused(api, stream):
     NamedStream(api, "a" * 196 + ".:@-").write("x")
 
 
+def test_a_name_may_hold_an_email_address_and_a_refusal_gives_the_rule(api):
+    name = "user:o'neil+a=b~c@example.com"
+    NamedStream(api, name).write("x")
+    assert api.get(f"/v1/streams/{name}").json()["name"] == name
+    with api.follow("/v1/sse", stream=name) as many:
+        assert many.one().json["stream"] == name
+    assert "letters, digits or" in NamedStream(api, 'a"b').write("x", status=400)["detail"]
+
+
 def test_a_trimmed_stream_tells_readers_who_had_a_cursor(api, stream):
     assert api.send_json(stream.home, {"max_events": 2}, 200, "PUT")["max_events"] == 2
     stream.write(*"abcde")

@@ -1,0 +1,70 @@
+"""What a stream's name and an event must be. The server and `arbiter publish` both check here."""
+
+import re
+from typing import Any, NamedTuple
+
+from arbiter import jsontext
+from arbiter.errors import Invalid, TooLarge
+
+MAX_EVENT_BYTES = 4 * 2**20
+EVENT_FIELDS = frozenset({"type", "data"})
+EVENT_TYPE = re.compile(r"[A-Za-z0-9_.:-]{1,100}\Z")
+#: A name is written into URL paths and into JSON text, so no character may need escaping in either.
+STREAM_NAME = re.compile("[A-Za-z0-9][A-Za-z0-9._:@+=~'-]{0,199}")
+STREAM_NAME_RULE = (
+    "must be 1 to 200 ASCII letters, digits or . _ : @ + = ~ ' -, and begin with a letter or digit"
+)
+
+
+class NewEvent(NamedTuple):
+    type: str
+    #: One line of JSON.
+    data: str
+    #: What the event is about, for readers who follow one thing in a shared stream.
+    subject: str = ""
+
+
+def check_stream_name(name: object, location: str) -> str:
+    if not isinstance(name, str) or not STREAM_NAME.fullmatch(name):
+        raise Invalid(location, STREAM_NAME_RULE)
+    return name
+
+
+def check_type(name: object, location: str) -> str:
+    if not isinstance(name, str) or not EVENT_TYPE.match(name):
+        raise Invalid(location, "must be 1 to 100 letters, digits or _ . : -")
+    return name
+
+
+def payload(value: Any, location: str) -> str:
+    """`value` as the text to store, if it is within the limits."""
+    try:
+        text = jsontext.dumps(value)
+    except RecursionError:
+        raise Invalid(location, jsontext.TOO_DEEP) from None
+    except (TypeError, ValueError) as error:
+        raise Invalid(location, str(error)) from None
+    if len(text) > 2 * jsontext.MAX_DEPTH:  # Anything shorter can break neither limit.
+        if text.count("[") + text.count("{") > jsontext.MAX_DEPTH and jsontext.too_deep(value):
+            raise Invalid(location, jsontext.TOO_DEEP)
+        if len(text) * 4 > MAX_EVENT_BYTES and len(text.encode()) > MAX_EVENT_BYTES:
+            raise TooLarge(location, "is larger than the 4 MiB that an event may be")
+    return text
+
+
+def check_event(item: object, where: str, fields: frozenset[str] = EVENT_FIELDS) -> dict[str, Any]:
+    if type(item) is not dict:
+        raise Invalid(where, 'must be an object like {"type": ..., "data": ...}')
+    if "data" not in item:
+        raise Invalid(f"{where}.data", "is required")
+    if not item.keys() <= fields:
+        stray = min(item.keys() - fields)[:100]
+        raise Invalid(f"{where}.{stray}", "is not a field of an event; put it in data")
+    return item
+
+
+def stream_event(where: str, item: dict[str, Any]) -> NewEvent:
+    name = check_type(item.get("type", "message"), f"{where}.type")
+    if name.startswith("stream."):
+        raise Invalid(f"{where}.type", "may not begin with 'stream.': those types are the server's")
+    return NewEvent(name, payload(item["data"], f"{where}.data"))
