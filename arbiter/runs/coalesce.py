@@ -11,7 +11,7 @@ from arbiter import jsontext
 from arbiter.store.events import Page
 from arbiter.store.upkeep.compaction import Merged
 
-MERGED_LENGTH = 2048
+MERGED_BYTES = 2048
 
 _STRING_BODY = re.compile(r'(?:[^"\\]|\\.)*+')
 # Joined to the half before it, this would decode as one character and not as the two that were
@@ -35,13 +35,14 @@ def merge_text(page: Page) -> list[Merged]:
         alone = event_type == "text" and seq == last_seq + 1  # A stored merge follows a hole.
         if deltas and alone and data.startswith(head) and data.endswith(tail):
             delta = data[len(head) : -len(tail)]
+            size = _size(delta)
             if (
-                length + len(delta) <= MERGED_LENGTH
+                length + size <= MERGED_BYTES
                 and len(data) >= len(head) + len(tail)
                 and (("\\" not in delta and '"' not in delta) or _continues(delta))
             ):
                 deltas.append(delta)
-                last_seq, length = seq, length + len(delta)
+                last_seq, length = seq, length + size
                 continue
         if deltas:
             finish()
@@ -50,13 +51,17 @@ def merge_text(page: Page) -> list[Merged]:
         elif alone:
             head, delta, tail = _split(data)
             deltas.append(delta)
-            length = len(delta)
+            length = _size(delta)
         else:
             rows.append(Merged(seq, event_type, data))
         last_seq = seq
     if deltas:
         finish()
     return rows
+
+
+def _size(delta: str) -> int:
+    return len(delta) if delta.isascii() else len(delta.encode())
 
 
 def _continues(delta: str) -> bool:

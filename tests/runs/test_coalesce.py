@@ -81,7 +81,7 @@ def test_replay_assembles_the_same_before_during_and_after_compaction(log, writt
             assert after == page.upto
             between_pages()
 
-    with mock.patch.object(coalesce, "MERGED_LENGTH", chance.choice([8, 2048])):
+    with mock.patch.object(coalesce, "MERGED_BYTES", chance.choice([8, 2048])):
         check_replay(lambda: None)
         check_replay(lambda: chance.random() < 0.5 and compact())
         while compact():

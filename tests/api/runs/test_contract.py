@@ -202,3 +202,13 @@ def test_an_agent_that_outruns_the_database_with_large_text_finishes(serve):
 def test_an_old_id_on_orchestrate_starts_no_second_run(api):
     assert api.orchestrate("hi", last_id="2").status == 400
     assert api.get("/v1/requests").json()["requests"] == []
+
+
+@pytest.mark.parametrize("delta", ["word ", "中文", "😀"])
+def test_a_replayed_frame_holds_about_two_kibibytes_in_any_script(api, delta):
+    run = AgentRun(api)
+    api.send_json(run.path, [{"type": "text", "data": {"delta": delta}}] * 2000)
+    run.finish()
+    texts = [frame.json["delta"] for frame in run.follow() if frame.event == "text"]
+    assert "".join(texts) == delta * 2000
+    assert 2040 < max(len(text.encode()) for text in texts) <= 2048
