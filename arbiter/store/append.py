@@ -4,9 +4,10 @@ The lock is held until the commit. So seq order is commit order, and there are n
 """
 
 import json
+from bisect import bisect_right
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from itertools import islice, repeat
+from itertools import accumulate, islice, repeat
 from typing import Any, NamedTuple
 
 from arbiter.errors import ArbiterError
@@ -18,6 +19,7 @@ from arbiter.store.notify import notify
 from arbiter.store.streams import COLUMNS, Stream, StreamRef
 
 INSERT_ROWS = 10_000
+INSERT_CHARACTERS = 2**20
 
 _MUTABLE = Stream._fields[3:]
 _LOCK = Prepared(
@@ -187,14 +189,22 @@ class _Changes:
         return [_last_page(stream, self._recent[stream.id]) for stream in streams]
 
     def _insert(self) -> None:
-        if self._columns[0]:
+        """A statement is copied several times on its way out, so a large one goes in parts."""
+        ends = list(accumulate(map(len, self._columns[4])))
+        start = 0
+        while start < len(ends):
+            if start:
+                self._tx.send()
+            stop = bisect_right(ends, ends[start] + INSERT_CHARACTERS)
+            columns = [column[start:stop] for column in self._columns]
             # Text holds no line break, so joined it needs quoting once instead of once a row.
-            numbers = ["{" + str(column)[1:-1] + "}" for column in self._columns[:3]]
-            texts = ["\n".join(column) for column in self._columns[3:]]
+            numbers = ["{" + str(column)[1:-1] + "}" for column in columns[:3]]
+            texts = ["\n".join(column) for column in columns[3:]]
             names = ("ids", "seqs", "times", "types", "data", "subjects")
             self._tx.defer(_INSERT, dict(zip(names, numbers + texts, strict=True)))
-            for column in self._columns:
-                column.clear()
+            start = stop
+        for column in self._columns:
+            column.clear()
 
 
 def _last_page(stream: Stream, events: list[NewEvent]) -> Page:
