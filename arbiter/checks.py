@@ -7,6 +7,7 @@ from arbiter import jsontext
 from arbiter.errors import Invalid, TooLarge
 
 MAX_EVENT_BYTES = 4 * 2**20
+EVENT_TOO_LARGE = "is larger than the 4 MiB that an event may be"
 EVENT_FIELDS = frozenset({"type", "data"})
 EVENT_TYPE = re.compile(r"[A-Za-z0-9_.:-]{1,100}\Z")
 #: A name is written into URL paths and into JSON text, so no character may need escaping in either.
@@ -48,7 +49,7 @@ def payload(value: Any, location: str) -> str:
         if text.count("[") + text.count("{") > jsontext.MAX_DEPTH and jsontext.too_deep(value):
             raise Invalid(location, jsontext.TOO_DEEP)
         if len(text) * 4 > MAX_EVENT_BYTES and len(text.encode()) > MAX_EVENT_BYTES:
-            raise TooLarge(location, "is larger than the 4 MiB that an event may be")
+            raise TooLarge(location, EVENT_TOO_LARGE)
     return text
 
 

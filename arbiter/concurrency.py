@@ -7,6 +7,7 @@ import logging
 import queue
 import select
 import threading
+import time
 import traceback
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -23,6 +24,8 @@ from arbiter.errors import Unavailable
 log = logging.getLogger("arbiter")
 
 T = TypeVar("T")
+
+SLICE_SECONDS = 0.01
 
 
 def cooperative() -> bool:
@@ -78,6 +81,19 @@ def new_poll() -> "select.poll":
 def deadline(seconds: float, error: Exception) -> AbstractContextManager[Any]:
     """Raise `error` in a greenlet that stays in the block too long. A thread runs on."""
     return gevent.Timeout(seconds, error) if cooperative() else nullcontext()
+
+
+class Pace:
+    """Call it often in a long computation, and the worker's other greenlets get their turns."""
+
+    def __init__(self) -> None:
+        self._due = time.monotonic() + SLICE_SECONDS
+
+    def __call__(self) -> None:
+        if time.monotonic() > self._due:
+            if cooperative():
+                gevent.sleep(0.0001)  # With 0, gevent may come back before it looks at any socket.
+            self._due = time.monotonic() + SLICE_SECONDS
 
 
 def log_failure(what: str, error: BaseException) -> None:

@@ -22,6 +22,10 @@ class TooLarge(Invalid):
     """Input past a size limit."""
 
 
+class Unsupported(Invalid):
+    """Input in an encoding that cannot be read here."""
+
+
 class Unauthorized(ArbiterError):
     """No valid key or ticket."""
 

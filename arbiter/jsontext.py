@@ -8,6 +8,7 @@ import json
 import re
 import secrets
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
@@ -18,8 +19,7 @@ from arbiter.errors import Invalid
 MAX_DEPTH = 100
 TOO_DEEP = f"is nested more than {MAX_DEPTH} levels deep"
 
-_NEEDS_ESCAPE = re.compile("[\x85\u2028\u2029\ud800-\udfff]")
-_NOT_SPACE = re.compile(r"[^ \t\r\n]")
+NOT_SPACE = re.compile(r"[^ \t\r\n]")
 _STRING_OR_CONSTANT = re.compile(r'"(?:[^"\\]|\\.)*+"|(NaN|-?Infinity)')
 
 
@@ -62,6 +62,7 @@ def _unknown(value: object) -> NoReturn:
 
 
 _decoder = json.JSONDecoder(parse_float=_float, parse_int=_int, parse_constant=_constant)
+_checker = json.JSONDecoder(parse_float=len, parse_int=len, parse_constant=_constant)
 _encoder = partial(
     json.JSONEncoder,
     ensure_ascii=False,
@@ -72,36 +73,56 @@ _encoder = partial(
 _encode = _encoder(default=_unknown).encode
 
 loads = _decoder.decode
-value_at = _decoder.raw_decode
+
+
+def value_at(text: str, index: int) -> tuple[Any, int]:
+    """The value that begins at `index`, and where it ends."""
+    try:
+        return _decoder.raw_decode(text, index)
+    except _NotANumber:
+        found = next(match for match in _STRING_OR_CONSTANT.finditer(text, index) if match[1])
+        problem = f"{found[1]} is not a JSON number"
+        raise json.JSONDecodeError(problem, text, found.start()) from None
 
 
 def values(text: str, location: str, first_line: int = 1) -> Iterator[Any]:
     """Each JSON value in a text that holds one, or several as NDJSON does."""
     index = 0
     try:
-        while start := _NOT_SPACE.search(text, index):
+        while start := NOT_SPACE.search(text, index):
             value, index = value_at(text, start.start())
             yield value
     except json.JSONDecodeError as error:
-        raise _malformed(location, error, first_line) from None
-    except _NotANumber:
-        found = next(match for match in _STRING_OR_CONSTANT.finditer(text, index) if match[1])
-        constant = json.JSONDecodeError(f"{found[1]} is not a JSON number", text, found.start())
-        raise _malformed(location, constant, first_line) from None
+        raise malformed(location, error, first_line) from None
     except RecursionError:
         raise Invalid(location, TOO_DEEP) from None
 
 
-def _malformed(location: str, error: json.JSONDecodeError, first_line: int) -> Invalid:
+def compacted(text: str) -> str:
+    """`dumps(loads(text))`, which is many times quicker for a text that holds no string."""
+    if '"' not in text:
+        with suppress(_NotANumber):
+            _checker.decode(text)
+            return "".join(text.split())
+    return dumps(value_at(text, 0)[0])
+
+
+def malformed(location: str, error: json.JSONDecodeError, first_line: int = 1) -> Invalid:
     place = f"line {error.lineno + first_line - 1}, column {error.colno}"
     return Invalid(location, f"is not valid JSON at {place}: {error.msg.removesuffix(' at')}")
 
 
 def dumps(value: object) -> str:
-    text = _compact(value)
+    text = value.text if type(value) is Verbatim else _compact(value)
     if text.isascii():
         return text
-    return _NEEDS_ESCAPE.sub(lambda match: f"\\u{ord(match[0]):04x}", text)
+    text = text.replace("\x85", "\\u0085").replace("\u2028", "\\u2028").replace("\u2029", "\\u2029")
+    return text.encode(errors="backslashreplace").decode()  # Escapes lone surrogates.
+
+
+def to_check(value: Any) -> Any:
+    """A value whose members can be looked at, even if it was kept as text. Numbers may be off."""
+    return json.loads(value.text, parse_int=len) if isinstance(value, Verbatim) else value
 
 
 def _compact(value: object) -> str:

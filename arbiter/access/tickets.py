@@ -36,7 +36,7 @@ class Tickets:
         if expires_at <= time.time():
             raise Unauthorized("the ticket has expired")
         grant = self._keyring.by_id(key_id)
-        if digest != _digest(path, names, query):
+        if digest not in (_digest(each, names, query) for each in (path, path.rstrip("/"))):
             raise Forbidden("the ticket is for another path, or for other parameters")
         return replace(grant, scopes=grant.scopes & {Scope.EVENTS_READ}, expires_at=expires_at)
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from arbiter.checks import check_type, payload
 from arbiter.errors import Invalid
+from arbiter.jsontext import to_check
 from arbiter.store.events import NewEvent
 from arbiter.store.streams import Stream
 
@@ -24,7 +25,8 @@ def describe_request(stream: Stream) -> dict[str, Any]:
 def run_event(event_type: object, data: Any, where: str) -> NewEvent:
     """Check an event of a producer's or an agent's."""
     name = check_type(event_type, f"{where}.type")
-    members = data if isinstance(data, dict) else {}
+    members = to_check(data) if name in ("text", "done") else {}
+    members = members if isinstance(members, dict) else {}
     if name == "text" and not isinstance(members.get("delta"), str):
         raise Invalid(f"{where}.data.delta", "must be a string in a text event")
     if name == "done" and not isinstance(members.get("ok"), bool):

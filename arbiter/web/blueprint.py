@@ -1,16 +1,22 @@
 """The blueprint that every dialect is made of."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import partial
+from typing import Any
 
 from flask import Blueprint, Flask, Response, current_app, request, request_started
+from werkzeug import exceptions
 from werkzeug.exceptions import HTTPException, MethodNotAllowed
+from werkzeug.routing import Rule
 
+from arbiter.errors import NotFound
 from arbiter.runtime import Service
 from arbiter.web.answers import NOSNIFF
 from arbiter.web.cors import allow_origins
 from arbiter.web.current import current_installation
 from arbiter.web.errors import ErrorShape, error_response
+from arbiter.web.uploads import keep_body
 
 
 class Api(Blueprint):
@@ -21,11 +27,16 @@ class Api(Blueprint):
         name: str,
         errors: ErrorShape = ErrorShape.PROBLEM,
         services: Sequence[type[Service]] = (),
+        name_rules: Mapping[str, str] | None = None,
     ) -> None:
+        """`name_rules` has, for a path that a name follows, what that name must be."""
         super().__init__(f"arbiter_{name}", __name__)
-        self.errors, self.services = errors, services
+        self.errors, self.services, self.name_rules = errors, services, name_rules or {}
         self.register_error_handler(Exception, lambda error: error_response(error, errors))
         self.after_request(add_common_headers)
+
+    def add_url_rule(self, rule: str, *arguments: Any, **options: Any) -> None:
+        super().add_url_rule(rule, *arguments, strict_slashes=False, **options)
 
 
 def add_common_headers(response: Response) -> Response:
@@ -44,20 +55,24 @@ def mount(app: Flask, apis: Sequence[Api], url_prefix: str | None) -> None:
     for api in apis:
         app.register_blueprint(api, url_prefix=url_prefix)
     app.before_request(_refuse_wrong_method)
-    request_started.connect(_prefer_hosts_route, app)
+    app.before_request(partial(_refuse_name_with_slash, apis, (url_prefix or "").rstrip("/")))
+    request_started.connect(_before_hosts_hooks, app)
 
 
-def _prefer_hosts_route(app: Flask) -> None:
+def _before_hosts_hooks(app: Flask) -> None:
+    rule = request.url_rule
+    if rule is not None and rule.endpoint.startswith("arbiter_"):
+        if request.method not in ("GET", "HEAD"):
+            keep_body(request.environ)
+        if rule.endpoint.startswith("arbiter_ops."):
+            _prefer_hosts_route(app, rule)
+
+
+def _prefer_hosts_route(app: Flask, ours: Rule) -> None:
     """Where the host has a `/healthz` or the like of its own, it wins, even if added later."""
-    ours = request.url_rule
-    if ours is not None and ours.endpoint.startswith("arbiter_ops."):
-        for rule in app.url_map.iter_rules():
-            if (
-                rule.rule == ours.rule
-                and rule is not ours
-                and request.method in (rule.methods or ())
-            ):
-                request.url_rule = rule
+    for rule in app.url_map.iter_rules():
+        if rule.rule == ours.rule and rule is not ours and request.method in (rule.methods or ()):
+            request.url_rule = rule
 
 
 def _refuse_wrong_method() -> Response | None:
@@ -69,6 +84,17 @@ def _refuse_wrong_method() -> Response | None:
         with suppress(HTTPException):
             if adapter and (api := api_of(adapter.match(method=method)[0])):
                 return add_common_headers(error_response(error, api.errors))
+    return None
+
+
+def _refuse_name_with_slash(apis: Sequence[Api], prefix: str) -> Response | None:
+    """Such a name matches no route, and a bare 404 would not say what is wrong with it."""
+    if isinstance(request.routing_exception, exceptions.NotFound):
+        for api in apis:
+            for start, rule in api.name_rules.items():
+                if request.path.startswith(prefix + start):
+                    error = NotFound(f"no route has this path; a name holds no slash, and {rule}")
+                    return add_common_headers(error_response(error, api.errors))
     return None
 
 

@@ -1,118 +1,134 @@
-"""Reading a request's body: as bytes, as JSON, or as a batch of events."""
+"""Reading a request's body: as text, as a JSON object, or as a batch of events."""
 
 import hashlib
+import json
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
-from itertools import islice
+from contextlib import contextmanager
+from itertools import chain, islice
 from typing import Any
 
 from flask import request
-from werkzeug.exceptions import HTTPException
+from werkzeug.http import parse_options_header
 
-from arbiter import concurrency, decoding, jsontext
+from arbiter import decoding, jsontext
 from arbiter.checks import EVENT_FIELDS, check_event
 from arbiter.errors import Invalid, TooLarge
-from arbiter.runtime import Runtime, Service
 from arbiter.store.idempotency import Idempotency
 from arbiter.web.auth import current_tenant
-from arbiter.web.current import current_runtime
+from arbiter.web.json_scans import more_objects_than
+from arbiter.web.large_json import LargeJson
+from arbiter.web.uploads import body_parts
+from arbiter.web.wrappings import Part
 
-MAX_BODY_BYTES = 16 * 2**20
 MAX_BATCH_EVENTS = 10_000
+#: A text up to this long is parsed in one step, which is quicker.
+WHOLE_CHARACTERS = 2**17
 
-SMALL_BODY_BYTES = 2**16
-#: Large bodies that one worker reads at once, and how long each may take.
-UPLOADS = 32
-UPLOAD_SECONDS = 60
-
-_BODY = "arbiter.body"
+_REMEDY = "send UTF-8, or name the charset in Content-Type"
 
 
-class _Uploads(Service):
-    def __init__(self, runtime: Runtime) -> None:
-        super().__init__(runtime)
-        self._slots = concurrency.FairSemaphore(UPLOADS)
-
-    def slot(self) -> AbstractContextManager[None]:
-        return self._slots.hold(5, "too many large bodies are arriving; try again shortly")
+def body_size() -> int:
+    return sum([len(part.content) for part in body_parts()])
 
 
-def body_bytes() -> bytes:
-    environ = request.environ
-    raw: bytes | None = environ.get(_BODY)
-    if raw is not None:
-        return raw
-    length = environ.get("CONTENT_LENGTH", "")
-    declared = int(length) if length.isdecimal() else None
-    if (declared or 0) <= MAX_BODY_BYTES:
-        small = (declared or 0) <= SMALL_BODY_BYTES and "HTTP_TRANSFER_ENCODING" not in environ
-        slot = nullcontext() if small else current_runtime().service(_Uploads).slot()
-        try:
-            with slot, concurrency.deadline(UPLOAD_SECONDS, TimeoutError()):
-                raw = environ[_BODY] = _read(environ, declared)
-        except (HTTPException, OSError):
-            raise Invalid("body", "was cut off") from None
-    if raw is None or len(raw) > MAX_BODY_BYTES:
-        raise TooLarge("body", "is larger than the 16 MiB that a body may be")
-    if len(raw) < (declared or 0):
-        raise Invalid("body", "was cut off")
-    return raw
+def body_text(remedy: str = _REMEDY) -> str:
+    """A form's files follow one another, each from a new line."""
+    *others, last = [_text(part, remedy) for part in body_parts()] or [""]
+    return "".join([text.removesuffix("\n") + "\n" for text in others if text] + [last])
 
 
-def _read(environ: dict[str, Any], declared: int | None) -> bytes:
-    read_by_a_hook = "stream" in vars(environ["werkzeug.request"])
-    if declared is not None and not read_by_a_hook:
-        return bytes(environ["wsgi.input"].read(declared))
-    # One byte more shows that a chunked body goes on, where Werkzeug would cut it in silence.
-    request.max_content_length = MAX_BODY_BYTES + 1
-    return request.get_data()
-
-
-def body_text(remedy: str) -> str:
-    raw = body_bytes()
-    charset = None
-    if "charset" in request.environ.get("CONTENT_TYPE", "").lower():
-        name = request.mimetype_params.get("charset", "utf-8")
+def _text(part: Part, remedy: str) -> str:
+    raw, charset = part.content, None
+    if "charset" in part.content_type.lower():
+        name = parse_options_header(part.content_type)[1].get("charset", "utf-8")
         charset = decoding.charset_named(name, "header.Content-Type")
     encoding = decoding.encoding_of(raw, charset or decoding.unmarked_utf16(raw))
     return decoding.decode(raw, encoding, "body", remedy)
 
 
-def _json_values() -> Iterator[Any]:
-    return jsontext.values(body_text("send UTF-8, or name the charset in Content-Type"), "body")
+@contextmanager
+def _reading(text: str) -> Iterator[LargeJson]:
+    try:
+        yield LargeJson(text)
+    except json.JSONDecodeError as error:
+        raise jsontext.malformed("body", error) from None
 
 
-def json_object() -> dict[str, Any]:
-    """The body as one object. An empty body is an empty object."""
-    first, *others = list(islice(_json_values(), 2)) or [{}]
-    if others or not isinstance(first, dict):
-        raise Invalid("body", "must be one JSON object")
-    return first
+def json_object(text: str, batch_field: str | None = None) -> dict[str, Any]:
+    """A body's text as one object. An empty text is an empty object.
+
+    In a large body, a long array or object comes as a Verbatim, unless it is the `batch_field`.
+    """
+    if len(text) <= WHOLE_CHARACTERS:
+        found, *others = list(islice(jsontext.values(text, "body"), 2)) or [{}]
+        if isinstance(found, dict) and not others:
+            if isinstance(batch := found.get(batch_field), list):
+                _check_batch(len(batch))
+            return found
+    else:
+        with _reading(text) as reader:
+            found = {}
+            for key in reader.keys("body") if reader.peek() == "{" else ():
+                where = f"body.{key[:100]}"
+                is_batch = key == batch_field and reader.peek() == "["
+                found[key] = list(_records(reader, where)) if is_batch else reader.value(where)
+            if not reader.peek():
+                return found
+    raise Invalid("body", "must be one JSON object")
 
 
-def check_batch(count: int) -> None:
+def _check_batch(count: int) -> None:
     if count > MAX_BATCH_EVENTS:
         raise TooLarge("body", f"holds more than the {MAX_BATCH_EVENTS} events of a batch")
 
 
+def _records(reader: LargeJson, where: str, before: int = 0) -> Iterator[Any]:
+    """The items of an array, in a batch that has had `before` already."""
+    for index, _ in enumerate(reader.members(), before):
+        _check_batch(index + 1)
+        yield reader.record(f"{where}[{index}]")
+
+
 class EventBatch:
-    """The body as events: one object, an array of them, or NDJSON."""
+    """The body as events: one object, an array of them, or several of either, as in NDJSON."""
 
     def __init__(self, fields: frozenset[str] = EVENT_FIELDS) -> None:
-        self._fields = fields
-        items = list(islice(_json_values(), MAX_BATCH_EVENTS + 1))
-        self.single = len(items) == 1 and not isinstance(items[0], list)
-        self._items = items[0] if len(items) == 1 and not self.single else items
-        self.size = len(body_bytes())
-        if not self._items:
-            raise Invalid("body", 'holds no event; send {"type": ..., "data": ...}')
-        check_batch(len(self._items))
+        self._fields, self.size = fields, body_size()
+        #: Whether the body is one event that is in no array. It is known once an event is read.
+        self.single = False
 
     def __iter__(self) -> Iterator[tuple[str, dict[str, Any]]]:
         """Each event, with its location for error messages."""
-        for index, item in enumerate(self._items):
+        text, where = body_text(), None
+        items = self._whole(text) if len(text) <= WHOLE_CHARACTERS else self._in_steps(text)
+        for index, item in enumerate(items):
             where = "body" if self.single else f"body[{index}]"
             yield where, check_event(item, where, self._fields)
+        if where is None:
+            raise Invalid("body", 'holds no event; send {"type": ..., "data": ...}')
+
+    def _whole(self, text: str) -> list[Any]:
+        found = list(jsontext.values(text, "body"))
+        self.single = len(found) == 1 and type(found[0]) is not list
+        items = list(chain.from_iterable([x if type(x) is list else [x] for x in found]))
+        _check_batch(len(items))
+        return items
+
+    def _in_steps(self, text: str) -> Iterator[Any]:
+        with _reading(text) as reader:
+            if more_objects_than(MAX_BATCH_EVENTS, text):
+                _check_batch(MAX_BATCH_EVENTS + 1)
+            count = 0
+            while opener := reader.peek():
+                if opener == "[":
+                    items = _records(reader, "body", count)
+                else:
+                    _check_batch(count + 1)
+                    items = iter([reader.record(f"body[{count}]" if count else "body")])
+                    self.single = not count and not reader.peek()
+                for item in items:
+                    count += 1
+                    yield item
 
 
 def idempotency() -> Idempotency | None:
@@ -120,8 +136,10 @@ def idempotency() -> Idempotency | None:
         return None
     if len(key) > 255:
         raise Invalid("header.Idempotency-Key", "is longer than 255 characters")
-    scope = "\n".join((current_tenant(), request.path, key))
-    return Idempotency(_digest(scope.encode()), _digest(body_bytes()))
+    scope = "\n".join((current_tenant(), request.path.rstrip("/"), key))
+    # Of the content, since a form's boundary and a gzip's time differ with each try.
+    content = b"\n".join([part.content for part in body_parts()])
+    return Idempotency(_digest(scope.encode()), _digest(content))
 
 
 def _digest(raw: bytes) -> str:

@@ -21,6 +21,7 @@ _STATUSES: dict[type, int] = {
     errors.Conflict: 409,
     errors.CursorExpired: 410,
     errors.TooLarge: 413,
+    errors.Unsupported: 415,
     errors.OverLimit: 429,
     errors.Unavailable: 503,
 }

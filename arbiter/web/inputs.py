@@ -8,8 +8,11 @@ from flask import request
 from marshmallow import EXCLUDE, Schema, ValidationError, fields
 
 from arbiter.errors import Invalid
+from arbiter.jsontext import to_check
 from arbiter.web.answers import View, contract_of
-from arbiter.web.bodies import json_object
+from arbiter.web.bodies import body_text, json_object
+
+_NESTS = (fields.List, fields.Nested)
 
 
 def path(schema_type: type[Schema]) -> Callable[[View], View]:
@@ -42,7 +45,15 @@ def query(schema_type: type[Schema]) -> Callable[[View], View]:
 def body(schema_type: type[Schema]) -> Callable[[View], View]:
     """Pass the fields of a JSON object to the view."""
     schema = schema_type()
-    return _input("body", schema_type, lambda _arguments: load(schema, json_object(), "body"))
+    nests = _keys(item for item in schema.fields.items() if isinstance(item[1], _NESTS))
+
+    def read(_arguments: dict[str, Any]) -> dict[str, Any]:
+        given = json_object(body_text())
+        return load(
+            schema, given | {key: to_check(given[key]) for key in nests & given.keys()}, "body"
+        )
+
+    return _input("body", schema_type, read)
 
 
 def reads(

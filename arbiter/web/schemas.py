@@ -25,6 +25,25 @@ class Seconds(fields.Float):
         return super()._deserialize(plain, *args, **kwargs)
 
 
+class Strings(fields.List[str]):
+    """A list that is refused at its first fault. Marshmallow's own would word a million of them."""
+
+    def __init__(self, each: Any = None, **options: Any) -> None:
+        super().__init__(fields.String(validate=each), **options)
+
+    def _deserialize(self, value: Any, *args: Any, **kwargs: Any) -> list[str | None]:
+        if not isinstance(value, list):
+            raise self.make_error("invalid")
+        self._validate(value)  # Its length, first.
+        for index, item in enumerate(value):
+            if type(item) is not str or self.inner.validators:
+                try:
+                    self.inner.deserialize(item)
+                except ValidationError as error:
+                    raise ValidationError({index: error.messages}) from None
+        return value
+
+
 def whole(least: int = 0, most: int = INT64_MAX, **options: Any) -> fields.Integer:
     return fields.Integer(validate=validate.Range(least, most), **options)
 

@@ -5,7 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.support.dialects import DIALECTS, having
+from tests.support.dialects import DIALECTS, LoggedRun, having
+from tests.support.sse import Api
 
 
 def only(quality):
@@ -50,7 +51,9 @@ def test_the_header_beats_the_parameter_which_beats_the_query_and_empty_is_absen
 @pytest.mark.parametrize("cursor", ["abc", "-7", "1e3", "99999", "9" * 30])
 def test_a_cursor_that_names_no_event_is_an_error_and_not_a_wait(dialect, cursor):
     dialect.write("a")
-    assert dialect.follow(cursor).status in (400, 409, 410)
+    waits = isinstance(dialect, LoggedRun) and cursor == "99999"  # Its contract says so.
+    with dialect.follow(cursor) as stream:
+        assert stream.status in ([200] if waits else [400, 409, 410])
 
 
 def test_text_comes_back_as_written_live_and_replayed(dialect):
@@ -172,3 +175,16 @@ def test_delete_ends_readers_and_removes_the_stream(dialect):
         assert list(dialect.frames(stream)) == []
     assert dialect.api.get(dialect.home).status_code == 404
     assert dialect.delete().status_code == 404
+
+
+def test_a_trailing_slash_changes_nothing(dialect):
+    once = {"Idempotency-Key": "k"}
+    first = dialect.write("a", headers=once)
+    ticket = dialect.api.send_json("/v1/tickets/", {"url": dialect.path})["ticket"]
+    dialect.path, dialect.write_path = f"{dialect.path}/", f"{dialect.write_path}/"
+    assert dialect.write("a", headers=once) == first
+    with (
+        Api(str(dialect.api.base_url)) as browser,
+        dialect.follow(via=browser, ticket=ticket) as stream,
+    ):
+        assert dialect.read(stream, 1) == ["a"]

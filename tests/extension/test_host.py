@@ -1,5 +1,6 @@
 """Arbiter inside a host app, in this process: threads, and Flask's test client."""
 
+import io
 import logging
 import subprocess
 import sys
@@ -10,12 +11,12 @@ from types import SimpleNamespace
 import flask_migrate
 import pytest
 import sqlalchemy as sa
-from flask import Flask, abort, current_app
+from flask import Flask, abort, current_app, request
 from flask_sqlalchemy import SQLAlchemy
 from sqlalchemy.orm import Session
 
 from arbiter import Arbiter, ArbiterError
-from tests.support.postgres import sql
+from tests.support.postgres import new_key, sql
 from tests.support.server import ROOT, environment
 from tests.support.sse import parse, text_of
 
@@ -275,3 +276,19 @@ def test_sessions_that_cannot_carry_an_event_are_refused_or_told_to_retry(host, 
     with pytest.raises(sa.exc.OperationalError) as failure:
         session.commit()
     assert failure.value.orig.pgcode == "40001"
+
+
+@pytest.mark.parametrize(
+    "look", [lambda: request.values, lambda: request.stream.read(5), lambda: request.get_data()]
+)
+@pytest.mark.parametrize("kind", ["curl -d", "curl -F"])
+def test_a_body_that_a_hosts_hook_has_read_still_arrives_whole(host, look, kind):
+    host.app.before_request(lambda: [look(), None][1])
+    event = b'{"data": "a+b=%41&c"}'
+    sent = {"data": event, "content_type": "application/x-www-form-urlencoded"}
+    if kind == "curl -F":
+        sent = {"data": {"file": (io.BytesIO(event), "events.json")}}
+    client, auth = host.app.test_client(), {"Authorization": new_key(host.url)}
+    assert client.post("/events/v1/streams/s/events", headers=auth, **sent).status_code == 201
+    [stored] = client.get("/events/v1/streams/s/events", headers=auth).json["events"]
+    assert stored["data"] == "a+b=%41&c"

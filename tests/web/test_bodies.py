@@ -1,9 +1,13 @@
+import gzip
 import json
 import socket
+import subprocess
+import zlib
 
 import pytest
 
-from tests.support.dialects import DIALECTS, AgentRun, having
+from tests.support.dialects import DIALECTS, AgentRun, LoggedRun, NamedStream, having
+from tests.support.waiting import program
 
 TEXTS = ["café", "naïve €"]
 
@@ -91,3 +95,96 @@ def test_a_body_that_is_cut_off_between_events_stores_nothing(server, api):
         sock.shutdown(socket.SHUT_WR)
         assert sock.recv(100).startswith(b"HTTP/1.1 400")
     assert api.get(run.home).json()["request"]["last_seq"] == 1
+
+
+def raw_deflate(body):
+    return zlib.compress(body, wbits=-15)
+
+
+WRAPPED = {
+    "gzip": lambda body: {"content": gzip.compress(body), "headers": {"Content-Encoding": "gzip"}},
+    "gzip in two members": lambda body: {
+        "content": iter([gzip.compress(body[:9]), gzip.compress(body[9:])]),
+        "headers": {"Content-Encoding": "identity, X-GZIP"},
+    },
+    "a .gz file": lambda body: {"content": gzip.compress(body)},
+    "deflate": lambda body: {
+        "content": zlib.compress(body),
+        "headers": {"Content-Encoding": "deflate"},
+    },
+    "bare deflate": lambda body: {
+        "content": raw_deflate(body),
+        "headers": {"Content-Encoding": "deflate"},
+    },
+    "a form's file": lambda body: {"files": {"file": ("two.log", body)}},
+    "a form's field": lambda body: {"files": {"file": (None, body)}},
+    "a form's .gz file": lambda body: {"files": {"file": ("two.gz", gzip.compress(body))}},
+    "a form's two files": lambda body: {
+        "files": [("f", ("a", line.decode().encode("utf-16"))) for line in body.splitlines()]
+    },
+}
+
+
+@pytest.mark.parametrize("wrapped", WRAPPED)
+@pytest.mark.parametrize("dialect_type", [NamedStream, LoggedRun])
+def test_a_wrapped_body_reads_like_a_plain_one_and_its_repeat_is_known(dialect, wrapped):
+    body = (ndjson(dialect.body(TEXTS)) if dialect.any_json else "\r\n".join(TEXTS) + "\n").encode()
+    answers = []
+    for _ in range(2):
+        sent = WRAPPED[wrapped](body)
+        sent["headers"] = sent.get("headers", {}) | {"Idempotency-Key": "k"}
+        answers.append(dialect.api.post(dialect.write_path, **sent))
+    assert answers[0].status_code == 201 and answers[0].json() == answers[1].json()
+    dialect.write("end")
+    with dialect.follow() as stream:
+        assert dialect.read(stream, 3) == [*TEXTS, "end"]
+
+
+@pytest.mark.parametrize(
+    ("sent", "status", "cause"),
+    [
+        ({"content": b"a", "headers": {"Content-Encoding": "br"}}, 415, "'br' cannot be read"),
+        ({"content": b"a line", "headers": {"Content-Encoding": "gzip"}}, 400, "not valid gzip"),
+        ({"content": gzip.compress(b"a line")[:-9]}, 400, "not valid gzip"),
+        (
+            {"content": zlib.compress(b"a")[:-2], "headers": {"Content-Encoding": "deflate"}},
+            400,
+            "cut off",
+        ),
+        (
+            {"files": {"file": b"a"}, "data": {"stream": "stderr"}},
+            400,
+            "body.stream: is not a file",
+        ),
+        ({"files": [("file", b"a")] * 101}, 413, "100 files"),
+        ({"content": b"a", "headers": {"Content-Type": "multipart/form-data"}}, 400, "multipart"),
+    ],
+)
+def test_a_wrapping_that_cannot_be_read_is_refused_with_its_cause(api, sent, status, cause):
+    log = LoggedRun(api)
+    answer = api.post(log.write_path, **sent)
+    assert answer.status_code == status and cause in answer.json()["detail"]
+    assert api.get(log.home).json()["total_lines"] == 0
+
+
+LINES = '{"lines": [{"text": "a"}]}'
+
+
+@pytest.mark.parametrize(
+    ("flags", "stored"),
+    [
+        (["-d", LINES], ["a"]),
+        (["-d", LINES, "-H", "Content-Type:"], ["a"]),
+        (["-d", LINES, "-H", "Content-Type: text/plain"], [LINES]),
+        (["-d", other := '{"lines": [{"text": "a"}], "level": 3}'], [other]),
+        (["-d", other := '{"lines": [4, 5]}'], [other]),
+        (["--data-binary", f"{LINES}\n{LINES}"], [LINES, LINES]),
+        (["-F", "file=@two.log"], ["one", "two"]),
+    ],
+)
+def test_curls_defaults_give_a_log_the_lines_that_were_meant(api, tmp_path, flags, stored):
+    log = LoggedRun(api)
+    (tmp_path / "two.log").write_text("one\ntwo\n")
+    command = [program("curl"), "-sf", "-H", f"Authorization: {api.key}", *flags]
+    subprocess.run([*command, f"{api.base_url}{log.write_path}"], cwd=tmp_path, check=True)
+    assert [line["text"] for line in api.get(log.write_path).json()["lines"]] == stored

@@ -29,7 +29,7 @@ def issue_ticket(url: str, ttl_seconds: float) -> Response:
     path, pinned = unquote(parts.path), parse_qs(parts.query, keep_blank_values=True)
     if "ticket" in pinned:
         raise Invalid("body.url", "has a ticket already")
-    if path.endswith("/v1/sse") and "stream" not in pinned:
+    if path.rstrip("/").endswith("/v1/sse") and "stream" not in pinned:
         raise Invalid("body.url", "must name its streams, as in /v1/sse?stream=a&stream=b")
     runtime, key_id = current_runtime(), cast(Grant, current_grant()).key_id
     ticket, expires_at = runtime.tickets.issue(key_id, path, pinned, ttl_seconds)

@@ -22,7 +22,7 @@ class Line(NamedTuple):
 
 
 class Lines:
-    """A body's lines. Plain text may hold millions, so they stay strings until they are stored."""
+    """A body's lines. Plain text may hold a million, so they stay strings until they are stored."""
 
     def __init__(self, given: Sequence[Line | str]) -> None:
         self._given = given

@@ -2,14 +2,15 @@
 
 from functools import partial
 
-from flask import Response, request
+from flask import Response
 from ulid import ULID
 
 from arbiter.access.keys import Scope
 from arbiter.api.run_logs import lifecycle, schemas
+from arbiter.api.run_logs.bodies import body_lines
 from arbiter.api.run_logs.frames import LogFrames, cursor_at, line_at
 from arbiter.api.run_logs.lifecycle import KIND, LoggedRuns, log_ref
-from arbiter.api.run_logs.lines import Line, Lines, printed
+from arbiter.api.run_logs.lines import Lines, printed
 from arbiter.api.run_logs.schemas import RunPath, TaskPath, describe_run, total_lines
 from arbiter.errors import Invalid
 from arbiter.jsontext import Verbatim
@@ -22,13 +23,15 @@ from arbiter.store.streams import Stream, find_stream, list_folders, list_stream
 from arbiter.web.answers import answers, json_answer, no_content, streams
 from arbiter.web.auth import current_tenant, requires
 from arbiter.web.blueprint import Api
-from arbiter.web.bodies import body_bytes, body_text, check_batch, idempotency, json_object
+from arbiter.web.bodies import body_size, idempotency
 from arbiter.web.current import current_runtime
-from arbiter.web.inputs import body, load, path, query, reads
+from arbiter.web.inputs import body, path, query, reads
 from arbiter.web.schemas import ListQuery
-from arbiter.web.sse import check_within, last_event_id, parse_seq, sse_response
+from arbiter.web.sse import last_event_id, parse_seq, sse_response
 
-blueprint = Api("run_logs", services=[LoggedRuns])
+blueprint = Api(
+    "run_logs", services=[LoggedRuns], name_rules={"/api/tasks/": f"must match {schemas.TASK_NAME}"}
+)
 
 RUNS = "/api/tasks/<taskName>/runs"
 RUN = f"{RUNS}/<runId>"
@@ -99,7 +102,7 @@ def delete_run(task_name: str, run_id: str) -> Response:
 @answers(201, schemas.LinesAppended)
 def append_lines(task_name: str, run_id: str) -> Response:
     """Append lines, sent as JSON or as plain text, and renew the lease."""
-    return json_answer(_write(task_name, run_id, partial(lifecycle.writing, _body_lines())), 201)
+    return json_answer(_write(task_name, run_id, partial(lifecycle.writing, body_lines())), 201)
 
 
 @blueprint.post(f"{RUN}/heartbeat")
@@ -132,14 +135,12 @@ def end_run(task_name: str, run_id: str, exit_code: int) -> Response:
 def follow_log(task_name: str, run_id: str, anchor: int, replay_limit: int) -> Response:
     """Replay a log from a line, then follow it until the run ends."""
     stream = _find(task_name, run_id)
-    if seen := last_event_id():
-        line, frames = parse_seq(seen, least=-1) + 1, LogFrames()
-        check_within(stream, line, "from")
-    else:
-        total, wanted = total_lines(stream), line_at(stream, anchor)
-        line = min(wanted, total)
-        at_live_end = anchor < 0 and line == total and not stream.closed
-        frames = LogFrames(line - 1 if at_live_end else None, wanted if wanted > total else 0)
+    total, seen = total_lines(stream), last_event_id()
+    wanted = parse_seq(seen, least=-1) + 1 if seen else line_at(stream, anchor)
+    # An id past the last line of a finished log is that of its `done`.
+    line = wanted if seen and stream.closed else min(wanted, total)
+    at_live_end = not seen and anchor < 0 and line == total and not stream.closed
+    frames = LogFrames(line - 1 if at_live_end else None, wanted if wanted > total else 0)
     return sse_response(frames, cursor_at(stream, line, replay_limit))
 
 
@@ -182,19 +183,4 @@ def _find(task_name: str, run_id: str) -> Stream:
 
 def _write(task_name: str, run_id: str, plan: Plan) -> object:
     ref = log_ref(current_tenant(), task_name, run_id)
-    return current_runtime().log.append(
-        Write(ref, plan, once=idempotency(), size=len(body_bytes()))
-    )
-
-
-def _body_lines() -> Lines:
-    if request.mimetype == "application/json":
-        given = json_object()
-        if isinstance(given.get("lines"), list):
-            check_batch(len(given["lines"]))
-        lines = Lines([Line(**line) for line in load(schemas.LinesIn(), given, "body")["lines"]])
-    else:
-        lines = Lines.of_text(body_text("name its charset, as in text/plain; charset=windows-1252"))
-    if not lines.count:
-        raise Invalid("body", "holds no line")
-    return lines
+    return current_runtime().log.append(Write(ref, plan, once=idempotency(), size=body_size()))

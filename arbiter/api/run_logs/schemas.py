@@ -8,9 +8,11 @@ from arbiter.store.streams import Stream
 from arbiter.web.answers import rfc3339
 from arbiter.web.schemas import INT64_MAX, Pattern, lease_field, nullable, object_of, whole
 
+TASK_NAME = "^[a-zA-Z0-9._-]{1,100}$"
+
 
 class TaskPath(Schema):
-    task_name = fields.String(data_key="taskName", validate=Pattern("^[a-zA-Z0-9._-]{1,100}$"))
+    task_name = fields.String(data_key="taskName", validate=Pattern(TASK_NAME))
 
 
 class RunPath(TaskPath):

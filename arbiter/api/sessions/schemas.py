@@ -7,6 +7,7 @@ from marshmallow import EXCLUDE, Schema, ValidationError, fields, post_load, pre
 from arbiter.api.sessions.envelopes import SessionEvent
 from arbiter.checks import check_type, payload
 from arbiter.errors import Invalid
+from arbiter.jsontext import to_check
 from arbiter.store.events import Filter
 from arbiter.store.streams import Stream
 from arbiter.web.answers import rfc3339
@@ -120,7 +121,9 @@ def session_event(where: str, item: dict[str, Any]) -> SessionEvent:
     name, context = check_type(item.get("type"), f"{where}.type"), item.get("context", {})
     if not _is_known(name):
         raise Invalid(f"{where}.type", _UNKNOWN_TYPE.format(name))
-    if not isinstance(context, dict) or not all(isinstance(v, str) for v in context.values()):
+    if not isinstance(context := to_check(context), dict) or not all(
+        isinstance(v, str) for v in context.values()
+    ):
         raise Invalid(f"{where}.context", "must be an object of strings")
     data = payload(item["data"], f"{where}.data")
     return SessionEvent(name, payload(context, f"{where}.context") if context else "{}", data)

@@ -10,7 +10,7 @@ from arbiter.api.streams.following import Start, many_response, stream_response
 from arbiter.api.streams.frames import JsonFrames, TextFrames, gap_event
 from arbiter.api.streams.lifecycle import KIND, stream_ref
 from arbiter.api.streams.schemas import StreamEventIn, describe_stream
-from arbiter.checks import stream_event
+from arbiter.checks import STREAM_NAME_RULE, stream_event
 from arbiter.jsontext import Verbatim
 from arbiter.store.append import Write
 from arbiter.store.ranges import read_up_to
@@ -23,7 +23,9 @@ from arbiter.web.current import current_runtime
 from arbiter.web.inputs import body, query, reads
 from arbiter.web.schemas import Appended, ListQuery
 
-blueprint = Api("streams", services=[lifecycle.StreamRetention])
+blueprint = Api(
+    "streams", services=[lifecycle.StreamRetention], name_rules={"/v1/streams/": STREAM_NAME_RULE}
+)
 
 
 @blueprint.post("/v1/streams/<name>/events")

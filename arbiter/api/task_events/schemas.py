@@ -12,9 +12,10 @@ from marshmallow import INCLUDE, Schema, ValidationError, fields, post_load, val
 from arbiter.api.task_events.outbox import TaskEvent
 from arbiter.checks import payload
 from arbiter.errors import Invalid
+from arbiter.jsontext import to_check
 from arbiter.store.events import Filter
 from arbiter.web.inputs import load
-from arbiter.web.schemas import Pattern, nullable, object_of, whole
+from arbiter.web.schemas import Pattern, Strings, nullable, object_of, whole
 
 STATUSES = ("todo", "in_progress", "in_review", "blocked", "done", "cancelled")
 TASK_ID = Pattern("^tsk_[A-Za-z0-9]{1,200}$")
@@ -52,13 +53,13 @@ class TaskData(_Open):
     taskIdentifier = _text()
     status = _one_of(*STATUSES)
     summary = _text()
-    availableActions = fields.List(fields.String(), required=True)
+    availableActions = Strings(required=True)
     links = fields.Nested(Links, required=True)
 
 
 class TaskUpdated(TaskData):
     previousStatus = _one_of(*STATUSES, allow_none=True)
-    changedFields = fields.List(fields.String(), required=True)
+    changedFields = Strings(required=True)
     actor = fields.Nested(Actor, required=True)
 
 
@@ -139,9 +140,9 @@ _OUTSIDE_DATA = _OutsideData(unknown=INCLUDE)
 
 def task_event(where: str, item: dict[str, Any]) -> TaskEvent:
     load(_OUTSIDE_DATA, item, where)
-    load(DATA_OF[item["type"]], item["data"], f"{where}.data")
+    data = load(DATA_OF[item["type"]], to_check(item["data"]), f"{where}.data")
     texts = {name: payload(item.get(name), f"{where}.{name}") for name in ("traceId", "data")}
     for name, text in texts.items():
         if "\\ud" in text and _LONE_SURROGATE.search(text):
             raise Invalid(f"{where}.{name}", "holds half of a surrogate pair")
-    return TaskEvent(item["type"], item["data"]["taskId"], texts["traceId"], texts["data"])
+    return TaskEvent(item["type"], data["taskId"], texts["traceId"], texts["data"])

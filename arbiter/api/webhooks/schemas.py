@@ -10,12 +10,12 @@ from arbiter.api.webhooks.delivery import MAX_ATTEMPTS, MAX_BACKOFF_SECONDS
 from arbiter.api.webhooks.models import Delivery, Subscription
 from arbiter.web.answers import rfc3339
 from arbiter.web.current import current_installation
-from arbiter.web.schemas import ListQuery, Pattern, nullable, object_of
+from arbiter.web.schemas import ListQuery, Pattern, Strings, nullable, object_of
 
 
 class WebhookFilters(Schema):
-    task_ids = fields.List(
-        fields.String(validate=TASK_ID),
+    task_ids = Strings(
+        TASK_ID,
         data_key="taskIds",
         load_default=None,
         validate=validate.Length(max=1000),
@@ -24,8 +24,8 @@ class WebhookFilters(Schema):
 
 class NewSubscription(Schema):
     url = fields.String(required=True, validate=validate.Length(max=2000))
-    event_types = fields.List(
-        fields.String(validate=validate.OneOf(list(DATA_OF))),
+    event_types = Strings(
+        validate.OneOf(list(DATA_OF)),
         data_key="eventTypes",
         required=True,
         validate=validate.Length(1, 25),

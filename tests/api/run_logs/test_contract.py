@@ -199,3 +199,19 @@ def test_a_bad_line_is_located_and_the_bounds_themselves_pass(api, run):
         api.follow(f"/api/tasks/{'a' * 100}/runs/{ULID}/log/stream?replay_limit=50000").status
         == 404
     )
+
+
+def test_an_id_ahead_of_a_live_log_waits_as_from_does(api):
+    log = LoggedRun(api)
+    log.write("0")
+    streams = [log.follow("5"), log.follow(**{"from": 6})]
+    log.write(*"1234567")
+    log.finish()
+    by_id, by_from = ([frame.raw for frame in stream] for stream in streams)
+    assert by_id == by_from and [raw.split()[1] for raw in by_id] == ["6", "7", "8"]
+
+
+def test_a_body_of_over_a_million_lines_is_refused(api):
+    log = LoggedRun(api)
+    answer = api.post(log.write_path, content="\n" * 1_000_000 + "x")
+    assert answer.status_code == 413 and "1,000,000 lines" in answer.text

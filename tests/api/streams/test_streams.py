@@ -156,3 +156,14 @@ def test_a_hundred_streams_fit_and_a_ticket_pins_them(server, api):
         assert stream.one().json["stream"] == "s42"
     ticketed = api.send_json("/v1/tickets", {"url": "/v1/sse?stream=s1"})["url"]
     assert server.client().follow(f"{ticketed}&stream=s42").status == 403
+
+
+@pytest.mark.parametrize("name", ["a/b", "a%2Fb"])
+def test_a_name_with_a_slash_is_told_the_naming_rule(api, name):
+    answer = api.post(f"/v1/streams/{name}/events", json={"data": 1})
+    assert answer.status_code == 404 and "no slash, and must be 1 to 200" in answer.text
+    assert "no slash, and must match" in api.post(f"/api/tasks/{name}/runs").text
+
+
+def test_a_trailing_slash_does_not_free_a_ticket_from_naming_its_streams(api):
+    assert "must name its streams" in api.post("/v1/tickets", json={"url": "/v1/sse/"}).text

@@ -1,0 +1,99 @@
+"""Receiving a request's body, once, whoever has read it before."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+from flask import request
+from werkzeug.exceptions import HTTPException
+
+from arbiter import concurrency
+from arbiter.errors import Invalid, TooLarge
+from arbiter.runtime import Runtime, Service
+from arbiter.web.current import current_runtime
+from arbiter.web.wrappings import BODY_TOO_LARGE, MAX_BODY_BYTES, Part, codings_in, unwrap, within
+
+SMALL_BODY_BYTES = 2**16
+#: Large bodies that one worker reads at once, and how long each may take.
+UPLOADS = 32
+UPLOAD_SECONDS = 60
+
+_PARTS = "arbiter.parts"
+
+
+class _Uploads(Service):
+    def __init__(self, runtime: Runtime) -> None:
+        super().__init__(runtime)
+        self._slots = concurrency.FairSemaphore(UPLOADS)
+
+    def slot(self) -> AbstractContextManager[None]:
+        return self._slots.hold(5, "too many large bodies are arriving; try again shortly")
+
+
+class _KeptInput:
+    """The server's input stream, which keeps what is read from it."""
+
+    def __init__(self, source: Any) -> None:
+        self._source, self._chunks, self._size = source, list[bytes](), 0
+
+    def read(self, size: int = -1) -> bytes:
+        return self._keep(self._source.read(size))
+
+    def readline(self, size: int = -1) -> bytes:
+        return self._keep(self._source.readline(size))
+
+    def from_the_start(self, size: int) -> bytes:
+        while self._size < size and self.read(size - self._size):
+            pass
+        chunks, self._chunks = self._chunks, []
+        return b"".join(chunks)
+
+    def _keep(self, chunk: bytes) -> bytes:
+        if self._size <= MAX_BODY_BYTES:
+            self._chunks.append(chunk)
+        self._size += len(chunk)
+        return chunk
+
+
+def keep_body(environ: dict[str, Any]) -> None:
+    """Call it before a host's hooks run. One that looks at `request.values` uses the body up."""
+    if "stream" not in vars(environ["werkzeug.request"]):
+        environ["wsgi.input"] = _KeptInput(environ["wsgi.input"])
+
+
+def body_parts() -> list[Part]:
+    environ = request.environ
+    parts: list[Part] | None = environ.get(_PARTS)
+    if parts is None:
+        named = environ.get("HTTP_CONTENT_ENCODING")
+        codings = codings_in(named) if named else ()
+        parts = unwrap(_receive(environ), environ.get("CONTENT_TYPE", ""), codings)
+        environ[_PARTS] = parts
+    return parts
+
+
+def _receive(environ: dict[str, Any]) -> bytes:
+    length = environ.get("CONTENT_LENGTH", "")
+    declared = int(length) if length.isdecimal() else None
+    if (declared or 0) > MAX_BODY_BYTES:
+        raise TooLarge("body", BODY_TOO_LARGE)
+    small = (declared or 0) <= SMALL_BODY_BYTES and "HTTP_TRANSFER_ENCODING" not in environ
+    slot = nullcontext() if small else current_runtime().service(_Uploads).slot()
+    try:
+        with slot, concurrency.deadline(UPLOAD_SECONDS, TimeoutError()):
+            raw = _read(environ, declared)
+    except (HTTPException, OSError):
+        raise Invalid("body", "was cut off") from None
+    if len(raw) < (declared or 0):
+        raise Invalid("body", "was cut off")
+    return within(raw, MAX_BODY_BYTES)
+
+
+def _read(environ: dict[str, Any], declared: int | None) -> bytes:
+    # One byte more shows that a chunked body goes on, where Werkzeug would cut it in silence.
+    most = MAX_BODY_BYTES + 1
+    if not isinstance(source := environ["wsgi.input"], _KeptInput):
+        request.max_content_length = most
+        return request.get_data()
+    if declared is None:
+        return source.from_the_start(most) if environ.get("wsgi.input_terminated") else b""
+    return source.from_the_start(declared)
