@@ -7,7 +7,6 @@ import time
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
-from email.utils import parsedate_to_datetime
 from typing import Any
 
 import httpcore
@@ -15,6 +14,7 @@ import httpx
 
 from arbiter import concurrency
 from arbiter.errors import Invalid
+from arbiter.retry_after import seconds_to_wait
 from arbiter.tls import tls_context
 
 ATTEMPT_SECONDS = 10.0
@@ -73,8 +73,8 @@ def post(url: str, headers: Mapping[str, str], body: bytes, allow_private: bool)
             context = tls_context() if target.scheme == "https" else None
             pool = stack.enter_context(httpcore.ConnectionPool(context, network_backend=dialer))
             with pool.stream("POST", address, headers=sent, content=body) as response:
-                wait = httpx.Headers(response.headers).get("Retry-After", "")
-                return Reply(response.status, retry_after=_seconds_in(wait))
+                wait = seconds_to_wait(httpx.Headers(response.headers))
+                return Reply(response.status, retry_after=wait)
     except (
         OSError,
         UnicodeError,
@@ -122,11 +122,3 @@ class _Dialer(httpcore.SyncBackend):
         timer = threading.Timer(self._until - time.monotonic(), cut)
         timer.start()
         self._cleanup.callback(timer.cancel)
-
-
-def _seconds_in(retry_after: str) -> float:
-    if retry_after.isdecimal():
-        return float(retry_after)
-    with suppress(ValueError, OverflowError):
-        return parsedate_to_datetime(retry_after).timestamp() - time.time()
-    return 0
