@@ -1,7 +1,7 @@
 """An agent is a generator: it is given a run, and yields text and events."""
 
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -27,6 +27,13 @@ class Run:
     tenant: str
     #: Set once nothing more that the agent yields will be stored.
     cancelled: threading.Event = field(default_factory=concurrency.new_event, repr=False)
+
+
+@dataclass(frozen=True)
+class Finished:
+    """What a built-in agent returns to add members to its run's `done`. It is not public."""
+
+    members: Mapping[str, Any]
 
 
 AgentFunction = Callable[[Run], Iterable[str | Event]]

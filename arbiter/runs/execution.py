@@ -1,13 +1,13 @@
 """One agent at work: a task that runs it, and a task that stores what it yields."""
 
 import queue
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from arbiter import concurrency
-from arbiter.agents.agent import Agent, AgentFailed, Event, Run
+from arbiter.agents.agent import Agent, AgentFailed, Event, Finished, Run
 from arbiter.errors import ArbiterError, Conflict, NotFound, Unavailable
 from arbiter.postgres.database import Transaction
 from arbiter.runs.lifecycle import Runs, require_running, text_source
@@ -24,6 +24,7 @@ RETRY_SECONDS = 0.25
 
 class _Returned(NamedTuple):
     error: str | None
+    members: Mapping[str, Any] | None = None
 
 
 class Execution:
@@ -51,10 +52,11 @@ class Execution:
 
     def _run_agent(self) -> None:
         error: str | None = "the agent exited"
+        members = None
         try:
             with self._runs.runtime.app.app_context():
                 answer = self._agent.function(self._run)
-                self._collect(iter([answer] if isinstance(answer, str) else answer))
+                members = self._collect(iter([answer] if isinstance(answer, str) else answer))
             error = None
         except (AgentFailed, ArbiterError) as failure:
             error = str(failure)
@@ -62,13 +64,16 @@ class Execution:
             concurrency.log_failure(f"Agent {self._name!r}", failure)
             error = f"{type(failure).__name__}: {failure}"
         finally:
-            self._hand_over(_Returned(error))
+            self._hand_over(_Returned(error, members))
 
-    def _collect(self, items: Iterator[object]) -> None:
+    def _collect(self, items: Iterator[object]) -> Mapping[str, Any] | None:
+        """Hand over all that the agent yields. The result is what it adds to `done`."""
         try:
-            for item in items:
-                if not self._hand_over(self._to_event(item)):
-                    return
+            while self._hand_over(self._to_event(next(items))):
+                pass
+            return None
+        except StopIteration as end:
+            return end.value.members if isinstance(end.value, Finished) else None
         finally:
             if close := getattr(items, "close", None):
                 close()
@@ -103,8 +108,9 @@ class Execution:
                     self._retry_while_unavailable(partial(self._append, events, last_seq))
                     last_seq += len(events)
                 if returns:
+                    error, members = returns[0]
                     self._retry_while_unavailable(
-                        partial(self._runs.end, self.ref, returns[0].error)
+                        partial(self._runs.end, self.ref, error, members=members)
                     )
                     return
         except (Conflict, NotFound):

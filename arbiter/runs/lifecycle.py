@@ -1,7 +1,7 @@
 """How an agent run begins, grows and ends. Every ending passes through `Runs._ending`."""
 
 import secrets
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -98,9 +98,16 @@ class Runs(Service):
         write = Write(ref, plan, once=once, size=sum(len(event.data) for event in events))
         return self.runtime.log.append_alone(write) if ends else self.runtime.log.append(write)
 
-    def end(self, ref: StreamRef, error: str | None = None, state: str | None = None) -> None:
+    def end(
+        self,
+        ref: StreamRef,
+        error: str | None = None,
+        state: str | None = None,
+        members: Mapping[str, Any] | None = None,
+    ) -> None:
         """Write the server's own `done`. Raises Conflict if the run has ended already."""
         done = {"ok": True} if error is None else {"ok": False, "error": cut(error, ERROR_BYTES)}
+        done.update(members or {})
         self.runtime.log.append_alone(
             Write(ref, lambda tx, stream: self._ending(tx, stream, done, state=state))
         )
