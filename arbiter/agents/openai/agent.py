@@ -1,0 +1,128 @@
+"""The request to the model, and when to send it again.
+
+A request is sent again only while the run has no output, so a reader never sees anything twice.
+"""
+
+import json
+import random
+from collections.abc import Generator, Iterator, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from typing import Any
+from urllib.parse import urlsplit
+
+import httpx
+
+from arbiter import concurrency
+from arbiter.agents.agent import AgentFailed, Event, Finished, Run
+from arbiter.agents.openai.answer import Answer
+from arbiter.agents.openai.chunks import read_chunks
+from arbiter.agents.openai.credentials import Credentials, read_credentials
+from arbiter.agents.openai.failures import Failure, connection_failure, status_failure
+from arbiter.tls import tls_context
+
+RETRIES = 3
+FIRST_BACKOFF_SECONDS = 0.5
+#: Someone is waiting for the answer, so a longer Retry-After fails the run at once.
+LONGEST_WAIT_SECONDS = 60
+ERROR_CHARACTERS = 1000
+
+
+@dataclass(frozen=True)
+class OpenAI:
+    base_url: str
+    model: str
+    api_key_env: str | None = None
+    system: str | None = None
+    #: How long the model may keep silent.
+    timeout_seconds: float = 120
+    #: For each further header, the name of the variable that holds its value.
+    headers_env: Mapping[str, str] = field(default_factory=dict)
+    #: Further members of the request, such as `temperature`.
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    def __call__(self, run: Run) -> Generator[str | Event, None, Finished | None]:
+        credentials = read_credentials(self.api_key_env, self.headers_env)
+        try:
+            with self._client(credentials) as http:
+                return (yield from self._ask_with_retries(http, run))
+        except Failure as failure:
+            # Redact first: a secret that was cut in half would no longer be found.
+            problem = " ".join(credentials.redact(str(failure)).split())
+        raise AgentFailed(problem[:ERROR_CHARACTERS])
+
+    def _client(self, credentials: Credentials) -> httpx.Client:
+        headers = httpx.Headers({"Content-Type": "application/json", "Accept": "text/event-stream"})
+        headers.update(credentials.headers)
+        return httpx.Client(verify=tls_context(), timeout=self.timeout_seconds, headers=headers)
+
+    def _url(self) -> str:
+        base = urlsplit(self.base_url)
+        return base._replace(path=f"{base.path.rstrip('/')}/chat/completions").geturl()
+
+    def _messages(self, run: Run) -> list[dict[str, str]]:
+        system = [{"role": "system", "content": self.system}] if self.system else []
+        return [*system, {"role": "user", "content": run.message}]
+
+    def _ask_with_retries(
+        self, http: httpx.Client, run: Run
+    ) -> Generator[str | Event, None, Finished | None]:
+        request = {
+            "model": self.model,
+            "messages": self._messages(run),
+            "stream": True,
+            "stream_options": {"include_usage": True},
+            **self.options,
+        }
+        retries = 0
+        while not run.cancelled.is_set():
+            answer = Answer()
+            try:
+                yield from self._ask(http, request, answer)
+                return (yield from answer.finish())
+            except Failure as failure:
+                if answer.has_output:
+                    raise
+                # Not every endpoint names the member that it refuses, and this is the only
+                # one that we add unasked.
+                if failure.status in (400, 422) and "stream_options" in request:
+                    del request["stream_options"]
+                    continue
+                if not failure.temporary or retries == RETRIES:
+                    raise
+                run.cancelled.wait(_backoff(failure, retries))
+                retries += 1
+        return None
+
+    def _ask(
+        self, http: httpx.Client, request: Mapping[str, Any], answer: Answer
+    ) -> Iterator[str | Event]:
+        try:
+            with http.stream("POST", self._url(), content=json.dumps(request)) as response:
+                if not response.is_success:
+                    with self._deadline():
+                        raise status_failure(response)
+                chunks = read_chunks(response.iter_bytes())
+                while not answer.closed:
+                    with self._deadline():
+                        chunk = next(chunks, None)
+                    if chunk is None:
+                        break
+                    yield from answer.take(chunk)
+                content_type = response.headers.get("Content-Type", "").lower()
+                if not answer.begun and "text/event-stream" not in content_type:
+                    raise Failure("the model did not answer with an event stream; check base_url")
+        except httpx.HTTPError as error:
+            if not answer.complete:  # After the finish reason, only the usage can be lost.
+                raise connection_failure(error, self.timeout_seconds) from None
+
+    def _deadline(self) -> AbstractContextManager[Any]:
+        """httpx's own timeout would count a proxy's keep-alive comments as progress."""
+        return concurrency.deadline(self.timeout_seconds, httpx.ReadTimeout(""))
+
+
+def _backoff(failure: Failure, retries: int) -> float:
+    if failure.retry_after > LONGEST_WAIT_SECONDS:
+        raise Failure(f"{failure} (it asks for a wait of {failure.retry_after:.0f} s)")
+    # At random, so that runs that were refused together do not all come back together.
+    return failure.retry_after or FIRST_BACKOFF_SECONDS * 2.0**retries * random.uniform(0.75, 1)

@@ -1,0 +1,101 @@
+"""The forms in which an endpoint fails, and which of them are worth another try."""
+
+import json
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import httpx
+
+from arbiter.retry_after import seconds_to_wait
+
+BODY_BYTES = 65_536
+
+#: Where endpoints put the words of an error, or the next level of it.
+_EXPLAINING = ("error", "message", "detail", "msg", "status_msg")
+
+
+@dataclass(eq=False)
+class Failure(Exception):
+    """One request has failed. The problem may still quote a secret."""
+
+    problem: str
+    temporary: bool = False
+    retry_after: float = 0
+    status: int | None = None
+
+    def __str__(self) -> str:
+        return self.problem
+
+
+def status_failure(response: httpx.Response) -> Failure:
+    body = b""
+    with suppress(httpx.HTTPError):  # The status says enough if the body is cut off.
+        for piece in response.iter_bytes():
+            if len(body := body + piece) > BODY_BYTES:
+                break
+    status = response.status_code
+    said = explain(body.decode("utf-8-sig", "replace").strip()) or response.reason_phrase
+    problem = f"the model answered HTTP {status}: {said}"
+    return Failure(problem, _temporary(status), seconds_to_wait(response.headers), status)
+
+
+def connection_failure(error: httpx.HTTPError, timeout_seconds: float) -> Failure:
+    if isinstance(error, httpx.TimeoutException):  # Not tried again: the time has been used up.
+        return Failure(f"the model stalled: nothing came for {timeout_seconds:g} s")
+    if isinstance(error, httpx.ConnectError):
+        return Failure(f"the model cannot be reached: {error}", temporary=True)
+    return Failure(f"the connection to the model was cut: {error}", temporary=True)
+
+
+def raise_reported_error(holder: dict[str, Any]) -> None:
+    """Fail if a chunk, a choice or a delta reports an error, although the status was 200."""
+    if (error := _error_in(holder)) is None:
+        return
+    # Gateways send 200 before the model has begun, and then the real status as the error's code.
+    details = error if isinstance(error, dict) else holder
+    codes = (str(details.get(name)) for name in ("code", "status", "status_code"))
+    temporary = any(len(code) == 3 and code.isdecimal() and _temporary(int(code)) for code in codes)
+    raise Failure(f"the model failed in mid-answer: {explain(error)}", temporary)
+
+
+def explain(error: Any) -> str:
+    """The words of an error, or all of it where they cannot be found."""
+    if isinstance(error, str):
+        with suppress(ValueError, RecursionError):  # A proxy quotes the JSON that it was sent.
+            if isinstance(quoted := json.loads(error), dict | list):
+                return explain(quoted)
+        return error
+    if isinstance(error, list) and len(error) == 1:  # As Gemini wraps its errors.
+        return explain(error[0])
+    # A validation error has a `loc`, and without that its words do not say what was refused.
+    if isinstance(error, dict) and "loc" not in error:
+        words = next((error[name] for name in _EXPLAINING if _says_something(error.get(name))), "")
+        metadata = error.get("metadata")  # OpenRouter has the provider's own words here.
+        raw = metadata.get("raw") if isinstance(metadata, dict) else None
+        if words:
+            return explain(words) + (f": {explain(raw)}" if raw else "")
+    return json.dumps(error, ensure_ascii=False)
+
+
+def _says_something(value: object) -> bool:
+    return bool(value) and isinstance(value, str | dict | list)
+
+
+def _temporary(status: int) -> bool:
+    return status in (408, 429) or 500 <= status < 600
+
+
+def _error_in(holder: dict[str, Any]) -> Any:
+    match holder:
+        case {"error": error} if error:
+            return error if _says_something(error) else holder
+        case {"x_groq": {"error": error}} if error:
+            return error
+        case {"base_resp": {"status_code": code} as error} if code:  # MiniMax.
+            return error
+        case {"object": "error" | "Error"} | {"type": "error"}:
+            return holder
+        case {"message": str(words)} | {"detail": words} | {"msg": words} if words:
+            return None if holder.get("choices") else holder
+    return None

@@ -1,0 +1,81 @@
+"""Tool calls, put together from their pieces.
+
+OpenAI numbers the calls with `index`, and sends each id and name once. Other endpoints leave the
+index out or always send 0, leave the id out or change it, and repeat what they have already sent.
+"""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+from arbiter import jsontext
+
+
+@dataclass
+class _Call:
+    """A call so far, or one piece of it."""
+
+    index: int | None
+    id: str
+    name: str
+    arguments: str
+
+    def has_all_arguments(self) -> bool:
+        try:
+            return self.arguments.rstrip().endswith("}") and json.loads(self.arguments) is not None
+        except ValueError:
+            return False
+
+    def is_replaced_by(self, arguments: str) -> bool:
+        """Whether `arguments` are a new object, where more of this one cannot follow."""
+        return arguments.lstrip().startswith("{") and self.has_all_arguments()
+
+    def extend(self, piece: "_Call") -> None:
+        self.id = self.id or piece.id
+        self.name = piece.name if piece.name.startswith(self.name) else self.name + piece.name
+        if not self.is_replaced_by(piece.arguments):
+            self.arguments += piece.arguments
+        elif piece.arguments != "{}":  # An empty object before or after the real one is a filler.
+            self.arguments = piece.arguments
+
+
+class ToolCalls:
+    def __init__(self) -> None:
+        self._calls: list[_Call] = []
+
+    def add(self, sent: dict[str, Any]) -> None:
+        function = sent.get("function") or {}
+        arguments = function.get("arguments")
+        if not isinstance(arguments, str):
+            arguments = "" if arguments is None else jsontext.dumps(arguments)
+        call_id, name = str(sent.get("id") or ""), str(function.get("name") or "")
+        if not (call_id or name or arguments):
+            return  # Gemini sends a thought's signature as a piece of its own.
+        piece = _Call(sent.get("index"), call_id, name, arguments)
+        candidates = [
+            call for call in self._calls if piece.index is None or call.index in (None, piece.index)
+        ]
+        if same_id := [call for call in candidates if piece.id and call.id == piece.id]:
+            same_id[-1].extend(piece)
+        elif candidates and not _begins_another(piece, candidates[-1]):
+            candidates[-1].extend(piece)
+        else:
+            if candidates and not (piece.id or piece.name):  # The same tool, called again.
+                piece.name = candidates[-1].name
+            self._calls.append(piece)
+
+    def describe(self) -> list[dict[str, str]]:
+        return [{"kind": c.name, "id": c.id, "arguments": c.arguments} for c in self._calls]
+
+
+def _begins_another(piece: _Call, last: _Call) -> bool:
+    """For a piece that neither its index nor its id assigns to a call."""
+    if piece.id and last.id:  # A new id with nothing but more arguments is an id that changed.
+        return bool(piece.name) or not piece.arguments or last.has_all_arguments()
+    if piece.name and piece.name != last.name:
+        return last.has_all_arguments()  # Before that, it is the rest of the name.
+    if not last.is_replaced_by(piece.arguments):
+        return False
+    if piece.name and not last.id:  # An endpoint without ids sends each call whole.
+        return True
+    return piece.arguments != last.arguments and "{}" not in (piece.arguments, last.arguments)
