@@ -1,5 +1,6 @@
 """Which agents there are: those registered in Python, those of the TOML file, and `echo`."""
 
+import json
 import re
 import tomllib
 from collections.abc import Mapping
@@ -34,11 +35,34 @@ class _CommandTable(_AgentTable):
     tenants = fields.List(fields.String(), load_default=["default"])
 
 
+def _check_headers(headers: Mapping[str, Any]) -> None:
+    for header, variable in headers.items():
+        if not re.fullmatch(r"[A-Za-z0-9!#$%&'*+.^_`|~-]+", header):
+            raise ValidationError(f"{header!r} is not the name of a header.")
+        # The value is not quoted: it may be the secret itself, put here by mistake.
+        if not (isinstance(variable, str) and variable.isidentifier()):
+            raise ValidationError(f"{header} must be the name of an environment variable.")
+
+
+def _check_options(options: Mapping[str, Any]) -> None:
+    for name, value in options.items():
+        if name in ("model", "messages", "stream"):
+            raise ValidationError(f"{name} is set by the agent.")
+        if name == "n" and value != 1:
+            raise ValidationError("n must be 1, since a run is one answer.")
+        try:
+            json.dumps(value, allow_nan=False)
+        except (TypeError, ValueError):
+            raise ValidationError(f"{name} holds a date, inf or nan, which JSON lacks.") from None
+
+
 class _OpenAITable(_AgentTable):
     base_url = fields.Url(required=True, schemes={"http", "https"}, require_tld=False)
     model = fields.String(required=True)
     api_key_env = fields.String()
     system = fields.String()
+    headers_env = fields.Dict(validate=_check_headers)
+    options = fields.Dict(validate=_check_options)
 
 
 _KINDS: dict[str, tuple[type[Schema], Any]] = {

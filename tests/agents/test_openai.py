@@ -4,22 +4,18 @@ import contextlib
 import json
 import threading
 import time
+from unittest.mock import ANY
 
 import pytest
 
+from tests.support.model import chunk
 from tests.support.receiver import Receiver
 from tests.support.server import Server
 from tests.support.sse import text_of
 
 HEAD = b"HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nTransfer-Encoding: chunked\r\n\r\n"
 USAGE = {"prompt_tokens": 3, "completion_tokens": 5, "total_tokens": 8}
-hung_up = threading.Event()
-
-
-def chunk(delta=None, finish=None, **more):
-    choices = [] if delta is None else [{"index": 0, "delta": delta, "finish_reason": finish}]
-    fixed = {"id": "c", "object": "chat.completion.chunk", "created": 1, "model": "m"}
-    return f"data: {json.dumps(fixed | {'choices': choices} | more)}\n\n"
+hung_up, was_busy = threading.Event(), threading.Event()
 
 
 def call(**function):
@@ -36,6 +32,9 @@ def model(request, sock):
     if script == "status":
         error = json.dumps({"error": {"message": "Incorrect API key: sk-secret"}})
         return sock.sendall(b"HTTP/1.1 401 No\r\n\r\n" + error.encode())
+    if script == "busy once" and not was_busy.is_set():
+        was_busy.set()
+        return 429, {"retry-after-ms": "100"}
     sock.sendall(HEAD)
     send(
         chunk({"role": "assistant", "content": ""}),
@@ -45,6 +44,10 @@ def model(request, sock):
     if script == "whole":
         send(call(name="fetch", arguments=""), call(arguments='{"a"'), call(arguments=":1}"))
         send(chunk({}, "tool_calls"), chunk(usage=USAGE), "data: [DONE]\n\n", "")
+    elif script.startswith("finish "):
+        send(chunk({"reasoning_content": "Hm"}, script.split()[1]), "data: [DONE]\n\n", "")
+    elif script == "busy once":
+        send("data: [DONE]\n\n", "")
     elif script == "error":
         send('data: {"error": {"message": "overloaded"}}\n\n')
     elif script in ("early end", "nonsense"):
@@ -71,7 +74,9 @@ def api(cluster, upstream, tmp_path_factory):
     table = f'kind = "openai"\nbase_url = "{upstream.url}/v1/"\nmodel = "m"\napi_key_env = "KEY"\n'
     path = tmp_path_factory.mktemp("agents") / "agents.toml"
     path.write_text(
-        f'[agents.index]\n{table}system = "Be brief"\n[agents.hasty]\n{table}timeout_seconds = 1'
+        f'[agents.index]\n{table}system = "Be brief"\n[agents.hasty]\n{table}timeout_seconds = 1\n'
+        f'[agents.azure]\nkind = "openai"\nbase_url = "{upstream.url}?api-version=1"\nmodel = "m"\n'
+        'headers_env = {api-key = "KEY"}\noptions = {temperature = 0.2, reasoning.effort = "low"}'
     )
     server = Server(cluster.new_database(), ARBITER_AGENTS=path, KEY="sk-secret")
     with contextlib.closing(server):
@@ -123,3 +128,29 @@ def test_cancel_closes_the_upstream_connection(api):
     request_id = api.orchestrate("wait").take(3)[0].json["request_id"]
     api.send_json(f"/v1/requests/{request_id}/cancel", status=200)
     assert hung_up.wait(10)
+
+
+@pytest.mark.parametrize(
+    ("reason", "members"),
+    [
+        ("stop", {"ok": True}),
+        ("length", {"ok": True, "finish_reason": "length"}),
+        ("content_filter", {"ok": True, "finish_reason": "content_filter"}),
+        ("error", {"ok": False, "error": ANY}),
+    ],
+)
+def test_done_says_how_the_answer_ended(api, reason, members):
+    frames = list(api.orchestrate(f"finish {reason}"))
+    always = {"content": "So far", "duration_ms": ANY, "request_id": ANY}
+    assert frames[-1].json == always | members
+    assert [frame.json for frame in frames if frame.event == "reasoning"] == [{"delta": "Hm"}]
+
+
+def test_the_files_query_headers_and_options_are_sent_again_after_a_429(api, upstream):
+    done = list(api.orchestrate("busy once", "azure"))[-1].json
+    first, second = (each for each in upstream.requests if b"busy once" in each.body)
+    assert (done["ok"], done["content"]) == (True, "So far")
+    assert second.at - first.at >= 0.1 and first.body == second.body
+    assert second.path == "/chat/completions?api-version=1"
+    assert (second.headers["api-key"], second.headers["Authorization"]) == ("sk-secret", None)
+    assert (second.json["temperature"], second.json["reasoning"]) == (0.2, {"effort": "low"})

@@ -4,6 +4,7 @@ from arbiter.agents.registry import load_agents
 from arbiter.errors import SetupError
 
 GOOD = '[agents.say]\nkind = "command"\nargv = ["echo", "café"]\ncwd = "sub"\n'
+MODEL = '[agents.m]\nkind = "openai"\nbase_url = "http://localhost/v1"\nmodel = "m"\n'
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
@@ -24,6 +25,15 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(tmp_path, encoding, new
         (GOOD.replace('"café"', "1"), "agents.say.argv"),
         (GOOD.replace("cwd", "cdw"), "agents.say.cdw"),
         (GOOD.replace("say", '"a b"'), "a name is"),
+        (MODEL + 'headers_env = ["KEY"]', "agents.m.headers_env"),
+        (MODEL + 'headers_env = {"api key" = "KEY"}', "'api key' is not the name of a header"),
+        (MODEL + 'headers_env = {api-key = "sk-secret"}', "api-key must be the name of an env"),
+        (MODEL + "headers_env = {api-key = 1}", "api-key must be the name of an env"),
+        (MODEL + "options = 1", "agents.m.options"),
+        (MODEL + "options = {stream = false}", "stream is set by the agent"),
+        (MODEL + "options = {n = 2}", "n must be 1"),
+        (MODEL + "options = {seed = 2030-01-01}", "seed holds a date"),
+        (MODEL + "options = {temperature = nan}", "temperature holds a date, inf or nan"),
     ],
 )
 def test_a_mistake_is_named(tmp_path, text, cause):
