@@ -48,6 +48,7 @@ def mixed(run):
     yield "Looks "
     yield Event("tool_call", {"kind": "fetch", "ok": True})
     yield "fine"
+    return {"ok": False, "content": "ignored"}
 
 
 @arbiter.agent("broken")

@@ -58,6 +58,11 @@ def test_an_agents_events_stand_between_its_text(api):
     assert frames[-1].json["content"] == "Looks fine"
 
 
+def test_what_an_agent_returns_is_ignored(api):
+    done = list(api.orchestrate("", "mixed"))[-1].json
+    assert (done["ok"], done["content"]) == (True, "Looks fine")
+
+
 @pytest.mark.parametrize(
     ("how", "error"),
     [("raise", "upstream rate limit"), ("number", "a int"), ("type", ".type"), ("data", "a set")],
