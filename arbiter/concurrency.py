@@ -11,6 +11,7 @@ import time
 import traceback
 from collections import deque
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar, cast
 
@@ -56,6 +57,24 @@ def prefetch(function: Callable[[], T]) -> Callable[[], T]:
     gevent.spawn(run)
     gevent.sleep(0)
     return cast(Callable[[], T], outcome.get)
+
+
+def within(seconds: float, function: Callable[[], T]) -> T:
+    """Its result, or TimeoutError. It runs on in the background, since no thread can be stopped."""
+    outcome: Future[T] = Future()
+    done = new_event()
+
+    def run() -> None:
+        try:
+            outcome.set_result(function())
+        except Exception as error:
+            outcome.set_exception(error)
+        done.set()
+
+    spawn(run)
+    if not done.wait(seconds):
+        raise TimeoutError("no answer in time")
+    return outcome.result()
 
 
 def new_event() -> threading.Event:

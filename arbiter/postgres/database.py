@@ -98,8 +98,7 @@ class Transaction:
     def commit(self) -> None:
         if self._session is not None:
             self.orm.flush()
-        # A NOTIFY's commit queues behind all others. So it waits even after a short timeout.
-        self.query(f"SET LOCAL lock_timeout = {LOCK_SECONDS * 1000:.0f}; COMMIT")
+        self.query("COMMIT")
 
     def roll_back(self) -> None:
         self._deferred.clear()
@@ -116,6 +115,7 @@ class Database:
     def __init__(
         self, address: Address, size: int, lease_seconds: float, timeout: float | None = None
     ) -> None:
+        self.size = size
         self._slots = concurrency.FairSemaphore(size)
         self._lease_seconds = lease_seconds
         self._engine = sqlalchemy.create_engine(
@@ -138,6 +138,11 @@ class Database:
             tx = Transaction(connection)
             tx.defer(_READ_COMMITTED + _PLANNER)
             return tx.query(sql, params)
+
+    def command(self, sql: str, params: Any = None) -> None:
+        """A statement that reads no table, and so needs none of our settings."""
+        with self._connection() as connection:
+            Transaction(connection).query(sql, params)
 
     @contextmanager
     def transaction(self, lock_seconds: float = LOCK_SECONDS) -> Iterator[Transaction]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from arbiter.errors import Invalid, NotFound
 from arbiter.postgres.database import Queryable
+from arbiter.postgres.prepared import Prepared
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,12 +76,14 @@ class Stream(NamedTuple):
 
 #: `Stream(ref, *row)` is the stream of a row that was selected with these.
 COLUMNS = "arbiter.now_ms(), " + ", ".join(f"s.{name}" for name in Stream._fields[2:])
+_LOAD = Prepared(
+    "load_streams", f"SELECT s.key, {COLUMNS} FROM arbiter.streams s WHERE s.key = ANY(%(keys)s)"
+)
 
 
 def load_streams(db: Queryable, refs: list[StreamRef]) -> list[Stream]:
     """The streams as they are now, with a blank one for each that has no row."""
-    sql = f"SELECT s.key, {COLUMNS} FROM arbiter.streams s WHERE s.key = ANY(%s)"
-    rows = {key: row for key, *row in db.query(sql, [[ref.key for ref in refs]])}
+    rows = {key: row for key, *row in db.query(_LOAD, {"keys": [ref.key for ref in refs]})}
     return [Stream(ref, *rows.get(ref.key, ())) for ref in refs]
 
 
