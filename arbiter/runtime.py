@@ -27,6 +27,7 @@ from arbiter.postgres.schema import Unreachable, migrate
 from arbiter.settings import Settings
 from arbiter.store.leases import WorkerLease
 from arbiter.store.log import Log
+from arbiter.store.standby import Standby
 from arbiter.store.upkeep.janitor import Janitor
 from arbiter.store.upkeep.retention import expiring
 
@@ -81,16 +82,15 @@ class Runtime:
             self._embedded = EmbeddedPostgres(settings.data_dir)
             address = self._embedded.use()
         self._address = address
-        self.log = Log(address, settings.lease_seconds)
+        self.log = Log(address, settings.lease_seconds, settings.max_connections)
         self.db = self.log.db
         self.jobs = concurrency.Jobs()
-        self.lease = WorkerLease(
-            self.log.new_pool(1, timeout=max(1.0, settings.lease_seconds / 4)),
-            settings.lease_seconds,
-            self._gauges,
-        )
-        # On a connection of its own, so live delivery goes on however many readers replay.
-        self.hub = Hub(self.log.new_pool(1), self.log.counts)
+        self.lease = WorkerLease(self.log.pools.lease, settings.lease_seconds, self._gauges)
+        self.hub = Hub(self.log.pools.hub, self.log.counts)
+        self.standby = None
+        if settings.replica_url:
+            replica = parse_url(settings.replica_url, "ARBITER_REPLICA_URL")
+            self.standby = Standby(replica, self.db, self.log.counts)
         self.log.on_commit = self.hub.offer
         if settings.listen_url:
             address = parse_url(settings.listen_url, "ARBITER_LISTEN_URL")
@@ -147,6 +147,8 @@ class Runtime:
         self.jobs.every(30, self.quota.rewrite_counts)
         self.jobs.every(2, self.janitor.work)
         self.jobs.every(1, lambda: save_counts(self.db, self.log.counts))
+        if self.standby:
+            self.jobs.every(1, self.standby.check)
         if self._embedded:
             self.jobs.every(1, self._embedded.restart_if_dead)
         self.started = True
@@ -168,6 +170,8 @@ class Runtime:
                 self.lease.release()
                 save_counts(self.db, self.log.counts)
         self.log.close()
+        if self.standby:
+            self.standby.close()
 
     def _gauges(self) -> dict[str, int]:
         gauges = {

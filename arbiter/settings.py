@@ -18,6 +18,8 @@ _ORIGIN = re.compile(r"\*\Z|[a-z][a-z0-9+.-]*://[A-Za-z0-9._:\[\]-]+\Z")
 class Settings:
     database_url: str | None = None
     listen_url: str | None = None
+    replica_url: str | None = None
+    max_connections: int = 12
     data_dir: Path | None = None
     agents: Path | None = None
     max_agent_runs: int = 200
@@ -95,6 +97,8 @@ def _several(parse: Callable[[str], str]) -> Callable[[str], frozenset[str]]:
 PARSERS: dict[str, Callable[[str], Any]] = {
     "DATABASE_URL": _url,
     "ARBITER_LISTEN_URL": _url,
+    "ARBITER_REPLICA_URL": _url,
+    "ARBITER_MAX_CONNECTIONS": _number(4, 1000, int),
     "ARBITER_DATA_DIR": _path,
     "ARBITER_AGENTS": _path,
     "ARBITER_MAX_AGENT_RUNS": _number(0, 100_000, int),

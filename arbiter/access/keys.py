@@ -14,7 +14,7 @@ from arbiter.access.models import Key
 from arbiter.errors import Invalid, NotFound, Unauthorized
 from arbiter.postgres.database import BUSY, POOL_WAIT_SECONDS, Database, Transaction
 from arbiter.settings import TENANT
-from arbiter.store.notify import notify
+from arbiter.store.hints import notify_sql
 
 DEFAULT_TENANT = "default"
 DEFAULT_MAX_STREAMS = 1000
@@ -82,7 +82,7 @@ def revoke_key(tx: Transaction, key_id: str) -> None:
     if (key := tx.orm.get(Key, key_id)) is None:
         raise NotFound("no key has that id; `arbiter keys list` shows them")
     key.revoked_at = key.revoked_at or func.now()
-    notify(tx, {REVOCATION: 0})
+    tx.defer(*notify_sql({REVOCATION: 0}))
 
 
 class Keyring:

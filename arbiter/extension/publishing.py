@@ -35,5 +35,5 @@ def _write(
     runtime.prepare()
     if session is None:
         return runtime.log.append(write)
-    append_at_commit(session.connection(), write, runtime.settings.lease_seconds)
+    append_at_commit(session.connection(), write, runtime.log)
     return None

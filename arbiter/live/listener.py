@@ -14,8 +14,8 @@ from arbiter import concurrency
 from arbiter.errors import Unavailable
 from arbiter.live.hub import Hub
 from arbiter.postgres.connections import Address, connect, describe
+from arbiter.store.hints import CHANNEL, notify_sql, parse_hints
 from arbiter.store.log import Log
-from arbiter.store.notify import CHANNEL, notify, parse_hints
 
 log = logging.getLogger("arbiter")
 
@@ -66,8 +66,7 @@ class Listener:
         # The probe goes by another connection, as real hints do. Through a transaction pooler
         # a connection can still hear itself.
         self._probe = secrets.token_hex(8)
-        with self._store.db.transaction() as tx:
-            notify(tx, {self._probe: 0})
+        self._store.db.command(*notify_sql({self._probe: 0}))
         self._receive(connection, PROBE_SECONDS, until_proven=True)
         if not self.listening:
             cursor.execute(f"UNLISTEN {CHANNEL}")  # Fails if the link is what is at fault.

@@ -1,4 +1,4 @@
-"""The write: lock the stream's row, number the events from its last seq, insert, notify.
+"""The write: lock the stream's row, number the events from its last seq, and insert them.
 
 The lock is held until the commit. So seq order is commit order, and there are no holes.
 """
@@ -15,7 +15,6 @@ from arbiter.postgres.database import Transaction
 from arbiter.postgres.prepared import Prepared
 from arbiter.store.events import PAGE_ROWS, NewEvent, Page, widest_of
 from arbiter.store.idempotency import Idempotency, StoredAnswers
-from arbiter.store.notify import notify
 from arbiter.store.streams import COLUMNS, Stream, StreamRef
 
 INSERT_ROWS = 10_000
@@ -113,7 +112,7 @@ def _addresses(refs: Iterable[StreamRef]) -> list[list[str]]:
 
 
 def apply_writes(
-    tx: Transaction, streams: dict[str, Stream], writes: Sequence[Write], origin: str
+    tx: Transaction, streams: dict[str, Stream], writes: Sequence[Write]
 ) -> tuple[list[Any], list[Page]]:
     """Each write's answer, or the error that refused it; and a page for each stream changed."""
     answers = StoredAnswers(tx, [write.once for write in writes if write.once])
@@ -133,7 +132,7 @@ def apply_writes(
             answers.note(write.once, change.answer)
         outcomes.append(change.answer)
     answers.save()
-    return outcomes, changes.save(origin)
+    return outcomes, changes.save()
 
 
 class _Changes:
@@ -178,14 +177,13 @@ class _Changes:
         )
         return stream
 
-    def save(self, origin: str) -> list[Page]:
+    def save(self) -> list[Page]:
         streams = list(self._streams.values())
         if not streams:
             return []
         self._insert()
         rows = [dict(zip(Stream._fields[2:], stream[2:], strict=True)) for stream in streams]
         self._tx.defer(_UPDATE, {"rows": json.dumps(rows), "ids": list(self._streams)})
-        notify(self._tx, {stream.ref.key: stream.last_seq for stream in streams}, origin)
         return [_last_page(stream, self._recent[stream.id]) for stream in streams]
 
     def _insert(self) -> None:

@@ -1,4 +1,4 @@
-"""Group commit: the writes that wait in one worker share a transaction and a NOTIFY.
+"""Group commit: the writes that wait in one worker share a transaction.
 
 The group never waits for a stream's lock. If another transaction holds a stream, or a write to it
 is very large, that stream's writes move to a *lane*: a queue with transactions of its own, which
@@ -15,7 +15,6 @@ from arbiter.postgres.database import Database, LockBusy, Transaction
 from arbiter.store.append import Write, lock_free_streams, lock_streams
 from arbiter.store.streams import Stream
 
-LANES = 3
 WAIT_SECONDS = 6.0
 #: A lane gives up its connection this often, so that blocked streams cannot take them all.
 LANE_LOCK_SECONDS = 0.1

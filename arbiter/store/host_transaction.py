@@ -5,6 +5,7 @@ every hook of the host's has run, so streams are locked last, in order, and for 
 """
 
 from contextlib import suppress
+from functools import partial
 from weakref import WeakKeyDictionary
 
 import psycopg2
@@ -12,16 +13,17 @@ from psycopg2.extensions import TransactionRollbackError
 from sqlalchemy import Connection, TwoPhaseTransaction, event, exc
 
 from arbiter.errors import SetupError, Unavailable
+from arbiter.postgres.commit_hook import after_commit
 from arbiter.postgres.database import Transaction, local_settings
 from arbiter.store.append import Write, apply_writes, lock_streams
-from arbiter.store.log import raise_refusal
-from arbiter.store.notify import OUTSIDE
+from arbiter.store.events import Page
+from arbiter.store.log import Log, raise_refusal
 
 
 class _HeldWrites:
-    def __init__(self, connection: Connection, lease_seconds: float) -> None:
+    def __init__(self, connection: Connection, log: Log) -> None:
         self.writes: list[Write] = []
-        self._lease_seconds = lease_seconds
+        self._log = log
         #: How many writes were held when each open savepoint began.
         self._marks: list[int] = []
         event.listen(connection, "savepoint", lambda *_: self._marks.append(len(self.writes)))
@@ -45,8 +47,9 @@ class _HeldWrites:
             return
         try:
             tx = Transaction(connection)
-            tx.defer(local_settings(self._lease_seconds))
-            raise_refusal(apply_writes(tx, lock_streams(tx, writes), writes, OUTSIDE)[0])
+            tx.defer(local_settings(self._log.lease_seconds))
+            outcomes, pages = apply_writes(tx, lock_streams(tx, writes), writes)
+            raise_refusal(outcomes)
             tx.send()
         except BaseException as error:
             # SQLAlchemy takes a failed commit to have ended the transaction, so it must have.
@@ -57,17 +60,20 @@ class _HeldWrites:
             if isinstance(error, psycopg2.OperationalError):
                 raise Unavailable("the event could not be stored; nothing was committed") from error
             raise
+        # Without their events: the commit is not ours, so the hub reads what it really stored.
+        ends = [Page(page.stream, page.upto, page.upto) for page in pages]
+        after_commit(connection, partial(self._log.announce, ends))
 
 
 _held: WeakKeyDictionary[Connection, _HeldWrites] = WeakKeyDictionary()
 
 
-def append_at_commit(connection: Connection, write: Write, lease_seconds: float) -> None:
+def append_at_commit(connection: Connection, write: Write, log: Log) -> None:
     if connection not in _held:
         two_phase = isinstance(connection.get_transaction(), TwoPhaseTransaction)
         if connection.dialect.driver != "psycopg2" or connection.connection.autocommit or two_phase:
             raise SetupError(
                 "publish(session=...) needs a psycopg2 session with plain transactions"
             )
-        _held[connection] = _HeldWrites(connection, lease_seconds)
+        _held[connection] = _HeldWrites(connection, log)
     _held[connection].writes.append(write)

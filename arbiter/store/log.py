@@ -8,33 +8,32 @@ from typing import Any
 
 from arbiter.errors import ArbiterError
 from arbiter.postgres.connections import Address
-from arbiter.postgres.database import Database, Transaction
+from arbiter.postgres.database import Transaction
+from arbiter.postgres.pools import Pools
+from arbiter.settings import Settings
 from arbiter.store.append import Change, Plan, Write, apply_writes, lock_streams
 from arbiter.store.events import Page
-from arbiter.store.group_commit import LANES, GroupCommit
+from arbiter.store.group_commit import GroupCommit
+from arbiter.store.hints import Hints
 from arbiter.store.idempotency import Idempotency, create_once
 from arbiter.store.streams import Stream, StreamRef
 
-POOL_SIZE = 5
-
 
 class Log:
-    def __init__(self, address: Address, lease_seconds: float) -> None:
+    def __init__(
+        self, address: Address, lease_seconds: float, connections: int = Settings.max_connections
+    ) -> None:
         #: Marks this process's own hints.
         self.origin = secrets.token_hex(6)
         #: Called after each commit of this process with its events, so they need not be read back.
         self.on_commit: Callable[[list[Page]], None] = lambda pages: None
         #: What this process has done since the counts were last collected.
         self.counts: Counter[str] = Counter()
-        self._address, self._lease_seconds = address, lease_seconds
-        self._pools: list[Database] = []
-        self.db = self.new_pool(POOL_SIZE)
-        self._group = GroupCommit(self.new_pool(1), self.new_pool(LANES), self._apply)
-
-    def new_pool(self, size: int, timeout: float | None = None) -> Database:
-        """Connections for work that the load on `db` must not starve."""
-        self._pools.append(Database(self._address, size, self._lease_seconds, timeout))
-        return self._pools[-1]
+        self.lease_seconds = lease_seconds
+        self.pools = Pools(address, connections, lease_seconds)
+        self.db = self.pools.shared
+        self.hints = Hints(self.pools.hints, self.origin)
+        self._group = GroupCommit(self.pools.group, self.pools.lanes, self._apply)
 
     def append(self, write: Write) -> Any:
         """Commit a write together with its neighbours, and return its answer."""
@@ -54,22 +53,28 @@ class Log:
         with self.db.transaction() as tx:
             return create_once(tx, once, lambda: self.append_in(tx, Write(ref, plan, True))[0])
 
+    def announce(self, pages: list[Page]) -> None:
+        """Tell this process's readers of committed events, and then every other's."""
+        if pages:
+            self.on_commit(pages)
+            self.hints.send({page.stream.ref.key: page.upto for page in pages})
+
     def close(self) -> None:
-        for pool in self._pools:
-            pool.close()
+        self.hints.close()
+        self.pools.close()
 
     def _apply(
         self, tx: Transaction, streams: dict[str, Stream], writes: Sequence[Write]
     ) -> list[Any]:
         before = sum(stream.last_seq for stream in streams.values())
-        outcomes, pages = apply_writes(tx, streams, writes, self.origin)
+        outcomes, pages = apply_writes(tx, streams, writes)
         added = sum(stream.last_seq for stream in streams.values()) - before
         tx.after_commit.append(partial(self._committed, pages, added))
         return outcomes
 
     def _committed(self, pages: list[Page], added: int) -> None:
         self.counts["appended_events_total"] += added
-        self.on_commit(pages)
+        self.announce(pages)
 
 
 def raise_refusal(outcomes: list[Any]) -> list[Any]:

@@ -69,8 +69,7 @@ def test_many_blocked_streams_do_not_stop_a_new_one(log):
         assert [each.result()["last_seq"] for each in blocked] == [3] * 12
 
 
-def test_a_group_waits_its_turn_behind_another_workers_slow_commit(own_cluster):
-    """Giving up would scatter its writes over the lanes, which all wait for the same commit."""
+def test_no_write_waits_behind_the_slow_commit_of_someone_elses_notify(own_cluster):
     url = own_cluster.new_database()
     own_cluster.sql("ALTER SYSTEM SET synchronous_commit = local")
     own_cluster.sql("ALTER SYSTEM SET synchronous_standby_names = absent")
@@ -81,13 +80,9 @@ def test_a_group_waits_its_turn_behind_another_workers_slow_commit(own_cluster):
         pool.submit(sql, url, "SET synchronous_commit = on; CREATE TABLE slow (); NOTIFY other")
         [(pid,)] = until(lambda: sql(url, stalled))
         try:
-            answer = pool.submit(log.append, write(A, 1))
-            until(
-                lambda: sql(url, "SELECT FROM pg_locks WHERE waitstart < now() - '0.5 s'::interval")
-            )
+            assert [log.append(write(A, n))["last_seq"] for n in range(3)] == [1, 2, 3]
         finally:
             sql(url, f"SELECT pg_cancel_backend({pid})")
-        assert answer.result()["last_seq"] == 1
 
 
 def test_connections_to_a_database_that_has_turned_read_only_are_let_go(log, cluster, database):
@@ -138,9 +133,9 @@ def test_a_write_that_cannot_get_its_stream_is_refused_in_time(log, monkeypatch)
     assert len(stored(log, A)) == 2
 
 
-def test_a_frozen_writer_loses_its_lock(log):
+def test_a_frozen_writer_loses_its_lock(log, database):
     log.append(write(A, 0))
-    impatient = type(log.db)(log._address, 1, lease_seconds=1)
+    impatient = type(log.db)(parse_url(database), 1, lease_seconds=1)
     with pytest.raises(Unavailable), impatient.transaction() as tx:
         log.append_in(tx, write(A, 1))
         log.append(write(A, 2))

@@ -1,0 +1,113 @@
+"""The NOTIFY that says which streams grew. It is a hint: the table alone is the truth.
+
+Postgres holds one lock, for the whole cluster, from a NOTIFY's commit until that commit is on disk.
+Inside a write, it would make every write wait for every other. So a hint follows its write in a
+transaction of its own, which stores nothing and so waits for no disk.
+"""
+
+import atexit
+import os
+import time
+from collections.abc import Mapping
+from weakref import WeakSet
+
+from arbiter import concurrency
+from arbiter.errors import Unavailable
+from arbiter.postgres.database import Database
+
+CHANNEL = "arbiter"
+#: The origin of a hint that no worker can have heard of already.
+OUTSIDE = "-"
+#: A hint that fails is tried again, until the readers' slow poll has made it needless.
+RETRY_SECONDS = 0.25
+GIVE_UP_SECONDS = 10
+#: How long a thread waits for its hint to go, and how long a process that exits does.
+THREAD_WAIT_SECONDS = 0.25
+EXIT_WAIT_SECONDS = 2
+_HINTS_PER_PAYLOAD = 140  # Of at most 53 bytes each, within Postgres's 8,000.
+
+
+def notify_sql(last_seqs: Mapping[str, int], origin: str = OUTSIDE) -> tuple[str, list[str]]:
+    hints = [f"{key}:{seq}" for key, seq in last_seqs.items()]
+    starts = range(0, len(hints), _HINTS_PER_PAYLOAD)
+    payloads = [" ".join([origin, *hints[at : at + _HINTS_PER_PAYLOAD]]) for at in starts]
+    return f"NOTIFY {CHANNEL}, %s;" * len(payloads), payloads
+
+
+def parse_hints(payload: str) -> tuple[str, dict[str, int]]:
+    """The origin and the last seqs in a payload. Anyone may NOTIFY, so the rest is passed over."""
+    origin, *words = payload.split(" ")
+    pairs = (word.partition(":") for word in words)
+    return origin, {key: int(seq) for key, _, seq in pairs if seq.isdecimal() and len(seq) < 20}
+
+
+class Hints:
+    """Sends a process's hints in the background. Those that come during a NOTIFY share the next."""
+
+    def __init__(self, db: Database, origin: str) -> None:
+        self._db, self._origin, self._pid = db, origin, os.getpid()
+        self._lock = concurrency.new_lock()
+        self._unsent: dict[str, int] = {}
+        #: Is set once what is unsent now has been tried.
+        self._tried = concurrency.new_event()
+        self._idle = concurrency.new_event()
+        self._idle.set()
+        self._stuck = self._closed = False
+        _senders.add(self)
+
+    def send(self, last_seqs: Mapping[str, int]) -> None:
+        """Call it after the commit. It never raises, since the write has succeeded."""
+        with self._lock:
+            self._gather(last_seqs)
+            tried = self._tried
+            if self._idle.is_set():
+                self._idle.clear()
+                concurrency.spawn(self._run)
+        # A task worker's process may end at any moment after this, and run no exit handler.
+        if not concurrency.cooperative() and not self._stuck:
+            self._stuck = not tried.wait(THREAD_WAIT_SECONDS)
+
+    def close(self) -> None:
+        """Send what is left, if that can be done soon."""
+        self._closed = True
+        if self._pid == os.getpid():
+            self._idle.wait(EXIT_WAIT_SECONDS)
+
+    def _gather(self, last_seqs: Mapping[str, int]) -> None:
+        for key, seq in last_seqs.items():
+            self._unsent[key] = max(seq, self._unsent.get(key, 0))
+
+    def _run(self) -> None:
+        worked_at = time.monotonic()
+        while True:
+            with self._lock:
+                if not self._unsent:
+                    return self._idle.set()
+                hints, self._unsent = self._unsent, {}
+                tried, self._tried = self._tried, concurrency.new_event()
+            self._stuck = not self._notify(hints)
+            tried.set()
+            if not self._stuck:
+                worked_at = time.monotonic()
+            elif not self._closed and time.monotonic() - worked_at < GIVE_UP_SECONDS:
+                with self._lock:
+                    self._gather(hints)
+                time.sleep(RETRY_SECONDS)
+
+    def _notify(self, hints: Mapping[str, int]) -> bool:
+        try:
+            self._db.command(*notify_sql(hints, self._origin))
+        except Exception as error:
+            if not isinstance(error, Unavailable):
+                concurrency.log_failure("A hint", error)
+            return False
+        return True
+
+
+_senders: WeakSet[Hints] = WeakSet()
+
+
+@atexit.register
+def _send_before_exit() -> None:
+    for sender in list(_senders):
+        sender.close()
