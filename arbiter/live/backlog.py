@@ -7,12 +7,15 @@ from arbiter import concurrency
 from arbiter.postgres.database import Database
 from arbiter.store.events import PAGE_ROWS, Filter, Page
 from arbiter.store.read import looks_plain, read_page
-from arbiter.store.streams import Stream, StreamRef
+from arbiter.store.standby import Standby
+from arbiter.store.streams import Stream
+
+FEW_EVENTS = 100
 
 
 class Backlog:
-    def __init__(self, db: Database, wanted: Filter) -> None:
-        self._db, self._wanted = db, wanted
+    def __init__(self, db: Database, standby: Standby | None, wanted: Filter) -> None:
+        self._db, self._standby, self._wanted = db, standby, wanted
         self._begun: dict[tuple[str, int], Callable[[], Page]] = {}
         #: For each stream, what its last page has shown about the next.
         self._plain: dict[str, bool] = {}
@@ -22,7 +25,7 @@ class Backlog:
         ref = stream.ref
         begun, self._begun = self._begun, {}
         plain = self._plain.get(ref.key, looks_plain(stream, after))
-        page = (begun.get((ref.key, after)) or self._reading(ref, after, rows, plain))()
+        page = (begun.get((ref.key, after)) or partial(self._read, stream, after, rows, plain))()
         self._plain[ref.key] = plain = looks_plain(page.stream, page.upto, page)
         if goes_on:
             # After a page of the usual span, where the next but one starts is a good guess.
@@ -31,9 +34,13 @@ class Backlog:
                 if start < page.stream.last_seq:
                     reading = begun.get((ref.key, start))
                     self._begun[ref.key, start] = reading or concurrency.prefetch(
-                        self._reading(ref, start, PAGE_ROWS, plain)
+                        partial(self._read, page.stream, start, PAGE_ROWS, plain)
                     )
         return page
 
-    def _reading(self, ref: StreamRef, after: int, rows: int, plain: bool) -> Callable[[], Page]:
-        return partial(read_page, self._db, ref, after, self._wanted, rows, plain)
+    def _read(self, stream: Stream, after: int, rows: int, plain: bool) -> Page:
+        asked = (stream.ref, after, self._wanted, rows, plain)
+        # The last few events cost the primary no more than the row that it must give anyway.
+        if self._standby and stream.last_seq - after > FEW_EVENTS:
+            return self._standby.page(*asked) or read_page(self._db, *asked)
+        return read_page(self._db, *asked)

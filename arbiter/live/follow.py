@@ -15,6 +15,7 @@ from arbiter.live.hub import Hub
 from arbiter.live.reader import Batch, Reader
 from arbiter.postgres.database import Database
 from arbiter.store.events import EVERYTHING, PAGE_ROWS, Filter, Page
+from arbiter.store.standby import Standby
 from arbiter.store.streams import Stream
 
 
@@ -50,9 +51,15 @@ class Follower:
         if frames.shared_as is not None:
             self._view = (frames.shared_as, wanted.types, wanted.exclude, wanted.subjects)
 
-    def follow(self, hub: Hub, db: Database, counts: Counter[str]) -> Generator[bytes, None, None]:
+    def follow(
+        self, hub: Hub, db: Database, counts: Counter[str], standby: Standby | None = None
+    ) -> Generator[bytes, None, None]:
         """The connection's bytes. Each item is one write."""
-        reader, keys, backlog = self._reader, list(self._cursors), Backlog(db, self._wanted)
+        reader, keys, backlog = (
+            self._reader,
+            list(self._cursors),
+            Backlog(db, standby, self._wanted),
+        )
         try:
             # Register first: an event committed during the backlog read must land in the queue.
             for cursor in self._cursors.values():

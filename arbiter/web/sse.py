@@ -82,7 +82,7 @@ def sse_response(frames: Frames, *cursors: Cursor, wanted: Filter = EVERYTHING) 
         runtime.ticker.add(reader)
         cleanup.callback(runtime.ticker.remove, reader)
         follower = Follower(reader, frames, cursors, wanted)
-        chunks = follower.follow(runtime.hub, runtime.db, runtime.log.counts)
+        chunks = follower.follow(runtime.hub, runtime.db, runtime.log.counts, runtime.standby)
         cleanup.callback(chunks.close)
         return event_stream(_Body(chunks, cleanup.pop_all()))
 

@@ -25,6 +25,7 @@ GAUGES = {
 COUNTERS = {
     "appended_events_total": "Events stored, apart from those in a host's own transactions.",
     "sql_fallbacks_total": "Times that a live reader fell behind and went back to the table.",
+    "standby_pages_total": "Pages of replays that came from ARBITER_REPLICA_URL.",
     "listener_reconnects_total": "Times that a LISTEN connection was lost.",
 }
 BY_OUTCOME = {
