@@ -24,8 +24,7 @@ from arbiter.web.blueprint import Api
 from arbiter.web.bodies import EventBatch, idempotency
 from arbiter.web.current import current_runtime
 from arbiter.web.inputs import body, path, query, reads
-from arbiter.web.schemas import ListQuery
-from arbiter.web.sse import last_event_id, last_id_location, sse_response
+from arbiter.web.sse import check_within, last_event_id, last_id_location, sse_response
 
 blueprint = Api("sessions", services=[SessionRetention])
 
@@ -47,7 +46,7 @@ def open_session(title: str | None) -> Response:
 
 @blueprint.get("/v1/sessions")
 @requires(Scope.EVENTS_READ)
-@query(ListQuery)
+@query(schemas.SessionListQuery)
 @answers(200, schemas.SessionList)
 def list_sessions(limit: int, before: str | None) -> Response:
     """List sessions, newest first."""
@@ -94,10 +93,16 @@ def append_to_session(session_id: str) -> Response:
 @path(SessionPath)
 @query(schemas.FollowSessionQuery)
 @streams
-def follow_session(session_id: str, since_id: str | None, wanted: Filter) -> Response:
+def follow_session(
+    session_id: str, since_id: str | None, after_sequence: int | None, wanted: Filter
+) -> Response:
     """Replay a session's events, then follow it live."""
-    session, seen = _find(session_id), last_event_id()
-    after = seq_of(session, seen or since_id, last_id_location() if seen else "query.since_id")
+    session = _find(session_id)
+    if seen := last_event_id():
+        after = seq_of(session, seen, last_id_location())
+    else:
+        after = _later_cursor(session, since_id, after_sequence)
+        check_within(session, after, "after_sequence")
     frames = SessionFrames(current_runtime().settings.cycle_seconds, after)
     return sse_response(frames, Cursor(session, after), wanted=wanted)
 
@@ -121,11 +126,15 @@ def page_session(
         session.last_seq if before_sequence is None else min(session.last_seq, before_sequence - 1)
     )
     if since_id or after_sequence is not None:
-        after = max(seq_of(session, since_id, "query.since_id"), after_sequence or 0)
+        after = _later_cursor(session, since_id, after_sequence)
         page, has_more = read_up_to(db, session.ref, after, limit, wanted, upto)
     else:
         page, has_more = read_last(db, session, limit, wanted, upto)
     return json_answer({"data": Verbatim.array(page.data), "has_more": has_more})
+
+
+def _later_cursor(session: Stream, since_id: str | None, after_sequence: int | None) -> int:
+    return max(seq_of(session, since_id, "query.since_id"), after_sequence or 0)
 
 
 def _find(session_id: str) -> Stream:

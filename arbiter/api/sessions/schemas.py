@@ -12,7 +12,7 @@ from arbiter.store.events import Filter
 from arbiter.store.streams import Stream
 from arbiter.web.answers import rfc3339
 from arbiter.web.current import current_installation
-from arbiter.web.schemas import EventIn, Pattern, nullable, object_of, whole
+from arbiter.web.schemas import EventIn, ListQuery, Pattern, nullable, object_of, whole
 
 _FAMILIES = {
     "input": "message",
@@ -64,8 +64,24 @@ class SessionEventIn(EventIn):
     context = fields.Dict(fields.String(), fields.String())
 
 
-class FollowSessionQuery(Schema):
+class _Query(Schema):
+    @pre_load
+    def _drop_empty(self, given: dict[str, Any], **_: Any) -> dict[str, Any]:
+        """An empty value is an absent one: the contract says that empty `types` are all types."""
+        return {
+            name: [each for each in value if each] if isinstance(value, list) else value
+            for name, value in given.items()
+            if value
+        }
+
+
+class SessionListQuery(_Query, ListQuery):
+    pass
+
+
+class FollowSessionQuery(_Query):
     since_id = fields.String(load_default=None)
+    after_sequence = whole(load_default=None)
     types = _type_list()
     exclude = _type_list()  # type: ignore[assignment]
 
@@ -76,14 +92,14 @@ class FollowSessionQuery(Schema):
 
 
 class SessionPageQuery(FollowSessionQuery):
-    after_sequence = whole(load_default=None)
     before_sequence = whole(load_default=None)
     limit = whole(1, 1000, load_default=1000)
 
     @pre_load
     def _refuse_unserved(self, given: dict[str, Any], **_: Any) -> dict[str, Any]:
         for name in given.keys() & _UNSERVED.split():
-            raise ValidationError("Arbiter does not serve this parameter.", name)
+            if given[name]:
+                raise ValidationError("Arbiter does not serve this parameter.", name)
         return given
 
 

@@ -55,6 +55,9 @@ def test_an_idle_streams_retry_grows_until_the_cycle_ends_it(serve):
         ({"exclude": TYPES[1]}, TYPES[::2]),
         ({"types": TYPES[1:], "exclude": TYPES[1]}, TYPES[2:]),
         ({"types": TYPES[2:] * 25}, TYPES[2:]),
+        ({"types": ""}, TYPES),
+        ({"exclude": "", "since_id": "", "after_sequence": ""}, TYPES),
+        ({"types": ["", TYPES[0]], "exclude": ["", ""]}, TYPES[:1]),
     ],
 )
 def test_types_narrow_and_exclude_removes_in_replay_and_live(session, params, expected):
@@ -63,6 +66,30 @@ def test_types_narrow_and_exclude_removes_in_replay_and_live(session, params, ex
         assert [frame.event for frame in stream.take(len(expected) + 1)[1:]] == expected
         write(session, *TYPES)
         assert [frame.event for frame in stream.take(len(expected))] == expected
+
+
+def test_the_stream_starts_at_the_later_cursor_unless_last_event_id_is_given(api, session):
+    ids = [receipt["id"] for receipt in write(session, *TYPES * 2)]
+
+    def first(last_id=None, **params):
+        with api.follow(session.path, last_id, **params) as stream:
+            return stream.take(2)[1].json["sequence"]
+
+    assert (first(after_sequence=0), first(after_sequence=2)) == (1, 3)
+    assert first(after_sequence=2, since_id=ids[3]) == first(after_sequence=4, since_id=ids[0]) == 5
+    assert first(ids[0], after_sequence=4) == first(ids[0], after_sequence=99) == 2
+    with session.follow(after_sequence=6) as stream:
+        write(session, TYPES[0])
+        assert stream.take(2)[1].json["sequence"] == 7
+
+
+def test_an_empty_parameter_of_a_page_or_of_the_list_is_absent(api, session):
+    write(session, *TYPES)
+    empty = "types=&exclude=&since_id=&after_sequence=&before_sequence=&limit=&turn_id="
+    events = api.get(f"{session.write_path}?{empty}").json()["data"]
+    assert [event["type"] for event in events] == TYPES
+    listed = api.get("/v1/sessions?limit=&before=").json()["data"]
+    assert [each["id"] for each in listed] == [session.id]
 
 
 def test_bad_input_is_400_and_an_unknown_session_404(api, session):
@@ -75,6 +102,9 @@ def test_bad_input_is_400_and_an_unknown_session_404(api, session):
         ("exclude", TYPES[:1] * 26),
         ("since_id", "event_1"),
         ("since_id", foreign["id"]),
+        ("after_sequence", "first"),
+        ("after_sequence", -1),
+        ("after_sequence", 2),
     ]:
         refused = session.follow(**{name: value})
         assert refused.status == 400 and name in refused.json()["errors"][0]["location"]
