@@ -5,12 +5,13 @@ from functools import cache
 from typing import Any
 from zoneinfo import available_timezones
 
-from marshmallow import Schema, ValidationError, fields, validate
+from marshmallow import Schema, ValidationError, fields, pre_load, validate
 
 from arbiter.agents.agent import AGENT_NAME
 from arbiter.api.schedules.models import ScheduledRun, ScheduledTask
 from arbiter.web.schemas import ListQuery, Pattern, object_of, whole
 
+CATCH_UP_RUNS = 200
 _zones = cache(available_timezones)
 _YEAR_9999 = 253_402_214_400
 
@@ -38,6 +39,11 @@ class NumberedListQuery(ListQuery):
 class RunsQuery(NumberedListQuery):
     since = whole(0, _YEAR_9999, load_default=None)
     task_id = whole(load_default=None)
+
+    @pre_load
+    def _default_to_a_full_page(self, given: dict[str, Any], **_: Any) -> dict[str, Any]:
+        """The contract has no paging, so a client that catches up by it asks only once."""
+        return {"limit": CATCH_UP_RUNS} | given if "since" in given else given
 
 
 Schedule = object_of(

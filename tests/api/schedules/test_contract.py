@@ -71,6 +71,23 @@ def test_a_new_connection_gets_nothing_old_and_an_id_resumes_or_says_gap(api):
     assert [stream.one().json["task_id"] for stream in streams] == [task["id"]] * 3
 
 
+def test_catching_up_with_since_gets_200_runs_unless_a_limit_is_given(server, api):
+    missed = """INSERT INTO arbiter.scheduled_runs (tenant, task_id, agent_id, request_id, status,
+                    started_at, completed_at, result_summary, error_message)
+                SELECT %s, 0, 'index', gen_random_uuid(), 'succeeded', now(), now(), '""', '""'
+                FROM generate_series(1, %s)"""
+
+    def listed(**params):
+        page = api.get("/v1/runs", params=params).json()
+        return len(page["runs"]), page["has_more"]
+
+    sql(server.database, missed, [api.tenant, 105])
+    assert listed(since=1) == listed(since=0) == (105, False)
+    assert listed() == listed(since=1, limit=100) == (100, True)
+    sql(server.database, missed, [api.tenant, 100])
+    assert listed(since=1) == (200, True)
+
+
 def test_the_failure_modes(server, api):
     assert server.client().get(STREAM).status_code == 401
     wrong = api.post(STREAM)
