@@ -4,6 +4,7 @@ A reader's position in a stream only ever moves over a page that starts exactly 
 else sends it back to the table. That is why it misses nothing and sees nothing twice.
 """
 
+import time
 from collections import Counter, deque
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass
@@ -79,10 +80,17 @@ class Follower:
                     yield chunk
                 del chunk  # An idle reader must not pin its last page.
             if self._cursors and reader.ending is not None:
-                yield self._frames.closing(reader.ending).encode()
+                yield self._closing(reader.ending)
         finally:
             for key in keys:
                 hub.unsubscribe(key, reader)
+
+    def _closing(self, reason: Ending) -> bytes:
+        text = self._frames.closing(reason)
+        if text and self._frames.quiet_before_closing_seconds:
+            # What is committed meanwhile stays unsent. The reader resumes from its last id.
+            time.sleep(self._frames.quiet_before_closing_seconds)
+        return text.encode()
 
     def _tail(self) -> bytes:
         reader = self._reader

@@ -49,6 +49,8 @@ class Frames:
     lifetime_seconds: float | None = None
     #: An id to open with, where a reconnect before the first event would otherwise lose its place.
     opening_id: object = None
+    #: How long nothing is sent before the closing frame, so that it arrives in a read of its own.
+    quiet_before_closing_seconds: float = 0
 
     def opening(self) -> str:
         return "" if self.opening_id is None else frame(id=self.opening_id)

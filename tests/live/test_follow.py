@@ -2,12 +2,13 @@
 
 from collections import Counter
 from itertools import islice
+from types import SimpleNamespace
 
 import pytest
 
 from arbiter import concurrency
 from arbiter.live.follow import Cursor, Follower
-from arbiter.live.frames import Frames
+from arbiter.live.frames import Ending, Frames
 from arbiter.live.hub import Hub
 from arbiter.live.reader import QUEUE_BATCHES, Reader
 from arbiter.store.append import Write, adding
@@ -123,6 +124,23 @@ def test_one_streams_backlog_holds_up_no_other_on_its_connection(log, hub, overf
     frames = list(islice(parse(chunks), last + 1))
     assert [frame.event for frame in frames].index("rare") <= 2000
     assert [int(frame.id) for frame in frames if frame.event == "note"] == list(range(1, last + 1))
+
+
+@pytest.mark.parametrize("reason", [Ending.INTERRUPTED, Ending.HUNG_UP])
+def test_the_pause_comes_before_a_closing_frame_and_only_if_there_is_one(
+    log, hub, monkeypatch, reason
+):
+    append(log)
+    frames, reader, sent = Frames(), ImpatientReader(), []
+    frames.quiet_before_closing_seconds = 7
+    follower = Follower(reader, frames, [Cursor(load_stream(log.db, REF), 0)])
+    chunks = follower.follow(hub, log.db, log.counts)
+    assert ids(chunks, 1) == [1]
+    delivered(hub, append(log))
+    reader.end(reason)
+    monkeypatch.setattr("arbiter.live.follow.time", SimpleNamespace(sleep=sent.append))
+    sent.extend(chunk[:6] for chunk in chunks)
+    assert sent == ([7, b"retry:"] if reason is Ending.INTERRUPTED else [b""])
 
 
 def test_readers_share_one_rendering(log, hub):

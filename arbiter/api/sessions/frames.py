@@ -14,6 +14,9 @@ _ID = slice(len('{"id":"'), len('{"id":"') + ID_LENGTH)  # Where an envelope has
 
 class SessionFrames(Frames):
     shared_as = "session"
+    # Everruns' TypeScript SDK drops the events that arrive in the same read as `disconnecting`.
+    # It needs 100 ms between them. The rest allows for an event that is delayed on its way.
+    quiet_before_closing_seconds = 0.2
 
     def __init__(self, cycle_seconds: float, after: int) -> None:
         self.lifetime_seconds = cycle_seconds

@@ -1,5 +1,8 @@
 import asyncio
 import re
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 
 import pytest
@@ -138,6 +141,38 @@ def test_a_page_keeps_the_newest_unless_a_forward_cursor_is_given(api, session):
     assert page(since_id=receipts[5]["id"], exclude=TYPES[1]) == ([7, 9], False)
     assert page(after_sequence=2, before_sequence=5) == ([3, 4], False)
     assert page(before_sequence=0) == page(after_sequence=99) == ([], False)
+
+
+def test_no_event_comes_in_the_100_ms_before_disconnecting_and_none_is_lost(serve):
+    server = serve(ARBITER_CYCLE_SECONDS=0.5)
+    session, stop, seen = Session(server.api()), threading.Event(), []
+
+    def produce():
+        while not stop.wait(0.005):
+            write(session, "turn.started")
+
+    def read_to_the_end(stream):
+        *events, (closed_at, last) = [(time.monotonic(), frame) for frame in stream]
+        seen.extend(frame for _, frame in events)
+        assert closed_at - events[-1][0] >= 0.1
+        return last.event, last.json["reason"]
+
+    def connect():
+        stream = session.follow(since_id=seen[-1].id if seen else "")
+        seen.extend(stream.take(2)[1:])
+        return stream
+
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(produce)  # It ends with an error if the server leaves first.
+        try:
+            for _ in range(2):
+                assert read_to_the_end(connect()) == ("disconnecting", "connection_cycle")
+            stream = connect()
+            server.process.terminate()
+            assert read_to_the_end(stream) == ("disconnecting", "interrupted")
+        finally:
+            stop.set()
+    assert [frame.json["sequence"] for frame in seen] == list(range(1, len(seen) + 1))
 
 
 def test_the_everruns_sdk_lists_filters_and_crosses_cycles_under_constant_writes(serve):
