@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 from sqlalchemy import BigInteger, Identity, Index, text
 from sqlalchemy.orm import Mapped, mapped_column
 
-from arbiter.api.schedules.phrases import next_by_cron
+from arbiter.api.schedules.cron import next_by_cron
 from arbiter.postgres.models import AnyText, Model
 
 

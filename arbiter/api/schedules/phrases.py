@@ -1,13 +1,21 @@
-"""Reading a schedule's phrase, and finding when it next fires."""
+"""Reading a schedule's phrase.
+
+Whatever its words, a schedule is one moment, an interval or a cron rule. A phrase that fits none
+of them exactly, or that could mean two things, is refused with the cause.
+"""
 
 import re
-from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, time, timedelta
+from datetime import UTC, datetime, time, timedelta
 from zoneinfo import ZoneInfo
 
-from cronsim import CronSim, CronSimError
-
+from arbiter.api.schedules.clocks import DEFAULT_TIME, take_times
+from arbiter.api.schedules.cron import next_by_cron, read_cron, time_fields
+from arbiter.api.schedules.dates import read_day, read_iso
+from arbiter.api.schedules.recurrence import Days, read_days
+from arbiter.api.schedules.spans import refuse_unserved_span, span_ahead, span_between
+from arbiter.api.schedules.words import Refused, listed, ordinals_as_digits, tidy
+from arbiter.api.schedules.zones import instant, zone_name
 from arbiter.errors import Invalid
 
 EXAMPLES = (
@@ -22,11 +30,12 @@ EXAMPLES = (
     "every monday at 09:00",
     "*/15 9-17 * * 1-5",
 )
-_UNITS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800}
-_WEEK = ("sunday", "monday", "tuesday", "wednesday", "thursday", "friday", "saturday")
-_DAYS = {"day": "*", "weekday": "1-5"} | {name: str(n) for n, name in enumerate(_WEEK)}
-_SPAN = rf"(?:([1-9][0-9]{{0,5}}) )?({'|'.join(_UNITS)})s?"
-_CLOCK = r"at ([0-9]{1,2})(?::([0-9]{2}))? ?(am|pm)?"
+_QUOTES = "\"'`\u2018\u2019\u201c\u201d"
+_ZONE_ABBREVIATION = "[ecmp][sd]?t|[cew]est|bst|ist|jst|(utc|gmt)[+-].*|(cron_)?tz=.*"
+_HOURLY = re.compile(
+    r"hourly|(?:hourly|every (?:1 )?hour) (?:on the hour|at (?:minute |:)?([0-5]?[0-9])"
+    r"(?: minutes| min)?(?: past(?: the hour)?)?)"
+)
 
 
 @dataclass(frozen=True)
@@ -40,69 +49,77 @@ class Timing:
 
 
 def read_phrase(phrase: str, zone: ZoneInfo, now: datetime) -> Timing:
-    timing = None
-    with suppress(ValueError, OverflowError, CronSimError, StopIteration):
-        timing = _read(" ".join(phrase.lower().split()), zone, now)
-    if timing is None:
+    text = " ".join(phrase.lower().split()).lstrip(f" {_QUOTES}").rstrip(f" .,;!{_QUOTES}")
+    try:
+        timing = _PhraseReader(zone, now).read(text)
+    except (Refused, OverflowError) as error:
+        cause = error if isinstance(error, Refused) else "lies outside the years 1 to 9999"
         examples = ", ".join(map(repr, EXAMPLES))
-        raise Invalid("body.schedule", f"cannot be read; try one like {examples}")
+        raise Invalid("body.schedule", f"{cause}; try one like {examples}") from None
     if timing.first <= now:
         raise Invalid("body.schedule", f"lies in the past: {timing.normalized}")
     return timing
 
 
-def _read(words: str, zone: ZoneInfo, now: datetime) -> Timing | None:
-    def once(moment: datetime) -> Timing:
-        return Timing(moment, f"once at {moment.astimezone(zone):%Y-%m-%d %H:%M:%S} {zone.key}")
+@dataclass(frozen=True)
+class _PhraseReader:
+    zone: ZoneInfo
+    now: datetime
 
-    def by_cron(cron: str, wording: str) -> Timing:
-        return Timing(next_by_cron(cron, zone, now), f"{wording} {zone.key}", cron=cron)
+    def read(self, text: str) -> Timing:
+        if moment := read_iso(text):
+            return self._once(moment)
+        text = text.removesuffix(f" {self.zone.key.lower()}")
+        for word in re.findall("[^ (),]+", text):
+            if zone_name(word) or re.fullmatch(_ZONE_ABBREVIATION, word):
+                raise Refused(f"names the time zone {word!r}, which belongs in `timezone`")
+        if cron := read_cron(text):
+            return self._by_cron(cron, f"cron {cron}")
+        text = tidy(re.sub("^@(?=every )", "", text))
+        if not text:
+            raise Refused("is empty")
+        if said := _HOURLY.fullmatch(text):
+            minute = int(said[1] or 0)
+            when = f"at minute {minute}" if minute else "on the hour"
+            return self._by_cron(f"{minute} * * * *", f"every hour, {when},")
+        if (span := span_ahead(text)) and span.months:
+            return self._once(span.after(self.now.astimezone(self.zone).replace(tzinfo=None)))
+        if span:
+            return self._once(span.after(self.now))
+        if (span := span_between(text)) and not span.months:
+            return Timing(span.after(self.now), f"every {span.wording}", span.seconds)
+        return self._by_calendar(text)
 
-    today = now.astimezone(zone).date()
-    if match := re.fullmatch(f"(in|every) {_SPAN}", words):
-        count, unit = int(match[2] or 1), match[3]
-        first = now + timedelta(seconds=count * _UNITS[unit])
-        if match[1] == "in":
-            return once(first)
-        wording = f"every {unit}" if count == 1 else f"every {count} {unit}s"
-        return Timing(first, wording, interval_seconds=count * _UNITS[unit])
-    if match := re.fullmatch(f"(?:(tomorrow) |on ([0-9-]{{10}}) )?{_CLOCK}", words):
-        clock = _clock(*match.groups()[2:])
-        day = date.fromisoformat(match[2]) if match[2] else today
-        gone = not match[2] and _instant(datetime.combine(day, clock), zone) <= now
-        return once(
-            _instant(datetime.combine(day + timedelta(bool(match[1]) or gone), clock), zone)
-        )
-    if match := re.fullmatch(f"(?:daily|every ({'|'.join(_DAYS)})) {_CLOCK}", words):
-        days, clock = match[1] or "day", _clock(*match.groups()[1:])
-        cron = f"{clock.minute} {clock.hour} * * {_DAYS[days]}"
-        return by_cron(cron, f"every {days} at {clock:%H:%M}")
-    if words == "hourly":
-        return by_cron("0 * * * *", "every hour, on the hour,")
-    return by_cron(words, f"cron {words}") if words.count(" ") == 4 and words.isascii() else None
+    def _by_calendar(self, text: str) -> Timing:
+        if vague := re.search(r"\b(twice|times|bi-?(weekly|monthly|annually))\b", text):
+            raise Refused(f"{vague[0]!r} does not say when: name the days and the times")
+        times, rest = take_times(text)
+        words = ordinals_as_digits(rest)
+        if days := read_days(words):
+            return self._recurring(days, times or [DEFAULT_TIME])
+        refuse_unserved_span(rest)
+        clock, *others = times or [DEFAULT_TIME]
+        today = self.now.astimezone(self.zone).date()
+        gone = instant(datetime.combine(today, clock), self.zone) <= self.now
+        day = read_day(words, today, earliest=today + timedelta(gone), has_time=bool(times))
+        if day is None:
+            raise Refused(f"cannot be read: {rest or text!r} is no span, day or recurrence")
+        if others:
+            raise Refused("names several times, but does not recur")
+        return self._once(datetime.combine(day, clock))
 
+    def _once(self, moment: datetime) -> Timing:
+        moment = moment.astimezone(UTC) if moment.tzinfo else instant(moment, self.zone)
+        local = moment.astimezone(self.zone)
+        return Timing(moment, f"once at {local:%Y-%m-%d %H:%M:%S} {self.zone.key}")
 
-def _clock(hours: str, minutes: str | None, half: str | None) -> time:
-    hour = int(hours)
-    if (half and not 1 <= hour <= 12) or not (half or minutes):
-        raise ValueError  # "at 9" could be morning or evening.
-    return time(hour % 12 + 12 * (half == "pm") if half else hour, int(minutes or 0))
+    def _recurring(self, days: Days, times: list[time]) -> Timing:
+        clocks = listed([f"{each:%H:%M}" for each in times])
+        return self._by_cron(f"{time_fields(times)} {days.fields}", f"{days.wording} at {clocks}")
 
-
-def next_by_cron(cron: str, zone: ZoneInfo, after: datetime) -> datetime:
-    """A rule for every hour goes by elapsed time. One that names hours goes by the wall clock."""
-    local = after.astimezone(zone)
-    if cron.split()[1] == "*":
-        moments = (moment.astimezone(UTC) for moment in CronSim(cron, local))
-    else:
-        moments = (_instant(wall, zone) for wall in CronSim(cron, local.replace(tzinfo=None)))
-    return next(moment for moment in moments if moment > after)
-
-
-def _instant(wall: datetime, zone: ZoneInfo) -> datetime:
-    """A repeated local time means its first passing, and a skipped one the end of the skip."""
-    while True:
-        moment = wall.replace(tzinfo=zone, fold=0).astimezone(UTC)
-        if moment.astimezone(zone).replace(tzinfo=None) == wall:
-            return moment
-        wall += timedelta(minutes=1)
+    def _by_cron(self, cron: str, wording: str) -> Timing:
+        try:
+            first = next_by_cron(cron, self.zone, self.now)
+        except StopIteration:
+            raise Refused("never fires: no date fits all its fields") from None
+        return Timing(first, f"{wording} {self.zone.key}", cron=cron)

@@ -1,23 +1,23 @@
 """What goes into and comes out of the routes for schedules."""
 
 from datetime import datetime
-from functools import cache
 from typing import Any
-from zoneinfo import available_timezones
 
 from marshmallow import Schema, ValidationError, fields, pre_load, validate
 
 from arbiter.agents.agent import AGENT_NAME
 from arbiter.api.schedules.models import ScheduledRun, ScheduledTask
+from arbiter.api.schedules.zones import zone_name
 from arbiter.web.schemas import ListQuery, Pattern, object_of, whole
 
 CATCH_UP_RUNS = 200
-_zones = cache(available_timezones)
 _YEAR_9999 = 253_402_214_400
 
 
-def _check_zone(name: str) -> None:
-    if name not in _zones():
+class _Zone(fields.String):
+    def _deserialize(self, value: Any, *args: Any, **kwargs: Any) -> str:
+        if name := zone_name(super()._deserialize(value, *args, **kwargs)):
+            return name
         raise ValidationError("Must be a time zone like UTC or Europe/Berlin.")
 
 
@@ -25,7 +25,7 @@ class NewSchedule(Schema):
     schedule = fields.String(required=True, validate=validate.Length(max=500))
     message = fields.String(required=True)
     agent = fields.String(load_default="index", validate=Pattern(AGENT_NAME))
-    timezone = fields.String(load_default="UTC", validate=_check_zone)
+    timezone = _Zone(load_default="UTC")
 
 
 class ScheduleChange(Schema):

@@ -2,6 +2,8 @@ import os
 import signal
 import subprocess
 import time
+from datetime import datetime
+from zoneinfo import ZoneInfo
 
 import pytest
 
@@ -86,6 +88,19 @@ def test_catching_up_with_since_gets_200_runs_unless_a_limit_is_given(server, ap
     assert listed() == listed(since=1, limit=100) == (100, True)
     sql(server.database, missed, [api.tenant, 100])
     assert listed(since=1) == (200, True)
+
+
+@pytest.mark.parametrize(
+    ("given", "zone"),
+    [("utc", "UTC"), ("AMERICA/new_york", "America/New_York"), ("etc/gmt+5", "Etc/GMT+5")],
+)
+def test_a_zone_in_any_letter_case_is_stored_under_its_proper_name(api, given, zone):
+    body = {"schedule": "on 2130-06-01", "message": "m", "timezone": given}
+    created = api.send_json("/v1/schedules", body)
+    assert created["normalized"] == f"once at 2130-06-01 09:00:00 {zone}"
+    task = current(api, created["scheduled_task"])
+    assert task["timezone"] == zone
+    assert task["next_fire_at"] == datetime(2130, 6, 1, 9, tzinfo=ZoneInfo(zone)).timestamp()
 
 
 def test_the_failure_modes(server, api):

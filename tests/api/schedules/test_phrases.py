@@ -68,6 +68,17 @@ def test_a_skipped_or_repeated_local_time_fires_once(cron, day, expected):
     assert [f"{moment:%H:%M%z}" for moment in local if moment.day == day[1]] == expected
 
 
+@pytest.mark.parametrize("hours", ["*", "*/1", "0-23", "0/1", "0-11,12-23", "*/2,1-23/2"])
+@pytest.mark.parametrize(("minutes", "step"), [("*/30", 30), ("0,30", 30), ("0", 60)])
+@pytest.mark.parametrize("day", [(3, 14), (11, 7)])
+def test_a_rule_for_all_24_hours_goes_by_elapsed_time(minutes, step, hours, day):
+    zone = ZoneInfo("America/New_York")
+    moment = datetime(2027, *day, tzinfo=zone).astimezone(UTC)
+    for _ in range(8):
+        before, moment = moment, next_by_cron(f"{minutes} {hours} * * *", zone, moment)
+        assert moment - before == timedelta(minutes=step)
+
+
 WORDS = "in every at on tomorrow daily 0 1 9999 31 12:00 9am 9999-12-31 weeks * */0 1-5 L 5#2 , ²"
 
 
