@@ -15,29 +15,28 @@ from arbiter.postgres.database import Transaction
 from arbiter.postgres.prepared import Prepared
 from arbiter.store.events import PAGE_ROWS, NewEvent, Page, widest_of
 from arbiter.store.idempotency import Idempotency, StoredAnswers
-from arbiter.store.streams import COLUMNS, Stream, StreamRef
+from arbiter.store.streams import COLUMNS, Stream, StreamRef, row_where
 
 INSERT_ROWS = 10_000
 INSERT_CHARACTERS = 2**20
 
 _MUTABLE = Stream._fields[3:]
 _LOCK = Prepared(
-    "lock_stream",
-    f"SELECT {COLUMNS} FROM arbiter.streams s WHERE key = %(key)s FOR NO KEY UPDATE",
+    "lock_stream", f"SELECT {COLUMNS} {row_where('key', '%(key)s::text')} FOR NO KEY UPDATE"
 )
 # A stream that someone holds comes back as its key and NULLs. A missing one does not come back.
 _LOCK_IF_FREE = Prepared(
     "lock_if_free",
-    f"""SELECT known.key, free.* FROM arbiter.streams known LEFT JOIN LATERAL (
-            SELECT {COLUMNS} FROM arbiter.streams s WHERE s.id = known.id
-            FOR NO KEY UPDATE SKIP LOCKED) AS free ON true
-        WHERE known.key = ANY(%(keys)s)""",
+    f"""SELECT asked.key, free.* FROM unnest(%(keys)s::text[]) AS asked (key) LEFT JOIN LATERAL (
+            SELECT {COLUMNS} {row_where("key", "asked.key")} FOR NO KEY UPDATE SKIP LOCKED
+        ) AS free ON true
+        WHERE free.id IS NOT NULL OR (SELECT true {row_where("key", "asked.key")})""",
 )
 # A new row is locked by the transaction that inserts it.
 _CREATE = f"""
 INSERT INTO arbiter.streams AS s (key, tenant, kind, name)
 SELECT * FROM unnest(%s::text[], %s::text[], %s::text[], %s::text[]) AS new (key)
-WHERE NOT EXISTS (SELECT FROM arbiter.streams WHERE key = new.key) ON CONFLICT DO NOTHING
+WHERE (SELECT true {row_where("key", "new.key")}) IS NULL ON CONFLICT DO NOTHING
 RETURNING s.key, {COLUMNS}
 """
 _INSERT = Prepared(
@@ -49,9 +48,9 @@ _INSERT = Prepared(
 )
 _UPDATE = Prepared(
     "update_streams",
-    f"""UPDATE arbiter.streams s SET {", ".join(f"{name} = new.{name}" for name in _MUTABLE)}
+    f"""UPDATE arbiter.streams known SET {", ".join(f"{name} = new.{name}" for name in _MUTABLE)}
         FROM json_populate_recordset(NULL::arbiter.streams, %(rows)s) AS new
-        WHERE s.id = new.id AND s.id = ANY(%(ids)s)""",
+        WHERE known.ctid = (SELECT s.ctid {row_where("id", "new.id")})""",
 )
 
 
@@ -183,7 +182,7 @@ class _Changes:
             return []
         self._insert()
         rows = [dict(zip(Stream._fields[2:], stream[2:], strict=True)) for stream in streams]
-        self._tx.defer(_UPDATE, {"rows": json.dumps(rows), "ids": list(self._streams)})
+        self._tx.defer(_UPDATE, {"rows": json.dumps(rows)})
         return [_last_page(stream, self._recent[stream.id]) for stream in streams]
 
     def _insert(self) -> None:

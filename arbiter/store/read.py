@@ -6,7 +6,7 @@ from typing import Any
 from arbiter.postgres.database import Queryable
 from arbiter.postgres.prepared import Prepared
 from arbiter.store.events import EVERYTHING, PAGE_BYTES, PAGE_ROWS, Filter, Page
-from arbiter.store.streams import COLUMNS, Stream, StreamRef
+from arbiter.store.streams import COLUMNS, Stream, StreamRef, row_where
 
 Cursors = Sequence[tuple[StreamRef, int]]
 
@@ -17,19 +17,19 @@ SCAN_SEQS = 20_000
 # as one string, which is far cheaper for both sides than a thousand rows.
 _PAGES = r"""
 SELECT s.key, page.*, {columns}
-FROM arbiter.streams s,
-LATERAL (SELECT (%(afters)s::bigint[])[array_position(%(keys)s::text[], s.key)] AS seq) AS asked,
+FROM unnest(%(keys)s::text[], %(afters)s::bigint[]) AS asked (key, seq),
+LATERAL (SELECT * {stream}) AS s,
 LATERAL (SELECT greatest(asked.seq, s.first_seq - 1) AS seq) AS start,
 LATERAL (
     SELECT string_agg(type, E'\n'), string_agg(data, E'\n'), {details}
     FROM ({events}) AS event
 ) AS page
-WHERE s.key = ANY(%(keys)s::text[])
 """
 # The usual page: every event, of a stream whose events are all small. It cannot be too large, and
 # if it has a row for each seq, those can be counted off. A merged row makes the count fall short.
 _PLAIN_SQL = _PAGES.format(
     columns=COLUMNS,
+    stream=row_where("key", "asked.key"),
     details=r"string_agg(subject, E'\n')",
     events="""SELECT type, data, subject FROM arbiter.events
               WHERE stream_id = s.id AND seq > start.seq AND seq <= start.seq + %(rows)s
@@ -39,6 +39,7 @@ _PLAIN_SQL = _PAGES.format(
 _PLAIN_PAGES = Prepared("plain_pages", _PLAIN_SQL)
 _ANY_PAGES = _PAGES.format(
     columns=COLUMNS,
+    stream=row_where("key", "asked.key"),
     details=r"""string_agg(subject, E'\n'), string_agg(seq::text, E'\n'),
         string_agg(written_at::text, E'\n') FILTER (WHERE %(times)s),
         max(offsets) FILTER (WHERE seq - cardinality(offsets) < start.seq), max(bytes)""",

@@ -76,8 +76,23 @@ class Stream(NamedTuple):
 
 #: `Stream(ref, *row)` is the stream of a row that was selected with these.
 COLUMNS = "arbiter.now_ms(), " + ", ".join(f"s.{name}" for name in Stream._fields[2:])
+
+
+def row_where(column: str, value: str) -> str:
+    """SQL, from FROM onward, for the one stream `s` whose `key` or `id` is `value`.
+
+    Each append leaves an old version of the row, and while someone holds a snapshot, as `pg_dump`
+    does, none can be removed. A plain `=` would visit them all, oldest first. A range, read
+    backwards, starts at the newest.
+    """
+    return f"""FROM arbiter.streams s WHERE s.{column} BETWEEN {value} AND {value}
+               ORDER BY s.{column} DESC LIMIT 1"""
+
+
 _LOAD = Prepared(
-    "load_streams", f"SELECT s.key, {COLUMNS} FROM arbiter.streams s WHERE s.key = ANY(%(keys)s)"
+    "load_streams",
+    f"""SELECT asked.key, found.* FROM unnest(%(keys)s::text[]) AS asked (key),
+        LATERAL (SELECT {COLUMNS} {row_where("key", "asked.key")}) AS found""",
 )
 
 

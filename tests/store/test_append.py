@@ -8,14 +8,14 @@ import sqlalchemy
 from arbiter.errors import Conflict, Unavailable
 from arbiter.postgres.connections import parse_url
 from arbiter.store import group_commit
-from arbiter.store.append import Write, adding, lock_free_streams
+from arbiter.store.append import Write, adding, lock_free_streams, lock_streams
 from arbiter.store.events import Filter, NewEvent
 from arbiter.store.idempotency import Idempotency
 from arbiter.store.log import Log, removal
 from arbiter.store.read import read_all, read_page
 from arbiter.store.streams import StreamRef, load_stream
 from arbiter.store.upkeep.janitor import Janitor
-from tests.support.postgres import sql
+from tests.support.postgres import sql, sql_session
 from tests.support.waiting import until
 
 A, B = StreamRef("t", "test", "a"), StreamRef("t", "test", "b")
@@ -186,3 +186,35 @@ def test_a_held_stream_is_not_taken_for_a_missing_one(log, monkeypatch):
         monkeypatch.setattr(tx, "query", lambda *given: asked.append(given) or query(*given))
         assert lock_free_streams(tx, [write(A, 2)]) == {} and len(asked) == 1
         assert list(lock_free_streams(tx, [write(A, 2), write(B, 1)])) == [B.key]
+
+
+def test_under_a_held_snapshot_an_append_does_not_visit_every_old_version_of_its_row(log, database):
+    def pages_of_streams_read_by(work):
+        counted = "SELECT pg_stat_get_xact_blocks_fetched('arbiter.streams'::regclass)"
+        with log.db.transaction() as tx:
+            [(before,)] = tx.query(counted)
+            work(tx)
+            return tx.query(counted)[0][0] - before
+
+    log.append(write(A, 0))
+    with sql_session(database) as dump:
+        dump.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT FROM arbiter.events")
+        sql(
+            database,
+            """UPDATE arbiter.streams SET folder = repeat('x', 1800);  -- Four fill a page.
+               DO $$ DECLARE row tid := (SELECT ctid FROM arbiter.streams); BEGIN
+               SET LOCAL enable_seqscan = off; FOR n IN 1..8000 LOOP
+                   UPDATE arbiter.streams SET widest = 1 WHERE ctid = row RETURNING ctid INTO row;
+               END LOOP; END $$""",
+        )
+        assert pages_of_streams_read_by(lambda tx: tx.query("SELECT FROM arbiter.streams")) > 1500
+        for work in (
+            lambda tx: lock_free_streams(tx, [write(A, 1)]),
+            lambda tx: lock_streams(tx, [write(A, 1)]),
+            lambda tx: read_page(tx, A, 0),
+            lambda tx: load_stream(tx, A),
+        ):
+            assert pages_of_streams_read_by(work) < 700
+        # An append that begins a new page still visits them, to check the unique index.
+        appends = [lambda tx: log.append_in(tx, write(A, 1))] * 4
+        assert min(map(pages_of_streams_read_by, appends)) < 1500
