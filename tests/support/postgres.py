@@ -3,9 +3,7 @@
 import contextlib
 import itertools
 import shutil
-import tempfile
 import time
-from pathlib import Path
 
 import psycopg2
 
@@ -14,31 +12,37 @@ from arbiter.postgres.connections import parse_url
 from arbiter.postgres.database import Database
 from arbiter.postgres.embedded import EmbeddedPostgres
 from arbiter.postgres.schema import migrate
+from tests.support.folders import open_folder
+from tests.support.preload import SlowDisk
 from tests.support.waiting import free_port, until
 
 
-def open_folder():
-    """A scratch folder that `nobody` can enter, which pytest's own are not."""
-    folder = Path(tempfile.mkdtemp(prefix="arbiter-test-"))
-    folder.chmod(0o755)
-    return folder
-
-
 class Cluster:
-    def __init__(self, copy_of=None):
+    """With `slow_disk`, each flush of its log takes `flush_seconds`. A copy shares that setting."""
+
+    def __init__(self, copy_of=None, slow_disk=False):
+        self._disk = SlowDisk() if slow_disk else copy_of and copy_of._disk
         self.folder, self.port = open_folder(), free_port()
         self._postgres = postgres = EmbeddedPostgres(self.folder)
         self._home, self._numbers = postgres.data.parent, itertools.count()
         postgres._make_private(self._home)
         if copy_of:
             source = ["-h", "127.0.0.1", "-p", str(copy_of.port), "-U", "postgres"]
-            postgres.run("pg_basebackup", *source, "-D", postgres.data, "-R", "-c", "fast")
+            self._run("pg_basebackup", *source, "-D", postgres.data, "-R", "-c", "fast")
             self.start()
         else:
-            postgres.run("initdb", "-D", postgres.data, "-U", "postgres", "-E", "UTF8", "-N")
+            self._run("initdb", "-D", postgres.data, "-U", "postgres", "-E", "UTF8", "-N")
             self.start()
             self.sql("CREATE DATABASE migrated")
             migrate(parse_url(self.url("migrated")))
+
+    @property
+    def flush_seconds(self):
+        return self._disk.seconds
+
+    @flush_seconds.setter
+    def flush_seconds(self, seconds):
+        self._disk.seconds = seconds
 
     def url(self, name="postgres"):
         return f"postgresql://postgres@127.0.0.1:{self.port}/{name}"
@@ -54,8 +58,14 @@ class Cluster:
     def program(self, name):
         return self._postgres._binaries() / name
 
+    def _run(self, name, *arguments):
+        # `run` sets the whole environment, so `env` adds to it.
+        added = self._disk.environment if self._disk else {}
+        variables = [f"{variable}={value}" for variable, value in added.items()]
+        self._postgres.run("/usr/bin/env", *variables, self.program(name), *arguments)
+
     def control(self, *arguments):
-        self._postgres.run("pg_ctl", *arguments, "-w", "-D", self._postgres.data)
+        self._run("pg_ctl", *arguments, "-w", "-D", self._postgres.data)
 
     def start(self):
         options = f"-p {self.port} -h 127.0.0.1 -k {self._home} -N 300 -B 256MB -c max_wal_size=2GB"
