@@ -11,7 +11,7 @@ from pathlib import Path
 import click
 import psutil
 
-from benchmarks import backlogs
+from benchmarks import backlogs, databases
 from benchmarks.backlogs import EVENTS
 from benchmarks.load import drive
 from benchmarks.report import Report
@@ -26,7 +26,7 @@ IDLE_READERS, IDLE_SECONDS = 10_000, 30
 
 class Bench:
     def __init__(self, stack, rounds):
-        folder = open_folder()
+        self.folder = folder = open_folder()
         stack.callback(shutil.rmtree, folder)
         servers = (Arbiter, Nchan, FlaskSse, DurableStreams)
         self.arbiter, nchan, self.flask, self.durable = (
@@ -143,6 +143,8 @@ class Bench:
         self.report.target(f"{memory}, KiB", self.report.works[memory].median("Arbiter"), "≤", 30)
         self.report.target(f"{cpu}, % of a core", self.report.works[cpu].median("Arbiter"), "≤", 2)
 
+    slow_disk, standby, snapshot = databases.slow_disk, databases.standby, databases.snapshot
+
     def scale(self):
         """The table cannot shrink again, so the small case is measured first, not interleaved."""
         each, first, memory = (
@@ -175,6 +177,7 @@ def deliveries(result):
 
 
 PARTS = ("replay", "scale", "latency", "fan_out", "chats", "appends", "idle")
+PARTS += ("slow_disk", "standby", "snapshot")
 
 
 @click.command()

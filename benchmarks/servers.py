@@ -54,11 +54,15 @@ class Arbiter(Running):
     """As shipped, on its embedded Postgres. Only the key's stream limit is lifted."""
 
     def __enter__(self):
-        data = {"ARBITER_DATA_DIR": self.folder / "arbiter"}
-        self.master = self.launch([ARBITER, "serve", "--workers", 1, "--port", self.port], **data)
-        key = cli("keys", "create", "--max-streams", 0, **data).stdout.decode().strip()
+        self._postgres = EmbeddedPostgres(self.folder / "arbiter")
+        return self._serve(1, ARBITER_DATA_DIR=self._postgres.folder)
+
+    def _serve(self, workers, **settings):
+        command = [ARBITER, "serve", "--workers", workers, "--port", self.port]
+        self.master = self.launch(command, **settings)
+        key = cli("keys", "create", "--max-streams", 0, **settings).stdout.decode().strip()
         self.api = self.enter_context(Api(self.url, key))
-        self._postgres = EmbeddedPostgres(data["ARBITER_DATA_DIR"])
+        until(lambda: self.api.metrics()["arbiter_listeners_up"] >= workers)
         return self
 
     @property
@@ -83,6 +87,17 @@ class Arbiter(Running):
     def fresh(self):
         home, headers = f"/v1/streams/{_name()}", self.reading("").headers
         return Target(self.port, f"{home}/sse", f"{home}/events", f'{{"data":{DATA}}}', headers)
+
+
+class ArbiterOn(Arbiter):
+    """On a database of the benchmark's own."""
+
+    def __init__(self, folder, database, workers=1, **settings):
+        super().__init__(folder)
+        self._workers, self._settings = workers, {"DATABASE_URL": database, **settings}
+
+    def __enter__(self):
+        return self._serve(self._workers, **self._settings)
 
 
 class Nchan(Running):
