@@ -10,6 +10,7 @@ from typing import Any
 import httpx
 
 from arbiter.errors import ArbiterError
+from arbiter.outbound import http_client
 
 log = logging.getLogger("arbiter.client")
 
@@ -82,8 +83,8 @@ class Transport:
         if key and not (key.isascii() and key.strip().isprintable()):
             raise ArbiterError("the key holds characters that no key has")
         headers = {"Authorization": f"Bearer {key.strip()}"} if key else {}
-        self.http = httpx.Client(
-            base_url=origin, headers=headers, timeout=httpx.Timeout(30, connect=5)
+        self.http = http_client(
+            origin, base_url=origin, headers=headers, timeout=httpx.Timeout(30, connect=5)
         )
         self.patience = patience
 
