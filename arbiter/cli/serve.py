@@ -1,10 +1,15 @@
 """`arbiter serve`."""
 
+import os
+import shlex
+
 import click
+from click.core import ParameterSource
 
 from arbiter.access.keys import create_key, list_keys
 from arbiter.manage import transaction
-from arbiter.server.serve import Server, check_port
+from arbiter.server.addresses import Address, check_addresses, host_and_port
+from arbiter.server.serve import Server
 from arbiter.server.startup import prepare
 from arbiter.settings import Settings
 
@@ -15,12 +20,15 @@ Your first key. It is shown only once:
 
 Start a run, and watch it stream:
 
-  curl -N -H "Authorization: Bearer {token}" {url}/v1/orchestrate -d '{{"message": "Hello from Arbiter"}}'
-
+  curl -N -H "Authorization: Bearer {token}" {target}/v1/orchestrate -d '{{"message": "Hello from Arbiter"}}'
+"""  # noqa: E501
+_CONSOLE = """
 Or open the console:
 
   {url}/#key={token}
-"""  # noqa: E501
+"""
+#: A server that listens on every address is reached at this machine's own.
+_LOOPBACK = {"": "127.0.0.1", "0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
 @click.command()
@@ -31,16 +39,31 @@ Or open the console:
 def serve(host: str, port: int, workers: int | None, first_key: bool) -> None:
     """Migrate the database, then serve with gunicorn."""
     settings = Settings.load()
-    check_port(host, port)
-    prepare(settings)
-    bind = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
-    url = f"http://127.0.0.1:{port}" if host == "0.0.0.0" else f"http://{bind}"
+    source = click.get_current_context().get_parameter_source
+    given = any(source(name) is not ParameterSource.DEFAULT for name in ("host", "port"))
+    bind = host_and_port(host, port)
 
-    def welcome() -> None:
+    def welcome(addresses: list[Address], tls: bool) -> None:
         """Once the port is ours, so that the only showing of the key is not lost in an error."""
-        with transaction() as tx:
-            token = None if any(not key.revoked_at for key in list_keys(tx)) else create_key(tx)
-        if token:
-            click.echo(_WELCOME.format(token=token, url=url))
+        if first_key:
+            with transaction() as tx:
+                token = None if any(not key.revoked_at for key in list_keys(tx)) else create_key(tx)
+            if token:
+                click.echo(welcome_text(token, addresses, tls))
 
-    Server(bind, workers, welcome if first_key else lambda: None).run()
+    server = Server({"bind": bind}, {"bind": bind if given else None, "workers": workers}, welcome)
+    from_env = server.cfg.bind != [bind]
+    check_addresses(server.cfg, "--bind in GUNICORN_CMD_ARGS" if from_env else "--host and --port")
+    prepare(settings)
+    server.run()
+
+
+def welcome_text(token: str, addresses: list[Address], tls: bool) -> str:
+    scheme = "https" if tls else "http"
+    for address in addresses:
+        if isinstance(address, tuple):
+            host, port = address
+            url = f"{scheme}://{host_and_port(_LOOPBACK.get(host, host), port)}"
+            return (_WELCOME + _CONSOLE).format(token=token, target=url, url=url)
+    path = shlex.quote(os.path.abspath(str(addresses[0])))  # No browser opens a unix socket.
+    return _WELCOME.format(token=token, target=f"--unix-socket {path} {scheme}://localhost")
