@@ -2,6 +2,7 @@
 
 import logging
 import os
+from contextlib import suppress
 
 import click
 
@@ -25,4 +26,5 @@ def report_retries() -> None:
 
 def say(message: str) -> None:
     """A remark of ours, kept apart from the output that a pipe reads."""
-    click.secho(f"arbiter: {message}", err=True, dim=True)
+    with suppress(OSError):  # The work goes on when nobody can be told.
+        click.secho(f"arbiter: {message}", err=True, dim=True)

@@ -10,6 +10,7 @@ from urllib.parse import SplitResult, parse_qs, urlsplit
 import click
 
 from arbiter.cli.remote import report_retries, say, server_url
+from arbiter.cli.stdio import write_all
 from arbiter.client import Client, Message
 
 # Colours pass. Any other control sequence could rewrite the reader's screen or clipboard.
@@ -33,6 +34,8 @@ def tail(last_event_id: str | None, target: str) -> None:
     if not url.path.startswith("/") or (url.scheme and not url.netloc):
         raise click.UsageError("give a path like /v1/streams/orders/sse, or a URL with http://")
     key = os.environ.get("ARBITER_KEY") if _is_ours(url) and "ticket" not in query else None
+    if sys.stdout is None:
+        raise click.ClickException("stdout is closed")
     report_retries()
     plain = query.get("format") == ["text"]
     terminal = _Terminal(is_log=url.path.endswith("/log/stream")) if sys.stdout.isatty() else None
@@ -40,9 +43,16 @@ def tail(last_event_id: str | None, target: str) -> None:
         for message in client.follow(target, last_event_id=last_event_id):
             if message.gap:
                 say(f"events are missing here: {message.type} {message.text}")
-            text = terminal.show(message) if terminal else _ndjson(message, plain)
-            sys.stdout.buffer.write(text.encode())
-            sys.stdout.buffer.flush()
+            _print(terminal.show(message) if terminal else _ndjson(message, plain))
+
+
+def _print(text: str) -> None:
+    try:
+        write_all(sys.stdout.fileno(), text.encode())
+    except BrokenPipeError:
+        raise  # The reader has seen enough, and click leaves without a word.
+    except OSError as error:
+        raise click.ClickException(f"cannot write to stdout: {error.strerror}") from None
 
 
 def _is_ours(url: SplitResult) -> bool:

@@ -4,6 +4,9 @@ import os
 import pty
 import subprocess
 
+import pytest
+
+from tests.support.commands import read_late, started
 from tests.support.dialects import DIALECTS, LoggedRun
 from tests.support.server import ARBITER, cli, environment, reach
 from tests.support.sse import Frame
@@ -85,3 +88,26 @@ def test_the_key_goes_to_no_other_server_than_its_own(server, api):
     elsewhere = {"ARBITER_URL": "http://127.0.0.1:1"}
     result = cli("tail", f"{server.url}/v1/streams/a/sse", **reach(api) | elsewhere)
     assert b"send a key" in result.stderr
+
+
+def test_a_non_blocking_pipe_that_is_read_late_gets_every_event(api):
+    run, texts = LoggedRun(api), [f"{n:0200}" for n in range(900)]
+    run.write(*texts)
+    run.finish()
+    code, printed = read_late(api, "stdout", "tail", run.path)
+    *lines, _done = map(json.loads, printed.splitlines())
+    assert (code, [line["data"]["text"] for line in lines]) == (0, texts)
+
+
+@pytest.mark.parametrize(
+    ("redirect", "said"),
+    [
+        (">&-", "stdout is closed"),
+        (">/dev/full", "cannot write to stdout: No space left on device"),
+    ],
+)
+def test_an_output_that_cannot_be_written_is_one_line(api, redirect, said):
+    (run := LoggedRun(api)).write("a")
+    shell = ["sh", "-c", f'exec "$@" {redirect}', "sh"]
+    with started(api, "tail", run.path, before=shell, stderr=subprocess.PIPE) as process:
+        assert (process.stderr.read().decode(), process.wait()) == (f"Error: {said}\n", 1)
