@@ -5,9 +5,10 @@ import json
 import os
 import stat
 import sys
-from collections.abc import Iterator
-from itertools import chain, count
+from collections.abc import Iterable, Iterator
+from itertools import count
 from typing import BinaryIO
+from urllib.parse import quote
 
 import click
 from rich.console import Console
@@ -16,11 +17,12 @@ from rich.progress import Progress
 from arbiter import decoding, jsontext
 from arbiter.checks import check_event, check_stream_name, stream_event
 from arbiter.cli.remote import report_retries, required_key, server_url
-from arbiter.client import Client
+from arbiter.cli.stdio import read_some
+from arbiter.client.batching import BATCH_ITEMS, Batcher
+from arbiter.client.faults import Refused
+from arbiter.client.transport import Transport
 from arbiter.errors import ArbiterError, Invalid
 
-BATCH_EVENTS = 1000
-BATCH_CHARACTERS = 2**20
 _REMEDY = "name the encoding with --encoding"
 
 
@@ -35,35 +37,49 @@ def publish(encoding: str | None, stream: str, file: BinaryIO) -> None:
     """
     check_stream_name(stream, "STREAM")
     charset = encoding and decoding.charset_named(encoding, "--encoding")
-    client, numbers = Client(server_url(), required_key()), count(1)
-    batches: Iterator[list[str]]
+    transport, numbers = Transport(server_url(), required_key()), count(1)
+    arrivals: Iterable[list[bytes]]
     if stat.S_ISREG(os.fstat(file.fileno()).st_mode):
         raw = file.read()
         text = decoding.decode(raw, _encoding(raw, charset), "the file", _REMEDY)
-        checked = list(_batches(text, 1, numbers))
-        batches, total = iter(checked), sum(map(len, checked))
+        checked = _events(text, 1, numbers)
+        arrivals, total = [checked], len(checked)
     else:
-        pieces = _whole_lines(file, charset)
-        batches, total = chain.from_iterable(_batches(*piece, numbers) for piece in pieces), None
+        arrivals, total = (_events(*piece, numbers) for piece in _whole_lines(file, charset)), None
     report_retries()
     sent, last_seq = 0, None
-    console = Console(stderr=True)
-    with client, Progress(console=console, transient=True, disable=not sys.stderr.isatty()) as bar:
+    console, hidden = Console(stderr=True), not (sys.stderr and sys.stderr.isatty())
+    with transport.http, Progress(console=console, transient=True, disable=hidden) as bar:
         task = bar.add_task("Publishing", total=total)
         try:
-            for batch in batches:
-                body = "\n".join(batch).encode()
-                last_seq = client.post(f"/v1/streams/{stream}/events", body)["last_seq"]
-                bar.update(task, completed=(sent := sent + len(batch)))
+            for stored, seq in _send(transport, stream, arrivals):
+                sent, last_seq = sent + stored, seq
+                bar.update(task, completed=sent)
         except ArbiterError as error:
+            too_large = isinstance(error, Refused) and error.status == 413
+            cause = f"event {sent + 1} is too large for the server's proxy: " if too_large else ""
             went = f"; the first {sent} events were published" if sent else ""
-            raise click.ClickException(f"{error}{went}") from None
+            raise click.ClickException(f"{cause}{error}{went}") from None
     if not sent:
         raise click.ClickException("the input holds no event")
-    if sys.stdout.isatty():
-        click.echo(f"Published {sent:,} to {stream}, up to seq {last_seq}.")
+    if sys.stdout and sys.stdout.isatty():
+        up_to = f", up to seq {last_seq}" if last_seq else ""
+        click.echo(f"Published {sent:,} to {stream}{up_to}.")
     else:
         click.echo(json.dumps({"stream": stream, "published": sent, "last_seq": last_seq}))
+
+
+def _send(
+    transport: Transport, stream: str, arrivals: Iterable[list[bytes]]
+) -> Iterator[tuple[int, int | None]]:
+    """For each batch that is stored, its number of events and its last seq."""
+    batcher = Batcher(transport, f"/v1/streams/{quote(stream, safe='')}/events", b"[%s]")
+    for events in arrivals:
+        done = 0
+        while first := events[done : done + BATCH_ITEMS]:
+            batch, answer = batcher.send_first(first, transport.backoff().wait_out)
+            done += batch.count
+            yield batch.count, answer.get("last_seq")
 
 
 def _encoding(start: bytes, charset: str | None) -> str:
@@ -72,7 +88,9 @@ def _encoding(start: bytes, charset: str | None) -> str:
 
 def _whole_lines(pipe: BinaryIO, charset: str | None) -> Iterator[tuple[str, int]]:
     """The text that has arrived, up to its last newline, with the number of its first line."""
-    chunk, pending, line = pipe.read(8), "", 1
+    chunk, pending, line = b"", "", 1
+    while len(chunk) < 8 and (more := read_some(pipe.fileno(), 8)):  # Enough to tell the encoding.
+        chunk += more
     encoding = _encoding(chunk, charset)
     decoder = codecs.getincrementaldecoder(encoding)()
     while True:
@@ -88,20 +106,14 @@ def _whole_lines(pipe: BinaryIO, charset: str | None) -> Iterator[tuple[str, int
             line += text.count("\n") + len(newline)
         if not chunk:
             return
-        chunk = pipe.read1(2**20)  # type: ignore[attr-defined]
+        chunk = read_some(pipe.fileno(), 2**20)
 
 
-def _batches(text: str, first_line: int, numbers: Iterator[int]) -> Iterator[list[str]]:
-    batch: list[str] = []
-    size = 0
+def _events(text: str, first_line: int, numbers: Iterator[int]) -> list[bytes]:
+    events = []
     for value in jsontext.values(text, "the input", first_line):
         for item in value if isinstance(value, list) else [value]:
             where = f"event {next(numbers)}"
             event = stream_event(where, check_event(item, where))
-            batch.append(f'{{"type":"{event.type}","data":{event.data}}}')
-            size += len(event.data)
-            if len(batch) == BATCH_EVENTS or size > BATCH_CHARACTERS:
-                yield batch
-                batch, size = [], 0
-    if batch:
-        yield batch
+            events.append(f'{{"type":"{event.type}","data":{event.data}}}'.encode())
+    return events

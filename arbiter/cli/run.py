@@ -11,7 +11,8 @@ from typing import BinaryIO
 import click
 
 from arbiter.cli.remote import required_key, say, server_url
-from arbiter.client.shipper import LineCutter, Shipper
+from arbiter.client.lines import LineCutter
+from arbiter.client.shipper import Shipper
 from arbiter.client.transport import Transport
 from arbiter.decoding import charset_named
 
@@ -57,7 +58,7 @@ def run(encoding: str, wait: float, task: str, command: tuple[str, ...]) -> None
 def _forward_signals(process: "subprocess.Popen[bytes]", shipper: Shipper) -> None:
     def forward(number: int, _frame: object) -> None:
         if process.returncode is not None:
-            shipper.abandon()
+            shipper.hurry()
         elif number not in (signal.SIGINT, signal.SIGQUIT) or not _in_foreground():
             process.send_signal(number)  # A terminal sends those two to the command by itself.
 

@@ -1,7 +1,7 @@
 """The Python client. It imports nothing of the server."""
 
 from arbiter.client.client import Client
+from arbiter.client.faults import Refused, Unreachable
 from arbiter.client.following import Message
-from arbiter.client.transport import Refused, Unreachable
 
 __all__ = ["Client", "Message", "Refused", "Unreachable"]

@@ -10,7 +10,8 @@ from typing import Any
 import httpx
 from httpx_sse import EventSource, ServerSentEvent
 
-from arbiter.client.transport import Backoff, Refused, Transport, write_headers
+from arbiter.client.faults import Refused, error_of
+from arbiter.client.transport import Transport, write_headers
 from arbiter.errors import ArbiterError
 
 
@@ -69,7 +70,7 @@ class Following:
         self._names = next(
             w for end, w in _EVENT_NAMES.items() if re.search(f"{end}$", self._url.path)
         )
-        self._backoff = Backoff(transport.patience, transport.http.base_url)
+        self._backoff = transport.backoff()
 
     def messages(self) -> Generator[Message, None, None]:
         while True:
@@ -84,7 +85,7 @@ class Following:
                     if response.status_code == 204:
                         return
                     if not response.is_success:
-                        self._backoff.wait_out(response)
+                        self._backoff.wait_out(error_of(response))
                         continue
                     if "text/event-stream" not in response.headers.get("Content-Type", ""):
                         raise ArbiterError(f"{self._url.path} is not an event stream")

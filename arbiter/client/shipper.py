@@ -1,54 +1,29 @@
 """Shipping a program's output to a run log, through any absence of the server."""
 
-import codecs
-import json
+import math
 import threading
 import time
-import uuid
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 from urllib.parse import quote
 
+from arbiter.client.batching import Batcher
+from arbiter.client.faults import PassingFault
+from arbiter.client.lines import split_line
 from arbiter.client.spool import Spool
-from arbiter.client.transport import Refused, Transport, Unreachable
-from arbiter.decoding import stream_decoder
+from arbiter.client.transport import Transport, write_headers
+from arbiter.errors import ArbiterError
 
 BATCH_SECONDS = 0.03
 HEARTBEAT_SECONDS = 20
 RETRY_SECONDS = 0.25
-#: An unfinished line, such as a progress bar, is sent once it is this old or this long.
-PARTIAL_SECONDS = 2.0
-PARTIAL_CHARACTERS = 2**18
+#: How long shipping goes on once it is told to hurry, and how long a last attempt may take.
+HURRY_SECONDS = 2
 
 
-class LineCutter:
-    """FairSemaphore one of a program's outputs into lines."""
-
-    def __init__(self, stream: str, encoding: str, emit: Callable[[list[Any]], None]) -> None:
-        self._stream, self._emit = stream, emit
-        self._decoder: codecs.IncrementalDecoder = stream_decoder(encoding)
-        self._pending, self._pending_since = "", 0.0
-        self._continued = False
-
-    def feed(self, chunk: bytes, final: bool = False) -> None:
-        now = time.monotonic()
-        *whole, rest = (self._pending + self._decoder.decode(chunk, final)).split("\n")
-        if whole or not self._pending:
-            self._pending_since = now
-        lines = [self._line(text, partial=False) for text in whole]
-        overdue = now - self._pending_since > PARTIAL_SECONDS or len(rest) > PARTIAL_CHARACTERS
-        if rest and (final or overdue):
-            lines.append(self._line(rest, partial=True))
-            rest = ""
-        self._pending = rest
-        if lines:
-            self._emit(lines)
-
-    def _line(self, text: str, partial: bool) -> dict[str, object]:
-        flags = {"continued": self._continued, "partial": partial}
-        self._continued = partial
-        line = {"text": text, "stream": self._stream, "ts": time.time_ns() // 10**6}
-        return line | {name: True for name, is_set in flags.items() if is_set}
+class _Abandoned(Exception):
+    """`finish` has stopped waiting for the thread."""
 
 
 class Shipper:
@@ -57,18 +32,19 @@ class Shipper:
     def __init__(self, transport: Transport, task: str, say: Callable[[str], None]) -> None:
         self._transport, self._say = transport, say
         self._runs = f"/api/tasks/{quote(task, safe='').replace('.', '%2E')}/runs"
-        self._opening_key = uuid.uuid4().hex
+        # Keys count for each route apart, so this one serves all that is done once for a run.
+        self._once = write_headers()
         self._run: str | None = None
         self._exit_code: int | None = None
-        self._answered_at = time.monotonic()
-        self._away, self._spooling = False, True
+        self._answered_at, self._deadline = time.monotonic(), math.inf
+        self._away, self._spooling, self._ended = False, True, False
         self._abandoned = threading.Event()
         self._thread = threading.Thread(target=self._ship, daemon=True)
-        self._problem: str | None = "it did not answer in time"
+        self._problem = "it did not answer in time"
         try:
             self._open()  # A wrong key or name is refused before the program starts.
-        except Unreachable as error:
-            self._note_away(error)
+        except PassingFault as fault:
+            self._note_away(fault)
         self._spool = Spool()
         self._thread.start()
 
@@ -80,73 +56,109 @@ class Shipper:
                 self._spooling = False
                 self._say(f"cannot write {self._spool.path}: {error.strerror}; the log stops here")
 
-    def abandon(self) -> None:
-        self._abandoned.set()
+    def hurry(self) -> None:
+        """Make `finish` return soon. It takes no lock, so a signal handler may call it."""
+        self._deadline = min(self._deadline, time.monotonic() + HURRY_SECONDS)
 
     def finish(self, exit_code: int, patience: float) -> None:
         """Send the rest and the exit code. Give up after `patience` seconds with no answer."""
         self._answered_at, self._exit_code = time.monotonic(), exit_code
-        while self._thread.is_alive() and not self._abandoned.is_set():
+        while self._thread.is_alive():
             self._thread.join(0.05)
-            if time.monotonic() - self._answered_at > patience:
+            if time.monotonic() > min(self._answered_at + patience, self._deadline):
                 break
-        self.abandon()
+        self._abandoned.set()
         if unsent := self._spool.close():
             self._say(f"gave up on the server: {self._problem}. The unsent lines are in {unsent}")
-        elif self._problem:
+        if self._run and not self._ended:
+            # What keeps lines out may let these through. Else the run would seem to be going on.
+            if unsent:
+                self._mark_incomplete()
+            with suppress(ArbiterError):
+                self._end(timeout=HURRY_SECONDS)
+        if not unsent and not self._ended:
             self._say(f"every line was sent, but not the exit code: {self._problem}")
-
-    def _open(self) -> None:
-        run = self._transport.send(
-            "POST", self._runs, idempotency_key=self._opening_key, patience=0
-        )
-        self._run = f"{self._runs}/{run['id']}"
-        self._say(f"follow it with: arbiter tail {self._run}/log/stream")
 
     def _ship(self) -> None:
         try:
             if self._run is None:
                 self._retry_while_unavailable(self._open)
-            while not self._abandoned.is_set():
-                exit_code = self._exit_code  # Read first: after it, no line is added.
-                if batch := self._spool.next_batch():
-                    self._post("log", b'{"lines":[%s]}' % b",".join(batch))
-                    self._spool.acknowledge(batch)
-                elif exit_code is not None:
-                    self._post("end", json.dumps({"exit_code": exit_code}).encode())
-                    self._problem = None
-                    return
-                elif time.monotonic() - self._answered_at > HEARTBEAT_SECONDS:
-                    self._post("heartbeat", None)
-                else:
-                    time.sleep(BATCH_SECONDS)
-        except (Refused, Unreachable) as error:
-            self._problem = str(error)
-        except ValueError:
+            try:
+                self._send_lines()
+            except (ArbiterError, OSError) as error:
+                self._give_up(error)
+                with suppress(ArbiterError):  # Hold the lease, so that `finish` can end the run.
+                    while self._exit_code is None:
+                        self._idle()
+            else:
+                self._retry_while_unavailable(self._end)
+        except ArbiterError as error:
+            self._give_up(error)
+        except (_Abandoned, ValueError):
             if not self._abandoned.is_set():  # Otherwise the spool was closed under us.
                 raise
 
-    def _post(self, route: str, body: bytes | None) -> None:
-        path, key = f"{self._run}/{route}", uuid.uuid4().hex
-        send = self._transport.send
-        self._retry_while_unavailable(
-            lambda: send("POST", path, body, idempotency_key=key, patience=0)
-        )
+    def _send_lines(self) -> None:
+        batcher = Batcher(self._transport, f"{self._run}/log", b'{"lines":[%s]}', split_line)
+        while True:
+            exit_code = self._exit_code  # Read first: after it, no line is added.
+            if lines := self._spool.first_lines(batcher.batch_bytes):
+                stored, _ = batcher.send_first(lines, self._wait)
+                self._spool.acknowledge(lines, stored)
+                self._note_answer()
+            elif exit_code is not None:
+                return
+            else:
+                self._idle()
+
+    def _idle(self) -> None:
+        if time.monotonic() - self._answered_at > HEARTBEAT_SECONDS:
+            path = f"{self._run}/heartbeat"
+            self._retry_while_unavailable(lambda: self._transport.attempt("POST", path))
+        time.sleep(BATCH_SECONDS)
+
+    def _open(self) -> None:
+        run = self._transport.receipt(self._post(self._runs))
+        self._run = f"{self._runs}/{run['id']}"
+        self._say(f"follow it with: arbiter tail {self._run}/log/stream")
+
+    def _mark_incomplete(self) -> None:
+        line = {"text": f"the rest of the output was not sent: {self._problem}", "stream": "system"}
+        with suppress(ArbiterError):
+            self._post(f"{self._run}/log", json={"lines": [line]}, timeout=HURRY_SECONDS)
+
+    def _end(self, **options: Any) -> None:
+        self._post(f"{self._run}/end", json={"exit_code": self._exit_code}, **options)
+        self._ended = True
+
+    def _post(self, path: str, **options: Any) -> Any:
+        return self._transport.attempt("POST", path, headers=self._once, **options)
 
     def _retry_while_unavailable(self, request: Callable[[], object]) -> None:
         while True:
             try:
                 request()
-                break
-            except Unreachable as error:
-                self._note_away(error)
-                if self._abandoned.wait(RETRY_SECONDS):
-                    raise
+                return self._note_answer()
+            except PassingFault as fault:
+                self._wait(fault)
+
+    def _wait(self, fault: PassingFault) -> None:
+        self._note_away(fault)
+        if self._abandoned.wait(max(RETRY_SECONDS, fault.retry_after)):
+            raise _Abandoned
+
+    def _note_answer(self) -> None:
         if self._away:
             self._say("the server is back")
         self._answered_at, self._away = time.monotonic(), False
 
-    def _note_away(self, error: Unreachable) -> None:
+    def _note_away(self, fault: PassingFault) -> None:
+        self._problem = f"cannot get through to {self._transport.host}: {fault}"
         if not self._away:
-            self._say(f"{error}; the output is kept on disk until it is back")
-        self._away, self._problem = True, str(error)
+            self._say(f"{self._problem}; the output is kept on disk until it is back")
+        self._away = True
+
+    def _give_up(self, error: Exception) -> None:
+        self._problem = str(error)
+        if self._exit_code is None:  # After that, `finish` is about to say it.
+            self._say(f"gave up shipping: {error}. The output is kept in {self._spool.path}")

@@ -1,14 +1,13 @@
 """Lines that the server has yet to acknowledge, on disk as NDJSON."""
 
-import json
 import os
 import shutil
 import tempfile
 import threading
 from pathlib import Path
 
-BATCH_BYTES = 2**20
-BATCH_LINES = 5000
+from arbiter.client.batching import Batch
+from arbiter.client.lines import encode_line
 
 
 class Spool:
@@ -22,20 +21,26 @@ class Spool:
         self._sent = 0
 
     def add(self, lines: list[dict[str, object]]) -> None:
-        text = "".join([json.dumps(line) + "\n" for line in lines])
+        encoded = b"".join(map(encode_line, lines))
         with self._lock:
             self._file.seek(0, os.SEEK_END)
-            self._file.write(text.encode())
+            self._file.write(encoded)
             self._file.flush()
 
-    def next_batch(self) -> list[bytes]:
+    def first_lines(self, size: int) -> list[bytes]:
+        """About `size` bytes of them."""
         with self._lock:
             self._file.seek(self._sent)
-            return self._file.readlines(BATCH_BYTES)[:BATCH_LINES]
+            return self._file.readlines(size)
 
-    def acknowledge(self, batch: list[bytes]) -> None:
+    def acknowledge(self, lines: list[bytes], stored: Batch) -> None:
+        """Drop the part of `lines`, the first ones, that was stored."""
         with self._lock:
-            self._sent += sum(map(len, batch))
+            self._sent += sum(map(len, lines[: stored.count]))
+            if stored.rest:
+                self._sent += len(lines[0]) - len(stored.rest)
+                self._file.seek(self._sent)
+                self._file.write(stored.rest)
             if self._sent == self._file.seek(0, os.SEEK_END):
                 self._sent = self._file.truncate(0)
 

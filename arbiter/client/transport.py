@@ -1,75 +1,14 @@
 """Requests that are retried through passing faults, and stored once however often they are sent."""
 
-import logging
-import random
-import time
 import uuid
 from collections.abc import Mapping
 from typing import Any
 
 import httpx
 
+from arbiter.client.faults import Backoff, PassingFault, error_of
 from arbiter.errors import ArbiterError
 from arbiter.outbound import http_client
-
-log = logging.getLogger("arbiter.client")
-
-PASSING_STATUSES = frozenset({429, 502, 503, 504})
-MIN_BACKOFF_SECONDS = 0.05
-MAX_BACKOFF_SECONDS = 1.0
-
-
-class Refused(ArbiterError):
-    """The server said no, and asking again would not change that."""
-
-    def __init__(self, response: httpx.Response) -> None:
-        super().__init__(explain(response))
-        self.status = response.status_code
-
-
-class Unreachable(ArbiterError):
-    """The server stayed away longer than the client would wait. A write may have been stored."""
-
-
-def explain(response: httpx.Response) -> str:
-    """The message of an error in any dialect's shape."""
-    response.read()
-    try:
-        body = response.json()
-        error = body.get("error") or body["detail"]
-        message = error["message"] if isinstance(error, dict) else error
-    except (ValueError, LookupError, AttributeError):
-        message = response.reason_phrase
-    return f"{message} (HTTP {response.status_code})"
-
-
-class Backoff:
-    """Waits between attempts, and gives up once they have failed for `patience` seconds."""
-
-    def __init__(self, patience: float, origin: httpx.URL) -> None:
-        self._patience, self._origin = patience, origin
-        self._failing_since: float | None = None
-        self._delay = MIN_BACKOFF_SECONDS
-
-    def reset(self) -> None:
-        self._failing_since, self._delay = None, MIN_BACKOFF_SECONDS
-
-    def wait(self, cause: object, at_least: float = 0) -> None:
-        now = time.monotonic()
-        self._failing_since = self._failing_since or now
-        if now - self._failing_since >= self._patience:
-            raise Unreachable(f"cannot get through to {self._origin.netloc.decode()}: {cause}")
-        if self._delay == MIN_BACKOFF_SECONDS:
-            log.info("%s; trying again", cause)
-        time.sleep(max(at_least, self._delay * random.uniform(0.5, 1)))
-        self._delay = min(self._delay * 2, MAX_BACKOFF_SECONDS)
-
-    def wait_out(self, response: httpx.Response) -> None:
-        """Wait after an error status, or raise if it is not a passing one."""
-        if response.status_code not in PASSING_STATUSES:
-            raise Refused(response)
-        asked = response.headers.get("Retry-After", "")
-        self.wait(explain(response), min(int(asked), 30) if asked.isdecimal() else 0)
 
 
 class Transport:
@@ -86,7 +25,7 @@ class Transport:
         self.http = http_client(
             origin, base_url=origin, headers=headers, timeout=httpx.Timeout(30, connect=5)
         )
-        self.patience = patience
+        self.host, self.patience = origin.netloc.decode(), patience
 
     def send(
         self,
@@ -96,21 +35,34 @@ class Transport:
         *,
         params: Mapping[str, Any] | None = None,
         idempotency_key: str | None = None,
-        patience: float | None = None,
     ) -> Any:
         """The answer's JSON, its text if it is plain, or None if it has no body."""
         headers = write_headers(idempotency_key) if method == "POST" else {}
-        backoff = Backoff(self.patience if patience is None else patience, self.http.base_url)
+        backoff = self.backoff()
         while True:
             try:
-                with self.http.stream(
-                    method, path, content=body, params=params, headers=headers
-                ) as response:
-                    if response.is_success:
-                        return _content(response)
-                    backoff.wait_out(response)
-            except httpx.TransportError as error:
-                backoff.wait(error)
+                return self.attempt(method, path, content=body, params=params, headers=headers)
+            except PassingFault as fault:
+                backoff.wait_out(fault)
+
+    def attempt(self, method: str, path: str, **options: Any) -> Any:
+        """As `send`, but once. `options` are httpx's."""
+        try:
+            with self.http.stream(method, path, **options) as response:
+                if not response.is_success:
+                    raise error_of(response)
+                return _content(response)
+        except httpx.RequestError as error:
+            raise PassingFault(error) from None
+
+    def backoff(self) -> Backoff:
+        return Backoff(self.patience, self.host)
+
+    def receipt(self, answer: object) -> dict[str, Any]:
+        """A proxy's sign-in page comes with a 200 too, and must not pass for a stored write."""
+        if not isinstance(answer, dict) or not answer.keys() & {"id", "last_line", "last_seq"}:
+            raise ArbiterError(f"what answers at {self.host} is not an Arbiter server")
+        return answer
 
 
 def _content(response: httpx.Response) -> Any:
@@ -119,7 +71,10 @@ def _content(response: httpx.Response) -> Any:
         raise ArbiterError(f"{response.url.path} is an event stream; use follow or orchestrate")
     if not response.read():
         return "" if kind else None
-    return response.json() if "json" in kind else response.text
+    try:
+        return response.json() if "json" in kind else response.text
+    except ValueError:
+        raise ArbiterError(f"the answer from {response.url.path} is not valid JSON") from None
 
 
 def write_headers(idempotency_key: str | None = None) -> dict[str, str]:

@@ -1,8 +1,11 @@
 import json
+import os
 import subprocess
 
 import pytest
 
+from arbiter.client import Client
+from tests.support.commands import started
 from tests.support.dialects import NamedStream
 from tests.support.server import ARBITER, cli, environment, reach
 
@@ -53,3 +56,32 @@ def test_a_pipes_line_is_sent_before_the_pipe_ends(api):
         process.stdin.write(b'{"data": "now"}\n')
         process.stdin.flush()
         assert NamedStream(api).follow().one().json == "now"
+
+
+def test_a_non_blocking_pipe_is_read_to_its_end(api):
+    theirs, ours = os.pipe()
+    os.set_blocking(theirs, False)
+    with started(api, "publish", "orders", stdin=theirs) as process:
+        with open(ours, "wb", buffering=0) as pipe, NamedStream(api).follow() as stream:
+            for n in range(3):
+                pipe.write(b'{"data": %d}\n' % n)
+                assert stream.one().json == n
+                with pytest.raises(subprocess.TimeoutExpired):
+                    process.wait(0.1)  # It finds the pipe empty meanwhile.
+        assert process.wait(20) == 0
+    os.close(theirs)
+
+
+def test_a_name_with_an_email_address_reaches_its_stream(api):
+    name = "user:o'neil+a=b~c@example.com"
+    assert cli("publish", name, stdin=b'{"data": 1}', **reach(api)).returncode == 0
+    with Client(str(api.base_url), api.key) as client:
+        assert client.publish(name, 2) == 2
+        assert next(client.follow("/v1/sse", stream=name)).data["stream"] == name
+    assert b"letters, digits or" in cli("publish", "a/b", stdin=b"", **reach(api)).stderr
+
+
+def test_a_closed_stdin_holds_no_event(api):
+    shell = ["sh", "-c", 'exec "$@" <&-', "sh"]
+    with started(api, "publish", "orders", before=shell, stderr=subprocess.PIPE) as process:
+        assert process.stderr.read() == b"Error: the input holds no event\n"

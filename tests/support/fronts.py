@@ -8,6 +8,7 @@ import subprocess
 from types import SimpleNamespace
 
 from tests.support.postgres import open_folder
+from tests.support.receiver import Receiver
 from tests.support.server import ROOT
 from tests.support.waiting import accepts, free_port, program, until
 
@@ -25,10 +26,15 @@ def _running(command, port, folder):
 
 
 @contextlib.contextmanager
-def nginx(*servers):
-    """The site that we ship, with only its addresses and log folder changed."""
+def nginx(*servers, rules=None):
+    """The site that we ship, with only its addresses and log folder changed.
+
+    `rules` take the place of its body limit, so with "" the limit is nginx's own 1 MiB.
+    """
     binary, folder, port = program("nginx"), open_folder(), free_port()
     site = (ROOT / "deploy/nginx.conf").read_text()
+    if rules is not None:
+        site = site.replace("client_max_body_size 17m;", rules)
     [line] = re.findall(r"server 127.0.0.1:8000.*", site)
     site = site.replace(line, "\n".join(line.replace("8000", str(each.port)) for each in servers))
     site = site.replace("listen 80", f"listen 127.0.0.1:{port}").replace(
@@ -44,6 +50,23 @@ def nginx(*servers):
             url=f"http://127.0.0.1:{port}",
             logs=lambda: "".join(path.read_text() for path in folder.glob("*.log")),
         )
+
+
+def scripted_proxy(api, script):
+    """For POSTs. `script(request, forward)` returns a status, or else what `forward()` does."""
+
+    def answer(request, sock):
+        def forward():
+            names = ("Content-Type", "Idempotency-Key")
+            headers = {name: request.headers.get(name, "") for name in names}
+            return api.post(request.path, content=request.body, headers=headers)
+
+        if isinstance(reply := script(request, forward), int):
+            return reply
+        head = f"HTTP/1.0 {reply.status_code} -\r\nContent-Type: application/json\r\n\r\n"
+        return sock.sendall(head.encode() + reply.content)
+
+    return Receiver(answer)
 
 
 @contextlib.contextmanager

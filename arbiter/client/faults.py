@@ -1,0 +1,89 @@
+"""Which failures of a request pass, and how long to wait for them to."""
+
+import logging
+import random
+import time
+
+import httpx
+
+from arbiter.errors import ArbiterError
+
+log = logging.getLogger("arbiter.client")
+
+#: Proxies and CDNs have many statuses of their own for a server that is away, such as 499 and 520
+#: to 530. So every 5xx passes, but for the two that say that the request can never be served.
+PASSING_STATUSES = frozenset({408, 425, 429, 499, *range(500, 600)}) - {501, 505}
+MAX_RETRY_AFTER_SECONDS = 30
+MIN_BACKOFF_SECONDS = 0.05
+MAX_BACKOFF_SECONDS = 1.0
+
+
+class Refused(ArbiterError):
+    """The server said no, and asking again would not change that."""
+
+    def __init__(self, response: httpx.Response) -> None:
+        super().__init__(explain(response))
+        self.status = response.status_code
+
+
+class Unreachable(ArbiterError):
+    """The server stayed away longer than the client would wait. A write may have been stored."""
+
+
+class PassingFault(ArbiterError):
+    """One attempt failed, and the next may not. A write may have been stored."""
+
+    def __init__(self, cause: httpx.Response | httpx.RequestError) -> None:
+        #: True if no status came back.
+        self.broke = isinstance(cause, httpx.RequestError)
+        self.retry_after = 0
+        if isinstance(cause, httpx.RequestError):
+            super().__init__(str(cause) or "the connection broke")
+        else:
+            super().__init__(explain(cause))
+            if (asked := cause.headers.get("Retry-After", "")).isdecimal():
+                self.retry_after = min(int(asked), MAX_RETRY_AFTER_SECONDS)
+
+
+def error_of(response: httpx.Response) -> PassingFault | Refused:
+    return (PassingFault if response.status_code in PASSING_STATUSES else Refused)(response)
+
+
+def explain(response: httpx.Response) -> str:
+    """The message of an error in any dialect's shape."""
+    try:
+        response.read()  # A proxy may hang up inside its error page. The status still stands.
+        body = response.json()
+        error = body.get("error") or body["detail"]
+        message = error["message"] if isinstance(error, dict) else error
+    except (ValueError, LookupError, AttributeError, httpx.RequestError):
+        message = response.reason_phrase or "the request failed"
+    return f"{message} (HTTP {response.status_code})"
+
+
+class Backoff:
+    """Waits between attempts, and gives up once they have failed for `patience` seconds."""
+
+    def __init__(self, patience: float, host: str) -> None:
+        self._patience, self._host = patience, host
+        self._failing_since: float | None = None
+        self._delay = MIN_BACKOFF_SECONDS
+
+    def reset(self) -> None:
+        self._failing_since, self._delay = None, MIN_BACKOFF_SECONDS
+
+    def wait(self, cause: object, at_least: float = 0) -> None:
+        now = time.monotonic()
+        self._failing_since = self._failing_since or now
+        if now - self._failing_since >= self._patience:
+            raise Unreachable(f"cannot get through to {self._host}: {cause}")
+        if self._delay == MIN_BACKOFF_SECONDS:
+            log.info("%s; trying again", cause)
+        time.sleep(max(at_least, self._delay * random.uniform(0.5, 1)))
+        self._delay = min(self._delay * 2, MAX_BACKOFF_SECONDS)
+
+    def wait_out(self, error: PassingFault | Refused) -> None:
+        """Wait after an error, or raise it if it is not a passing one."""
+        if isinstance(error, Refused):
+            raise error
+        self.wait(error, error.retry_after)
