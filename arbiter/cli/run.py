@@ -2,21 +2,27 @@
 
 import os
 import selectors
-import signal
 import subprocess
 import sys
-from contextlib import suppress
-from typing import BinaryIO
+import time
 
 import click
 
+from arbiter.cli import child
 from arbiter.cli.remote import required_key, say, server_url
+from arbiter.cli.stdio import write_all
 from arbiter.client.lines import LineCutter
 from arbiter.client.shipper import Shipper
 from arbiter.client.transport import Transport
 from arbiter.decoding import charset_named
 
-FORWARDED = ("SIGHUP", "SIGINT", "SIGQUIT", "SIGTERM", "SIGUSR1", "SIGUSR2")
+#: One read of this size empties a pipe.
+PIPE_BYTES = 2**20
+QUIET_SECONDS = 0.25
+#: Once the command has ended, its children are listened to for this long, and for this many reads
+#: at least: a slow reader of ours can use up the time while a filter still holds the last lines.
+LINGER_SECONDS = 1
+LINGER_READS = 4
 
 
 @click.command()
@@ -39,15 +45,13 @@ def run(encoding: str, wait: float, task: str, command: tuple[str, ...]) -> None
         raise click.BadParameter("may hold only letters, digits and . _ -", param_hint="TASK")
     encoding = charset_named(encoding, "--encoding")
     shipper = Shipper(Transport(server_url(), required_key()), task, say)
-    env = {"PYTHONUNBUFFERED": "1", **os.environ}
     try:
-        process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, env=env)
+        process = child.start(command, shipper.hurry)
     except OSError as error:
         say(problem := f"cannot run {command[0]}: {error.strerror}")
         shipper.add([{"text": problem, "stream": "system"}])
         code = 127 if isinstance(error, FileNotFoundError) else 126
     else:
-        _forward_signals(process, shipper)
         _relay(process, shipper, encoding)
         code = process.wait()
         code = code if code >= 0 else 128 - code  # As a shell reports a death by signal.
@@ -55,48 +59,49 @@ def run(encoding: str, wait: float, task: str, command: tuple[str, ...]) -> None
     sys.exit(code)
 
 
-def _forward_signals(process: "subprocess.Popen[bytes]", shipper: Shipper) -> None:
-    def forward(number: int, _frame: object) -> None:
-        if process.returncode is not None:
-            shipper.hurry()
-        elif number not in (signal.SIGINT, signal.SIGQUIT) or not _in_foreground():
-            process.send_signal(number)  # A terminal sends those two to the command by itself.
-
-    for name in FORWARDED:
-        signal.signal(signal.Signals[name], forward)
-
-
-def _in_foreground() -> bool:
-    with suppress(OSError), open("/dev/tty", "rb", buffering=0) as terminal:
-        return os.tcgetpgrp(terminal.fileno()) == os.getpgrp()
-    return False
-
-
 def _relay(process: "subprocess.Popen[bytes]", shipper: Shipper, encoding: str) -> None:
-    """Copy both outputs to ours and to the spool, until the command ends and they are quiet."""
+    """Copy both outputs to ours and to the spool, until soon after the command has ended."""
     assert process.stdout and process.stderr
-    cutters = [LineCutter(name, encoding, shipper.add) for name in ("stdout", "stderr")]
-    with selectors.DefaultSelector() as selector:
-        selector.register(process.stdout, selectors.EVENT_READ, (sys.stdout.buffer, cutters[0]))
-        selector.register(process.stderr, selectors.EVENT_READ, (sys.stderr.buffer, cutters[1]))
+    outputs = [_Output(1, "stdout", encoding, shipper), _Output(2, "stderr", encoding, shipper)]
+    ended_at, late_reads = None, 0
+    with process.stdout, process.stderr, selectors.DefaultSelector() as selector:
+        selector.register(process.stdout, selectors.EVENT_READ, outputs[0])
+        selector.register(process.stderr, selectors.EVENT_READ, outputs[1])
         while selector.get_map():
-            ended = process.poll() is not None
-            if not (ready := selector.select(0.25)) and ended:
+            # Look before reading: all that an ended command printed is in the pipes by then.
+            if ended_at is None and process.poll() is not None:
+                ended_at = time.monotonic()
+            if not (ready := selector.select(QUIET_SECONDS)) and ended_at:
                 break  # A child that it left behind holds the pipes.
             for key, _ in ready:
-                ours, cutter = key.data
-                if chunk := os.read(key.fd, 65536):
-                    _echo(ours, chunk)
-                    cutter.feed(chunk)
+                if chunk := os.read(key.fd, PIPE_BYTES):
+                    key.data.write(chunk)
                 else:
                     selector.unregister(key.fileobj)
-            for cutter in cutters:
-                cutter.feed(b"")
-    for cutter in cutters:
-        cutter.feed(b"", final=True)
+            for output in outputs:
+                output.cutter.feed(b"")
+            late_reads += ended_at is not None
+            overdue = ended_at and time.monotonic() - ended_at > LINGER_SECONDS
+            if overdue and late_reads > LINGER_READS and selector.get_map():
+                say("the command has ended; what its children print from now on is not read")
+                break
+    for output in outputs:
+        output.cutter.feed(b"", final=True)
 
 
-def _echo(ours: BinaryIO, chunk: bytes) -> None:
-    with suppress(OSError):  # The log goes on when whoever read our output has left.
-        while chunk:
-            chunk = chunk[os.write(ours.fileno(), chunk) :]
+class _Output:
+    """One of the command's outputs, on its way to the log and to ours of the same name."""
+
+    def __init__(self, descriptor: int, name: str, encoding: str, shipper: Shipper) -> None:
+        self._descriptor, self._name, self._passing = descriptor, name, True
+        self.cutter = LineCutter(name, encoding, shipper.add)
+
+    def write(self, chunk: bytes) -> None:
+        self.cutter.feed(chunk)  # First, so that the log has it while our reader keeps us waiting.
+        try:
+            if self._passing:
+                write_all(self._descriptor, chunk)
+        except OSError as error:
+            self._passing = False
+            if not isinstance(error, BrokenPipeError):  # That is a reader who has seen enough.
+                say(f"cannot write to {self._name}: {error.strerror}; the log goes on")

@@ -1,0 +1,103 @@
+"""Starting a command as a shell would, and passing signals on to it."""
+
+import atexit
+import errno
+import os
+import select
+import shutil
+import signal
+import subprocess
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+FORWARDED = ("SIGHUP", "SIGINT", "SIGQUIT", "SIGTERM", "SIGUSR1", "SIGUSR2")
+#: After a signal to stop, whoever reads our output has this long to take the rest.
+STUCK_SECONDS = 2
+
+
+def start(command: Sequence[str], hurry: Callable[[], None]) -> "subprocess.Popen[bytes]":
+    """`hurry` is called at a signal to stop that comes when the command has ended already."""
+    process: subprocess.Popen[bytes] | None = None
+    starting = True
+    early: list[int] = []
+    numbers = {signal.Signals[name] for name in FORWARDED}
+    ignored = {number for number in numbers if signal.getsignal(number) == signal.SIG_IGN}
+    stopping = numbers - ignored - {signal.SIGUSR1, signal.SIGUSR2}
+
+    def forward(number: int, _frame: object) -> None:
+        if starting:
+            early.append(number)
+            return
+        if process is None or process.returncode is not None:
+            if number in stopping:
+                hurry()
+        elif number not in (signal.SIGINT, signal.SIGQUIT) or not _in_foreground():
+            process.send_signal(number)  # A terminal sends those two to the command by itself.
+        if number in stopping:
+            signal.signal(signal.SIGALRM, lambda *_: _drop_stuck_outputs(process))
+            signal.alarm(STUCK_SECONDS)
+
+    atexit.register(signal.alarm, 0)  # Python drops its handlers as it shuts down.
+    # Where this is ignored, the system discards the command's exit code.
+    signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+    for number in numbers - ignored:
+        signal.signal(number, forward)
+    try:
+        process = _spawn(command)
+    finally:
+        starting = False
+    # Only now, so that the command inherits them as ignored, which is how nohup works.
+    for number in ignored:
+        signal.signal(number, forward)
+    for pending in early:
+        process.send_signal(pending)
+    return process
+
+
+def _spawn(command: Sequence[str]) -> "subprocess.Popen[bytes]":
+    def popen(arguments: Sequence[str], program: str) -> "subprocess.Popen[bytes]":
+        # Descriptors that we were given, as by `<(…)`, pass on. Ours close by themselves at exec.
+        return subprocess.Popen(
+            arguments,
+            executable=program,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            close_fds=False,
+            env={"PYTHONUNBUFFERED": "1", **os.environ},
+        )
+
+    program = _find(command[0])
+    try:
+        return popen(command, program)
+    except OSError as error:
+        if error.errno != errno.ENOEXEC or _is_binary(program):
+            raise
+    return popen(["sh", "--", program, *command[1:]], "/bin/sh")  # A script with no #! line.
+
+
+def _find(name: str) -> str:
+    """A folder on PATH that cannot be read holds nothing. A file that cannot be run is found."""
+    if "/" in name:
+        return name
+    if found := shutil.which(name) or shutil.which(name, os.F_OK):
+        return os.path.join(os.curdir, found)
+    raise FileNotFoundError(errno.ENOENT, "command not found")
+
+
+def _is_binary(path: str) -> bool:
+    with open(path, "rb") as file:
+        return b"\0" in file.readline(256)
+
+
+def _in_foreground() -> bool:
+    with suppress(OSError), open("/dev/tty", "rb", buffering=0) as terminal:
+        return os.tcgetpgrp(terminal.fileno()) == os.getpgrp()
+    return False
+
+
+def _drop_stuck_outputs(process: "subprocess.Popen[bytes] | None") -> None:
+    """The write that the alarm has interrupted is tried again, and then goes nowhere."""
+    if process is None or process.poll() is not None:
+        with open(os.devnull, "wb") as nowhere:
+            for descriptor in {1, 2} - set(select.select([], [1, 2], [], 0)[1]):
+                os.dup2(nowhere.fileno(), descriptor)
