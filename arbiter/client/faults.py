@@ -7,6 +7,7 @@ import time
 import httpx
 
 from arbiter.errors import ArbiterError
+from arbiter.retry_after import seconds_to_wait
 
 log = logging.getLogger("arbiter.client")
 
@@ -36,17 +37,19 @@ class PassingFault(ArbiterError):
     def __init__(self, cause: httpx.Response | httpx.RequestError) -> None:
         #: True if no status came back.
         self.broke = isinstance(cause, httpx.RequestError)
-        self.retry_after = 0
+        self.retry_after = 0.0
         if isinstance(cause, httpx.RequestError):
             super().__init__(str(cause) or "the connection broke")
         else:
             super().__init__(explain(cause))
-            if (asked := cause.headers.get("Retry-After", "")).isdecimal():
-                self.retry_after = min(int(asked), MAX_RETRY_AFTER_SECONDS)
+            self.retry_after = min(seconds_to_wait(cause.headers), MAX_RETRY_AFTER_SECONDS)
 
 
 def error_of(response: httpx.Response) -> PassingFault | Refused:
-    return (PassingFault if response.status_code in PASSING_STATUSES else Refused)(response)
+    # Arbiter answers its own passing faults with 503. Its 500, which is JSON, would come again.
+    ours = response.status_code == 500 and "json" in response.headers.get("Content-Type", "")
+    passes = response.status_code in PASSING_STATUSES and not ours
+    return (PassingFault if passes else Refused)(response)
 
 
 def explain(response: httpx.Response) -> str:

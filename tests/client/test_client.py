@@ -8,6 +8,7 @@ from arbiter import ArbiterError
 from arbiter.client import Client, Refused, Unreachable
 from tests.support.dialects import LoggedRun, NamedStream
 from tests.support.proxy import DatabaseProxy
+from tests.support.receiver import Receiver
 from tests.support.sse import Frame
 from tests.support.waiting import free_port
 
@@ -105,3 +106,12 @@ def test_a_cursor_at_the_end_of_a_finished_stream_ends_at_once(client):
     assert client.get("/v1/streams/a/events?since_seq=2", limit=1)["events"][0]["seq"] == 3
     with pytest.raises(ArbiterError, match="use follow"):
         client.get("/v1/streams/b/sse")
+
+
+def test_arbiters_own_500_is_a_refusal():
+    with (
+        Receiver(lambda *_: (500, {"Content-Type": "application/problem+json"})) as server,
+        pytest.raises(Refused) as refusal,
+    ):
+        Client(server.url).publish("a", 1)
+    assert (refusal.value.status, len(server.requests)) == (500, 1)
