@@ -99,8 +99,8 @@ def standby(bench):
     bench.report.ratio(STANDBY, helped, alone, "≤", 0.2)
 
 
-#: Each commit leaves the version of the stream's row that an append's would, a hundred times faster.
-_COMMITS = """DO $$ DECLARE row tid := (SELECT ctid FROM arbiter.streams WHERE name = 'orders'); BEGIN
+#: Each commit leaves a version of the stream's row, as an append does, in far less time.
+_COMMITS = """DO $$ DECLARE row tid := (SELECT ctid FROM arbiter.streams); BEGIN
     FOR n IN 1..200000 LOOP
         SET LOCAL synchronous_commit = off; SET LOCAL enable_seqscan = off;
         UPDATE arbiter.streams SET updated_at = updated_at WHERE ctid = row RETURNING ctid INTO row;

@@ -68,7 +68,7 @@ class Following:
         self._timeout = httpx.Timeout(silence_seconds, connect=5)
         self._post, self._headers = post, write_headers() if post else {}
         self._names = next(
-            w for end, w in _EVENT_NAMES.items() if re.search(f"{end}$", self._url.path)
+            w for end, w in _EVENT_NAMES.items() if re.search(f"{end}/?$", self._url.path)
         )
         self._backoff = transport.backoff()
 

@@ -159,3 +159,9 @@ def test_cancel_ends_the_wait_of_a_thread(endpoint):
         until(lambda: endpoint.requests)
         run.cancelled.set()
         assert items.result(10) == [] and len(endpoint.requests) == 1
+
+
+def test_a_network_in_no_proxy_does_not_stop_the_agent(endpoint, monkeypatch):
+    monkeypatch.setenv("no_proxy", "fd00::/64, 127.0.0.0/8")
+    monkeypatch.setenv("http_proxy", "http://127.0.0.1:1")
+    assert ask(endpoint, HELLO).text == "Hello"

@@ -19,7 +19,7 @@ from arbiter.agents.openai.answer import Answer
 from arbiter.agents.openai.chunks import read_chunks
 from arbiter.agents.openai.credentials import Credentials, read_credentials
 from arbiter.agents.openai.failures import Failure, connection_failure, status_failure
-from arbiter.tls import tls_context
+from arbiter.outbound import http_client
 
 RETRIES = 3
 FIRST_BACKOFF_SECONDS = 0.5
@@ -54,7 +54,7 @@ class OpenAI:
     def _client(self, credentials: Credentials) -> httpx.Client:
         headers = httpx.Headers({"Content-Type": "application/json", "Accept": "text/event-stream"})
         headers.update(credentials.headers)
-        return httpx.Client(verify=tls_context(), timeout=self.timeout_seconds, headers=headers)
+        return http_client(self._url(), timeout=self.timeout_seconds, headers=headers)
 
     def _url(self) -> str:
         base = urlsplit(self.base_url)
