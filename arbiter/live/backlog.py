@@ -7,7 +7,7 @@ from arbiter import concurrency
 from arbiter.postgres.database import Database
 from arbiter.store.events import PAGE_ROWS, Filter, Page
 from arbiter.store.read import looks_plain, read_page
-from arbiter.store.standby import Standby
+from arbiter.store.standby import Standby, StandbyReplay
 from arbiter.store.streams import Stream
 
 FEW_EVENTS = 100
@@ -15,7 +15,8 @@ FEW_EVENTS = 100
 
 class Backlog:
     def __init__(self, db: Database, standby: Standby | None, wanted: Filter) -> None:
-        self._db, self._standby, self._wanted = db, standby, wanted
+        self._db, self._wanted = db, wanted
+        self._standby = standby and StandbyReplay(standby)
         self._begun: dict[tuple[str, int], Callable[[], Page]] = {}
         #: For each stream, what its last page has shown about the next.
         self._plain: dict[str, bool] = {}

@@ -6,6 +6,7 @@ from the primary, and decides whether the standby's page may be used.
 """
 
 import logging
+import time
 from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
@@ -15,12 +16,14 @@ from arbiter.postgres.connections import Address, describe
 from arbiter.postgres.database import Database
 from arbiter.store.events import Filter, Page
 from arbiter.store.read import read_page
-from arbiter.store.streams import StreamRef, load_stream
+from arbiter.store.streams import Stream, StreamRef, load_stream
 
 log = logging.getLogger("arbiter")
 
 #: A standby that takes longer for a page is left alone until it answers a check again.
 PAGE_SECONDS = 1.0
+#: A fast replay uses the primary's row for so long. It then reads as of that moment.
+ROW_SECONDS = 0.05
 
 
 class Standby:
@@ -28,13 +31,13 @@ class Standby:
         self._db = Database(
             {**address, "target_session_attrs": "any"}, primary.size, lease_seconds=0
         )
-        self._primary, self._counts = primary, counts
+        self.primary, self.counts = primary, counts
         self._answers = True
 
-    def page(
+    def unchecked_page(
         self, ref: StreamRef, after: int, wanted: Filter, rows: int, plain: bool
     ) -> Page | None:
-        """The page that the primary would give, or the start of it. None sends the reader there."""
+        """The standby's page, if it has one that begins at the cursor."""
         if not self._answers:
             return None
         try:
@@ -47,15 +50,7 @@ class Standby:
                 log.warning("The standby is away, so replays use the primary: %s", cause)
             self._answers = False
             return None
-        if not after == page.after < page.upto:
-            return None
-        # Asked second, so that a trim or a deletion before this moment is seen.
-        theirs, stream = page.stream, load_stream(self._primary, ref)
-        same = (theirs.id, theirs.created_at) == (stream.id, stream.created_at)
-        if not same or after < stream.first_seq - 1 or page.upto > stream.last_seq:
-            return None
-        self._counts["standby_pages_total"] += 1
-        return replace(page, stream=stream)
+        return page if after == page.after < page.upto else None
 
     def check(self) -> None:
         """Find out, without keeping a reader waiting, whether a standby that failed is back."""
@@ -68,3 +63,31 @@ class Standby:
 
     def close(self) -> None:
         self._db.close()
+
+
+class StandbyReplay:
+    """One reader's use of the standby."""
+
+    def __init__(self, standby: Standby) -> None:
+        self._standby = standby
+        self._row: Stream | None = None
+        self._row_until = 0.0
+
+    def page(
+        self, ref: StreamRef, after: int, wanted: Filter, rows: int, plain: bool
+    ) -> Page | None:
+        """The page that the primary would give, or the start of it. None sends the reader there."""
+        if (page := self._standby.unchecked_page(ref, after, wanted, rows, plain)) is None:
+            return None
+        theirs, stream = page.stream, self._row
+        # Only a new row may say that the reader has caught up.
+        usable = stream and stream.ref == ref and page.upto < stream.last_seq
+        if not stream or not usable or time.monotonic() > self._row_until:
+            until = time.monotonic() + ROW_SECONDS
+            stream = load_stream(self._standby.primary, ref)
+            self._row, self._row_until = stream, until
+        same = (theirs.id, theirs.created_at) == (stream.id, stream.created_at)
+        if not same or after < stream.first_seq - 1 or page.upto > stream.last_seq:
+            return None
+        self._standby.counts["standby_pages_total"] += 1
+        return replace(page, stream=stream)
