@@ -1,20 +1,73 @@
-"""Doing something just after a host's connection has committed.
-
-SQLAlchemy tells of a connection's commit only beforehand, and a session's `after_commit` also fires
-for a savepoint. So the step that sends COMMIT, the dialect's `do_commit`, is wrapped, once for each
-engine that needs it.
-"""
+"""Doing something just before, or just after, a host's connection commits."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
-from sqlalchemy import Connection
+from sqlalchemy import Connection, event
+
+T = TypeVar("T")
 
 _CALLBACKS = "arbiter.after_commit"
 
 
+@dataclass
+class _Held:
+    #: Each item, after the function that is to be given it.
+    items: list[tuple[Callable[..., object], Any]] = field(default_factory=list)
+    #: How many items were held when each open savepoint began.
+    marks: list[int] = field(default_factory=list)
+
+
+_held: WeakKeyDictionary[Connection, _Held] = WeakKeyDictionary()
+
+
+def hold_until_commit(
+    connection: Connection, handler: Callable[[Connection, list[T]], object], item: T
+) -> None:
+    """Just before the commit, `handler` is given all of its items that no rollback has undone."""
+    # On the engine, since listening is slow and each transaction has a new Connection.
+    if not event.contains(engine := connection.engine, "commit", _hand_over):
+        event.listen(engine, "savepoint", _enter_savepoint)
+        event.listen(engine, "release_savepoint", _leave_savepoint)
+        event.listen(engine, "rollback_savepoint", _undo_savepoint)
+        event.listen(engine, "rollback", _forget)
+        event.listen(engine, "commit", _hand_over)
+    _held.setdefault(connection, _Held()).items.append((handler, item))
+
+
+def _enter_savepoint(connection: Connection, *_: object) -> None:
+    if held := _held.get(connection):
+        held.marks.append(len(held.items))
+
+
+def _leave_savepoint(connection: Connection, *_: object) -> int:
+    held = _held.get(connection)
+    return held.marks.pop() if held and held.marks else 0  # With no mark, it predates every item.
+
+
+def _undo_savepoint(connection: Connection, *_: object) -> None:
+    if held := _held.get(connection):
+        del held.items[_leave_savepoint(connection) :]
+
+
+def _forget(connection: Connection) -> None:
+    _held.pop(connection, None)
+
+
+def _hand_over(connection: Connection) -> None:
+    items = _held.pop(connection, _Held()).items
+    for handler in dict.fromkeys(handler for handler, _ in items):
+        handler(connection, [item for own, item in items if own == handler])
+
+
 def after_commit(connection: Connection, callback: Callable[[], object]) -> None:
-    """Call it from the connection's `commit` event. `callback` runs if that commit succeeds."""
+    """Call it from a handler of `hold_until_commit`. `callback` runs if that commit succeeds.
+
+    SQLAlchemy has no event for this: a session's `after_commit` also fires for a savepoint. So the
+    step that sends COMMIT, the dialect's `do_commit`, is wrapped, once for each engine.
+    """
     dialect: Any = connection.dialect
     if not isinstance(dialect.do_commit, _Commit):
         dialect.do_commit = _Commit(dialect.do_commit)

@@ -22,7 +22,7 @@ INSERT_CHARACTERS = 2**20
 
 _MUTABLE = Stream._fields[3:]
 _LOCK = Prepared(
-    "lock_stream", f"SELECT {COLUMNS} {row_where('key', '%(key)s::text')} FOR NO KEY UPDATE"
+    "arbiter_lock_stream", f"SELECT {COLUMNS} {row_where('key', '%(key)s::text')} FOR NO KEY UPDATE"
 )
 # A stream that someone holds comes back as its key and NULLs. A missing one does not come back.
 _LOCK_IF_FREE = Prepared(
@@ -40,14 +40,14 @@ WHERE (SELECT true {row_where("key", "new.key")}) IS NULL ON CONFLICT DO NOTHING
 RETURNING s.key, {COLUMNS}
 """
 _INSERT = Prepared(
-    "insert_events",
+    "arbiter_insert_events",
     r"""INSERT INTO arbiter.events (stream_id, seq, written_at, type, data, subject)
         SELECT unnest(%(ids)s::bigint[]), unnest(%(seqs)s::bigint[]), unnest(%(times)s::bigint[]),
                unnest(string_to_array(%(types)s, E'\n')), unnest(string_to_array(%(data)s, E'\n')),
                unnest(string_to_array(%(subjects)s, E'\n', ''))""",
 )
 _UPDATE = Prepared(
-    "update_streams",
+    "arbiter_update_streams",
     f"""UPDATE arbiter.streams known SET {", ".join(f"{name} = new.{name}" for name in _MUTABLE)}
         FROM json_populate_recordset(NULL::arbiter.streams, %(rows)s) AS new
         WHERE known.ctid = (SELECT s.ctid {row_where("id", "new.id")})""",
@@ -98,9 +98,10 @@ def lock_streams(tx: Transaction, writes: Sequence[Write]) -> dict[str, Stream]:
     creating = {write.ref.key for write in writes if write.create}
     streams = {}
     for key, ref in sorted(refs.items()):
-        if key in creating:
-            tx.defer(_CREATE, _addresses([ref]))
         rows = tx.query(_LOCK, {"key": key})
+        if not rows and key in creating:
+            tx.defer(_CREATE, _addresses([ref]))
+            rows = tx.query(_LOCK, {"key": key})  # Another transaction may have made it first.
         streams[key] = Stream(ref, *rows[0]) if rows else Stream(ref)
     return streams
 

@@ -86,7 +86,7 @@ class DatabaseProxy:
 
     def _watch(self, link, data):
         link.listens |= b"LISTEN arbiter" in data
-        link.appending |= b"EXECUTE insert_events" in data
+        link.appending |= b"EXECUTE arbiter_insert_events" in data
         if data.endswith(b"COMMIT\0"):
             if link.appending and self.answers_to_lose > 0:
                 self.answers_to_lose -= 1
