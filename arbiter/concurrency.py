@@ -10,10 +10,10 @@ import threading
 import time
 import traceback
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import gevent
 import gevent.event
@@ -33,13 +33,30 @@ def cooperative() -> bool:
     return bool(gevent.monkey.is_module_patched("socket"))
 
 
-def spawn(function: Callable[..., object], *args: object) -> Callable[[], None]:
-    """Run `function` in the background. The result interrupts it, if it is a greenlet."""
+Task: TypeAlias = "gevent.Greenlet[Any, Any] | threading.Thread"
+
+
+def spawn(function: Callable[..., object], *args: object) -> Task:
+    """Run `function` in the background."""
     if cooperative():
-        greenlet = gevent.spawn(function, *args)
-        return lambda: greenlet.kill(block=False)
-    threading.Thread(target=function, args=args, daemon=True, name="arbiter").start()
-    return lambda: None
+        return gevent.spawn(function, *args)
+    thread = threading.Thread(target=function, args=args, daemon=True, name="arbiter")
+    thread.start()
+    return thread
+
+
+def interrupt(task: Task) -> None:
+    """End a greenlet wherever it waits. A thread cannot be interrupted, and runs on."""
+    if isinstance(task, gevent.Greenlet):
+        task.kill(block=False)
+
+
+def join(tasks: Iterable["Task | None"], seconds: float) -> None:
+    """Wait for tasks to end, for `seconds` in all."""
+    until = time.monotonic() + seconds
+    for task in tasks:
+        if task is not None and task not in (gevent.getcurrent(), threading.current_thread()):
+            task.join(max(0, until - time.monotonic()))
 
 
 def prefetch(function: Callable[[], T]) -> Callable[[], T]:
@@ -157,10 +174,18 @@ class Jobs:
 
     def __init__(self) -> None:
         self.stopped = new_event()
+        self._tasks: list[Task] = []
+
+    def run(self, function: Callable[..., object], *args: object) -> None:
+        """Run a loop of the caller's own, which must end soon after `stopped` is set."""
+        self._tasks.append(spawn(function, *args))
+
+    def join(self, seconds: float) -> None:
+        join(self._tasks, seconds)
 
     def every(self, seconds: float, job: Callable[[], object]) -> None:
         """Run `job` every `seconds`, and again at once whenever it returns True."""
-        spawn(self._repeat, seconds, job)
+        self.run(self._repeat, seconds, job)
 
     def _repeat(self, seconds: float, job: Callable[[], object]) -> None:
         more = False

@@ -1,11 +1,11 @@
 """The engine of one application in one process: its parts, their start, and their stop."""
 
 import os
+import weakref
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TypeVar, cast
-from weakref import WeakSet
 
 from flask import Flask
 
@@ -30,6 +30,9 @@ from arbiter.store.log import Log
 from arbiter.store.standby import Standby
 from arbiter.store.upkeep.janitor import Janitor
 from arbiter.store.upkeep.retention import expiring
+
+#: How long a runtime that stops waits for the jobs that are in the middle of their work.
+JOBS_END_SECONDS = 2
 
 
 class Service:
@@ -68,14 +71,20 @@ class Installation:
         pid = os.getpid()
         return self._runtimes.get(pid) or self._runtimes.setdefault(pid, Runtime(self))
 
+    def shut_down(self) -> None:
+        """Stop this process's runtime. A later use of the app makes a new one."""
+        if runtime := self._runtimes.pop(os.getpid(), None):
+            runtime.stop()
+
 
 #: For gunicorn's hooks, which are not told of the app behind any middleware.
-installations: WeakSet[Installation] = WeakSet()
+installations: weakref.WeakSet[Installation] = weakref.WeakSet()
 
 
 class Runtime:
     def __init__(self, installation: Installation) -> None:
-        self.app, self.agents = installation.app, installation.agents
+        # Weakly, since the background work must not keep alive an app that its owner has dropped.
+        self._installation = weakref.ref(installation)
         self.settings = settings = installation.settings
         self._embedded = None
         if (address := installation.address) is None:
@@ -105,6 +114,12 @@ class Runtime:
         self._services: dict[type[Service], Service] = {}
         self._mutex = concurrency.FairSemaphore()
         self._migrated = self.started = False
+
+    @property
+    def installation(self) -> Installation:
+        if (installation := self._installation()) is None:
+            raise Unavailable("the app is gone")
+        return installation
 
     def service(self, kind: type[S]) -> S:
         if kind not in self._services:
@@ -137,15 +152,16 @@ class Runtime:
         self.lease.acquire()
         for service in [self.service(kind) for kind in self._service_types]:
             service.start()
-        concurrency.spawn(self.hub.run)
-        concurrency.spawn(self.listener.run)
-        concurrency.spawn(self.lease.keep, self.jobs.stopped)
+        self.jobs.run(self.hub.run)
+        self.jobs.run(self.listener.run)
+        self.jobs.run(self.lease.keep, self.jobs.stopped)
         self.jobs.every(FAST_POLL_SECONDS, self.listener.poll_if_due)
         self.jobs.every(min(TICK_SECONDS, self.settings.heartbeat_seconds / 2), self.ticker.tick)
         self.jobs.every(1, self._end_revoked_readers)
         self.jobs.every(0.25, self.quota.release_unused)
         self.jobs.every(30, self.quota.rewrite_counts)
         self.jobs.every(2, self.janitor.work)
+        self.jobs.every(0.5, self._stop_if_app_is_gone)
         self.jobs.every(1, lambda: save_counts(self.db, self.log.counts))
         if self.standby:
             self.jobs.every(1, self.standby.check)
@@ -165,6 +181,8 @@ class Runtime:
         self.wind_down(until)
         self.jobs.stopped.set()
         self.hub.stop()
+        self.listener.wake()
+        self.jobs.join(JOBS_END_SECONDS)
         if self.started:
             with suppress(Unavailable):
                 self.lease.release()
@@ -172,6 +190,10 @@ class Runtime:
         self.log.close()
         if self.standby:
             self.standby.close()
+
+    def _stop_if_app_is_gone(self) -> None:
+        if self._installation() is None:
+            self.stop()
 
     def _gauges(self) -> dict[str, int]:
         gauges = {

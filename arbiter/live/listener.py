@@ -4,6 +4,7 @@ import logging
 import random
 import secrets
 import selectors
+import socket
 import time
 from contextlib import closing, suppress
 
@@ -41,6 +42,16 @@ class Listener:
         self._warned = False
 
     def run(self) -> None:
+        self._alarm, self._woken = socket.socketpair()
+        with self._alarm, self._woken:
+            self._keep_listening()
+
+    def wake(self) -> None:
+        """Have it notice at once that the worker has stopped."""
+        with suppress(OSError, AttributeError):  # It has ended, or not begun.
+            self._alarm.send(b"!")
+
+    def _keep_listening(self) -> None:
         backoff = 0.05
         while not self._stopped.is_set():
             try:
@@ -68,7 +79,7 @@ class Listener:
         self._probe = secrets.token_hex(8)
         self._store.db.command(*notify_sql({self._probe: 0}))
         self._receive(connection, PROBE_SECONDS, until_proven=True)
-        if not self.listening:
+        if not self.listening and not self._stopped.is_set():
             cursor.execute(f"UNLISTEN {CHANNEL}")  # Fails if the link is what is at fault.
             self._warn_of_polling()
             self._stopped.wait(LISTEN_AGAIN_SECONDS)
@@ -84,7 +95,8 @@ class Listener:
         until = time.monotonic() + seconds
         with selectors.DefaultSelector() as selector:
             selector.register(connection, selectors.EVENT_READ)
-            while True:
+            selector.register(self._woken, selectors.EVENT_READ)
+            while not self._stopped.is_set():
                 connection.poll()
                 notices, connection.notifies = connection.notifies, []
                 for notice in notices:

@@ -115,7 +115,7 @@ class Database:
     def __init__(
         self, address: Address, size: int, lease_seconds: float, timeout: float | None = None
     ) -> None:
-        self.size = size
+        self.size, self._closed = size, False
         self._slots = concurrency.FairSemaphore(size)
         self._lease_seconds = lease_seconds
         self._engine = sqlalchemy.create_engine(
@@ -165,9 +165,13 @@ class Database:
             callback()
 
     def close(self) -> None:
+        """For good: one that is in use is closed when it comes back, and none is opened."""
+        self._closed = True
         self._engine.dispose()
 
     def _check_out(self) -> sqlalchemy.Connection:
+        if self._closed:
+            raise Unavailable("the server is shutting down; try again shortly")
         try:
             return self._engine.connect()
         except sqlalchemy.exc.InvalidRequestError as error:  # Even a new one was cut at once.
@@ -186,7 +190,7 @@ class Database:
                     raise passing from error
                 raise
             finally:
-                if raw is not None and raw.closed:
+                if raw is not None and (raw.closed or self._closed):
                     connection.invalidate()
                     self._engine.dispose()  # What cut one connection has likely cut them all.
 

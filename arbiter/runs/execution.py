@@ -35,18 +35,19 @@ class Execution:
         self._run = Run(message, ref.name, ref.tenant)
         self._yielded = concurrency.new_queue(QUEUED_EVENTS)
         self._yielded_size = self._stored_size = 0
-        self._interrupt: Callable[[], None] = lambda: None
+        self._task: concurrency.Task | None = None
 
     def begin(self, last_seq: int, on_exit: Callable[[], object]) -> None:
         self.begun = True
-        self._interrupt = concurrency.spawn(self._run_agent)
+        self._task = concurrency.spawn(self._run_agent)
         concurrency.spawn(self._store, last_seq, on_exit)
 
     def cancel(self) -> None:
         """Stop the agent. Whoever calls this sees to it that the run gets its `done`."""
         if not self._run.cancelled.is_set():
             self._run.cancelled.set()
-            self._interrupt()
+            if self._task is not None:
+                concurrency.interrupt(self._task)
             with suppress(queue.Full):
                 self._yielded.put_nowait(_Returned(None))
 
@@ -54,7 +55,7 @@ class Execution:
         error: str | None = "the agent exited"
         members = None
         try:
-            with self._runs.runtime.app.app_context():
+            with self._runs.runtime.installation.app.app_context():
                 answer = self._agent.function(self._run)
                 members = self._collect(iter([answer] if isinstance(answer, str) else answer))
             error = None

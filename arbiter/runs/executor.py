@@ -58,7 +58,7 @@ class Executor(Service):
         resuming: bool = False,
     ) -> tuple[str, bool]:
         """Start a run. Returns its id, and whether it is new or one that `once` began before."""
-        agent = find_agent(self.runtime.agents, name, tenant)
+        agent = find_agent(self.runtime.installation.agents, name, tenant)
 
         def create() -> str:
             if resuming:  # The cursor is of another run, and would hide the start of this one.

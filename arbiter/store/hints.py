@@ -50,9 +50,8 @@ class Hints:
         self._unsent: dict[str, int] = {}
         #: Is set once what is unsent now has been tried.
         self._tried = concurrency.new_event()
-        self._idle = concurrency.new_event()
-        self._idle.set()
-        self._stuck = self._closed = False
+        self._task: concurrency.Task | None = None
+        self._running = self._stuck = self._closed = False
         _senders.add(self)
 
     def send(self, last_seqs: Mapping[str, int]) -> None:
@@ -60,9 +59,9 @@ class Hints:
         with self._lock:
             self._gather(last_seqs)
             tried = self._tried
-            if self._idle.is_set():
-                self._idle.clear()
-                concurrency.spawn(self._run)
+            if not self._running:
+                self._running = True
+                self._task = concurrency.spawn(self._run)
         # A task worker's process may end at any moment after this, and run no exit handler.
         if not concurrency.cooperative() and not self._stuck:
             self._stuck = not tried.wait(THREAD_WAIT_SECONDS)
@@ -71,7 +70,7 @@ class Hints:
         """Send what is left, if that can be done soon."""
         self._closed = True
         if self._pid == os.getpid():
-            self._idle.wait(EXIT_WAIT_SECONDS)
+            concurrency.join([self._task], EXIT_WAIT_SECONDS)
 
     def _gather(self, last_seqs: Mapping[str, int]) -> None:
         for key, seq in last_seqs.items():
@@ -82,7 +81,8 @@ class Hints:
         while True:
             with self._lock:
                 if not self._unsent:
-                    return self._idle.set()
+                    self._running = False
+                    return
                 hints, self._unsent = self._unsent, {}
                 tried, self._tried = self._tried, concurrency.new_event()
             self._stuck = not self._notify(hints)

@@ -44,7 +44,7 @@ class Scheduler(Service):
         room = min(self._executor.room, CLAIM_TASKS)
         if room <= 0 or self.runtime.ticker.draining or not self.runtime.db.query(_ANY_DUE):
             return False
-        has_agent = ScheduledTask.agent_id.in_(list(self.runtime.agents))
+        has_agent = ScheduledTask.agent_id.in_(list(self.runtime.installation.agents))
         claim = (
             select(ScheduledTask)
             .where(ScheduledTask.status == "active", ~ScheduledTask.running)
@@ -69,7 +69,7 @@ class Scheduler(Service):
 
     def _fire(self, launch: Launch, task: ScheduledTask, now: datetime) -> ScheduledRun:
         try:
-            agent = find_agent(self.runtime.agents, task.agent_id, task.tenant)
+            agent = find_agent(self.runtime.installation.agents, task.agent_id, task.tenant)
         except NotFound as missing:
             agent = Agent(partial(_fail, f"{missing}; the schedule is paused"))
             task.status = "paused"
