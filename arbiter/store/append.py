@@ -21,8 +21,11 @@ INSERT_ROWS = 10_000
 INSERT_CHARACTERS = 2**20
 
 _MUTABLE = Stream._fields[3:]
+# The rows are locked in the order of the keys.
 _LOCK = Prepared(
-    "arbiter_lock_stream", f"SELECT {COLUMNS} {row_where('key', '%(key)s::text')} FOR NO KEY UPDATE"
+    "arbiter_lock_streams",
+    f"""SELECT asked.key, found.* FROM unnest(%(keys)s::text[]) AS asked (key), LATERAL (
+            SELECT {COLUMNS} {row_where("key", "asked.key")} FOR NO KEY UPDATE) AS found""",
 )
 # A stream that someone holds comes back as its key and NULLs. A missing one does not come back.
 _LOCK_IF_FREE = Prepared(
@@ -33,12 +36,15 @@ _LOCK_IF_FREE = Prepared(
         WHERE free.id IS NOT NULL OR (SELECT true {row_where("key", "asked.key")})""",
 )
 # A new row is locked by the transaction that inserts it.
-_CREATE = f"""
-INSERT INTO arbiter.streams AS s (key, tenant, kind, name)
-SELECT * FROM unnest(%s::text[], %s::text[], %s::text[], %s::text[]) AS new (key)
-WHERE (SELECT true {row_where("key", "new.key")}) IS NULL ON CONFLICT DO NOTHING
-RETURNING s.key, {COLUMNS}
-"""
+_CREATE = Prepared(
+    "arbiter_create_streams",
+    f"""INSERT INTO arbiter.streams AS s (key, tenant, kind, name)
+        SELECT * FROM unnest(
+            %(keys)s::text[], %(tenants)s::text[], %(kinds)s::text[], %(names)s::text[]
+        ) AS new (key)
+        WHERE (SELECT true {row_where("key", "new.key")}) IS NULL ON CONFLICT DO NOTHING
+        RETURNING s.key, {COLUMNS}""",
+)
 _INSERT = Prepared(
     "arbiter_insert_events",
     r"""INSERT INTO arbiter.events (stream_id, seq, written_at, type, data, subject)
@@ -95,20 +101,15 @@ def lock_free_streams(tx: Transaction, writes: Sequence[Write]) -> dict[str, Str
 def lock_streams(tx: Transaction, writes: Sequence[Write]) -> dict[str, Stream]:
     """Lock all of the streams, in key order: two transactions cannot wait for each other."""
     refs = {write.ref.key: write.ref for write in writes}
-    creating = {write.ref.key for write in writes if write.create}
-    streams = {}
-    for key, ref in sorted(refs.items()):
-        rows = tx.query(_LOCK, {"key": key})
-        if not rows and key in creating:
-            tx.defer(_CREATE, _addresses([ref]))
-            rows = tx.query(_LOCK, {"key": key})  # Another transaction may have made it first.
-        streams[key] = Stream(ref, *rows[0]) if rows else Stream(ref)
-    return streams
+    if creating := {write.ref.key for write in writes if write.create}:
+        tx.defer(_CREATE, _addresses(refs[key] for key in sorted(creating)))
+    rows = {key: row for key, *row in tx.query(_LOCK, {"keys": sorted(refs)})} if refs else {}
+    return {key: Stream(ref, *rows.get(key, ())) for key, ref in refs.items()}
 
 
-def _addresses(refs: Iterable[StreamRef]) -> list[list[str]]:
-    rows = ((ref.key, ref.tenant, ref.kind, ref.name) for ref in refs)
-    return [list(column) for column in zip(*rows, strict=True)]
+def _addresses(refs: Iterable[StreamRef]) -> dict[str, list[str]]:
+    columns = zip(*((ref.key, ref.tenant, ref.kind, ref.name) for ref in refs), strict=True)
+    return dict(zip(("keys", "tenants", "kinds", "names"), map(list, columns), strict=True))
 
 
 def apply_writes(

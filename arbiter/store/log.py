@@ -48,6 +48,12 @@ class Log:
         with self.db.transaction() as tx:
             return self.append_in(tx, write)[0]
 
+    def append_all(self, writes: Sequence[Write], once: Idempotency | None = None) -> list[Any]:
+        """Commit writes to several streams, all or none, and return their answers."""
+        with self.db.transaction() as tx:
+            answers: list[Any] = create_once(tx, once, lambda: self.append_in(tx, *writes))
+        return answers
+
     def create(self, ref: StreamRef, plan: Plan, once: Idempotency | None) -> Any:
         """Make a stream under a fresh name. A repeat of `once` gets the first one's answer."""
         with self.db.transaction() as tx:

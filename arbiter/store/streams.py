@@ -117,7 +117,14 @@ def select_streams(db: Queryable, condition: str, params: Any = None) -> list[St
 
 
 def list_streams(
-    db: Queryable, tenant: str, kind: str, *, folder: str = "", before: str | None, limit: int
+    db: Queryable,
+    tenant: str,
+    kind: str,
+    *,
+    folder: str = "",
+    prefix: str = "",
+    before: str | None,
+    limit: int,
 ) -> tuple[list[Stream], bool]:
     """One page of a list, newest first, and whether more follow."""
     below = 2**63 - 1
@@ -126,8 +133,8 @@ def list_streams(
     found = select_streams(
         db,
         """tenant = %s AND kind = %s AND folder = %s AND present AND id < %s
-           ORDER BY id DESC LIMIT %s""",
-        [tenant, kind, folder, below, limit + 1],
+           AND starts_with(name, %s) ORDER BY id DESC LIMIT %s""",
+        [tenant, kind, folder, below, prefix, limit + 1],
     )
     return found[:limit], len(found) > limit
 

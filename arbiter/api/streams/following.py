@@ -2,17 +2,19 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from flask import Response
 
-from arbiter.api.streams.frames import ManyFrames, StreamFrames, position_id
+from arbiter.api.streams.frames import ManyFrames, StreamFrames, gap_event, position_id
 from arbiter.api.streams.lifecycle import END, stream_ref
 from arbiter.checks import check_type
 from arbiter.errors import Conflict
 from arbiter.live.follow import Cursor
-from arbiter.store.events import EVERYTHING, Filter
-from arbiter.store.ranges import cursor_before_last
-from arbiter.store.streams import Stream, load_stream, load_streams
+from arbiter.postgres.database import Queryable
+from arbiter.store.events import EVERYTHING, Filter, StoredEvent
+from arbiter.store.ranges import cursor_before_last, read_up_to
+from arbiter.store.streams import Stream, StreamRef, load_stream, load_streams
 from arbiter.web.current import current_runtime
 from arbiter.web.errors import is_browser
 from arbiter.web.sse import last_event_id, parse_seq, sse_response
@@ -30,7 +32,7 @@ class Start:
     last: int | None = None
     wanted: Filter = EVERYTHING
 
-    def cursor(self, stream: Stream, position: str | None = None) -> Cursor:
+    def cursor(self, db: Queryable, stream: Stream, position: str | None = None) -> Cursor:
         """`position` is from an id of ours, and beats the rest."""
         after = parse_seq(position.removesuffix("w")) if position is not None else self.since_seq
         if after is not None:
@@ -42,13 +44,24 @@ class Start:
             return Cursor(stream, stream.last_seq, waiting=stream.closed)
         if self.last is None:
             return Cursor(stream, stream.first_seq - 1)
-        db, before_end = current_runtime().db, stream.last_seq - stream.closed
+        before_end = stream.last_seq - stream.closed
         return Cursor(stream, cursor_before_last(db, stream, self.last, before_end, self.wanted))
 
 
+def read_timed(
+    db: Queryable, ref: StreamRef, start: Start, limit: int
+) -> tuple[list[tuple[StoredEvent, int]], Stream, bool]:
+    """A page of events with their times, the stream as it was then, and whether more follow."""
+    after = start.cursor(db, load_stream(db, ref)).after
+    page, has_more = read_up_to(db, ref, after, limit, start.wanted)
+    gap = [(gap_event(page), page.stream.now)] if page.after > after else []
+    return [*gap, *zip(page, page.times, strict=True)], page.stream, has_more
+
+
 def stream_response(tenant: str, name: str, start: Start, frames: StreamFrames) -> Response:
-    stream, seen = load_stream(current_runtime().db, stream_ref(tenant, name)), last_event_id()
-    cursor = start.cursor(stream, seen)
+    db, seen = current_runtime().db, last_event_id()
+    stream = load_stream(db, stream_ref(tenant, name))
+    cursor = start.cursor(db, stream, seen)
     if seen is None and start.since_seq is None:
         # With nothing to send yet, a reconnect would work out "the last N" anew, and miss some.
         needs_id = cursor.after == stream.last_seq or (
@@ -64,5 +77,6 @@ def many_response(tenant: str, given: Sequence[str], start: Start) -> Response:
     names, seen = sorted(set(given)), last_event_id()
     refs = [stream_ref(tenant, name, "query.stream") for name in names]
     positions = ManyFrames.positions(seen, names) if seen else [None] * len(names)
-    cursors = list(map(start.cursor, load_streams(current_runtime().db, refs), positions))
+    db = current_runtime().db
+    cursors = list(map(partial(start.cursor, db), load_streams(db, refs), positions))
     return sse_response(ManyFrames(cursors, announce=not seen), *cursors, wanted=start.wanted)

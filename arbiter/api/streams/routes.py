@@ -1,27 +1,23 @@
 """The routes for named streams."""
 
-from functools import partial
-
 from flask import Response
 
 from arbiter.access.keys import Scope
 from arbiter.api.streams import lifecycle, schemas
-from arbiter.api.streams.following import Start, many_response, stream_response
-from arbiter.api.streams.frames import JsonFrames, TextFrames, gap_event
+from arbiter.api.streams.following import Start, many_response, read_timed, stream_response
+from arbiter.api.streams.frames import JsonFrames, TextFrames
 from arbiter.api.streams.lifecycle import KIND, stream_ref
 from arbiter.api.streams.schemas import StreamEventIn, describe_stream
-from arbiter.checks import STREAM_NAME_RULE, stream_event
+from arbiter.checks import STREAM_NAME_RULE, NewEvent, check_stream_name, stream_event
 from arbiter.jsontext import Verbatim
-from arbiter.store.append import Write
-from arbiter.store.ranges import read_up_to
-from arbiter.store.streams import find_stream, list_streams, load_stream
+from arbiter.store.streams import find_stream, list_streams
 from arbiter.web.answers import answers, json_answer, no_content, rfc3339, streams
 from arbiter.web.auth import current_tenant, requires
 from arbiter.web.blueprint import Api
 from arbiter.web.bodies import EventBatch, idempotency
 from arbiter.web.current import current_runtime
 from arbiter.web.inputs import body, query, reads
-from arbiter.web.schemas import Appended, ListQuery
+from arbiter.web.schemas import Appended
 
 blueprint = Api(
     "streams", services=[lifecycle.StreamRetention], name_rules={"/v1/streams/": STREAM_NAME_RULE}
@@ -35,11 +31,24 @@ blueprint = Api(
 @answers(201, Appended)
 def append_to_stream(name: str, expect_seq: int | None) -> Response:
     """Append events, creating the stream if need be."""
-    ref, batch = stream_ref(current_tenant(), name), EventBatch()
-    plan = partial(lifecycle.writing, [stream_event(*each) for each in batch], expect_seq)
-    return json_answer(
-        current_runtime().log.append(Write(ref, plan, True, idempotency(), batch.size)), 201
-    )
+    ref, events = stream_ref(current_tenant(), name), [stream_event(*each) for each in EventBatch()]
+    write = lifecycle.appending(ref, events, expect_seq, idempotency())
+    return json_answer(current_runtime().log.append(write), 201)
+
+
+@blueprint.post("/v1/events")
+@requires(Scope.EVENTS_WRITE)
+@reads(schemas.AddressedEventIn, [schemas.AddressedEventIn])
+@answers(201, schemas.AppendedToStreams)
+def append_to_streams() -> Response:
+    """Append events to the streams that they name, all or none."""
+    events: dict[str, list[NewEvent]] = {}
+    for where, item in EventBatch(frozenset({"stream", "type", "data"})):
+        name = check_stream_name(item.get("stream"), f"{where}.stream")
+        events.setdefault(name, []).append(stream_event(where, item))
+    writes = lifecycle.appending_to_each(current_tenant(), events)
+    stored = current_runtime().log.append_all(writes, idempotency())
+    return json_answer({"streams": lifecycle.last_seqs(events, stored)}, 201)
 
 
 @blueprint.get("/v1/streams/<name>/sse")
@@ -67,27 +76,25 @@ def follow_many(stream: list[str], start: Start) -> Response:
 @answers(200, schemas.StreamPage)
 def page_stream(name: str, start: Start, limit: int) -> Response:
     """Read a page of events."""
-    db, ref = current_runtime().db, stream_ref(current_tenant(), name)
-    after = start.cursor(load_stream(db, ref)).after
-    page, has_more = read_up_to(db, ref, after, limit, start.wanted)
-    timed = list(zip(page, page.times, strict=True))
-    if page.after > after:
-        timed.insert(0, (gap_event(page), page.stream.now))
+    ref = stream_ref(current_tenant(), name)
+    timed, stream, has_more = read_timed(current_runtime().db, ref, start, limit)
     events = Verbatim.array(
         f'{{"seq":{event.seq},"type":"{event.type}","data":{event.data},"ts":"{rfc3339(ts)}"}}'
         for event, ts in timed
     )
-    return json_answer({"events": events, "last_seq": page.stream.last_seq, "has_more": has_more})
+    return json_answer({"events": events, "last_seq": stream.last_seq, "has_more": has_more})
 
 
 @blueprint.get("/v1/streams")
 @requires(Scope.EVENTS_READ)
-@query(ListQuery)
+@query(schemas.StreamListQuery)
 @answers(200, schemas.StreamList)
-def list_named_streams(limit: int, before: str | None) -> Response:
+def list_named_streams(limit: int, before: str | None, prefix: str) -> Response:
     """List streams, newest first."""
     db = current_runtime().db
-    found, has_more = list_streams(db, current_tenant(), KIND, before=before, limit=limit)
+    found, has_more = list_streams(
+        db, current_tenant(), KIND, prefix=prefix, before=before, limit=limit
+    )
     return json_answer({"streams": list(map(describe_stream, found)), "has_more": has_more})
 
 
@@ -107,7 +114,7 @@ def get_stream(name: str) -> Response:
 def limit_stream(name: str, max_age_seconds: int | None, max_events: int | None) -> Response:
     """Set how much a stream keeps, creating it if need be. A limit left out is lifted."""
     runtime, ref = current_runtime(), stream_ref(current_tenant(), name)
-    runtime.log.append(Write(ref, partial(lifecycle.limiting, max_age_seconds, max_events), True))
+    runtime.log.append(lifecycle.limiting(ref, max_events, max_age_seconds))
     return json_answer(describe_stream(find_stream(runtime.db, ref)))
 
 
@@ -117,7 +124,7 @@ def limit_stream(name: str, max_age_seconds: int | None, max_events: int | None)
 def close_stream(name: str) -> Response:
     """End a stream, and keep its events."""
     ref = stream_ref(current_tenant(), name)
-    current_runtime().log.append(Write(ref, lifecycle.closing, once=idempotency()))
+    current_runtime().log.append(lifecycle.closing(ref, create=False, once=idempotency()))
     return no_content()
 
 
@@ -126,7 +133,5 @@ def close_stream(name: str) -> Response:
 @answers(204)
 def delete_stream(name: str) -> Response:
     """End a stream, and remove its events. Its name can be written again."""
-    current_runtime().log.append_alone(
-        Write(stream_ref(current_tenant(), name), lifecycle.deleting)
-    )
+    current_runtime().log.append(lifecycle.deleting(stream_ref(current_tenant(), name)))
     return no_content()

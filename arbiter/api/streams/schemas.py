@@ -5,15 +5,24 @@ from typing import Any
 from marshmallow import Schema, fields, post_load, validate
 
 from arbiter.api.streams.following import Start, of_types
+from arbiter.checks import STREAM_NAME
 from arbiter.store.streams import Stream
 from arbiter.web.answers import rfc3339
-from arbiter.web.schemas import EventIn, nullable, object_of, whole
+from arbiter.web.schemas import EventIn, ListQuery, Pattern, nullable, object_of, whole
 
 _CENTURY_SECONDS = 100 * 365 * 86_400
 
 
 class StreamEventIn(EventIn):
     type = fields.String(load_default="message")
+
+
+class AddressedEventIn(StreamEventIn):
+    stream = fields.String(required=True, validate=Pattern(f"^{STREAM_NAME.pattern}$"))
+
+
+class StreamListQuery(ListQuery):
+    prefix = fields.String(load_default="", validate=Pattern("^[ -~]{0,200}$"))
 
 
 class AppendQuery(Schema):
@@ -60,6 +69,7 @@ NamedStream = object_of(
     created_at=str,
     updated_at=str,
 )
+AppendedToStreams = object_of("AppendedToStreams", streams=dict)
 StreamList = object_of("StreamList", streams=[NamedStream], has_more=bool)
 StreamEvent = object_of(
     "StreamEvent", seq=int, type=str, data=fields.Raw(required=True, allow_none=True), ts=str

@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
 from tests.support.dialects import NamedStream
@@ -167,3 +169,40 @@ def test_a_name_with_a_slash_is_told_the_naming_rule(api, name):
 
 def test_a_trailing_slash_does_not_free_a_ticket_from_naming_its_streams(api):
     assert "must name its streams" in api.post("/v1/tickets", json={"url": "/v1/sse/"}).text
+
+
+def test_one_write_to_many_streams_is_stored_whole_or_not_at_all_and_once(api):
+    NamedStream(api, "closed").write("x")
+    NamedStream(api, "closed").finish()
+    batch = [{"stream": name, "data": n} for n, name in enumerate(["a", "user:7", "a"])]
+    for bad, status, cause in [
+        ({"stream": "closed", "data": 1}, 409, "'closed' is closed"),
+        ({"stream": "a b", "data": 1}, 400, "body[3].stream"),
+        ({"data": 1}, 400, "body[3].stream"),
+    ]:
+        assert cause in api.send_json("/v1/events", [*batch, bad], status)["detail"]
+    with api.follow("/v1/streams/a/sse") as live:
+        for _ in range(2):
+            answer = api.send_json("/v1/events", batch, headers={"Idempotency-Key": "k"})
+            assert answer == {"streams": {"a": 2, "user:7": 1}}
+        assert [(frame.id, frame.json) for frame in live.take(2)] == [("1", 0), ("2", 2)]
+
+
+def test_writes_to_the_same_new_streams_in_opposite_orders_do_not_deadlock(api):
+    def write(number):
+        names = [f"{number // 4}-{n}" for n in range(50)][:: 1 if number % 2 else -1]
+        return api.send_json("/v1/events", [{"stream": name, "data": 1} for name in names])
+
+    with ThreadPoolExecutor(8) as pool:
+        answers = list(pool.map(write, range(40)))
+    assert sorted(max(answer["streams"].values()) for answer in answers) == sorted(
+        [1, 2, 3, 4] * 10
+    )
+    assert all(len(set(answer["streams"].values())) == 1 for answer in answers)
+
+
+def test_a_prefix_narrows_the_list_and_is_no_pattern(api):
+    api.send_json("/v1/events", [{"stream": name, "data": 1} for name in ("a_1", "a_2", "ab", "b")])
+    for prefix, names in [("a_", ["a_1", "a_2"]), ("%", []), ("", ["a_1", "a_2", "ab", "b"])]:
+        found = api.get("/v1/streams", params={"prefix": prefix}).json()["streams"]
+        assert sorted(stream["name"] for stream in found) == names
