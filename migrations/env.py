@@ -2,7 +2,5 @@
 
 from alembic import context
 
-from arbiter.postgres.schema import VERSION_TABLE
-
-context.configure(connection=context.config.attributes["connection"], **VERSION_TABLE)
+context.configure(**context.config.attributes)
 context.run_migrations()

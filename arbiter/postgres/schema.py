@@ -1,5 +1,6 @@
 """Bringing the `arbiter` schema up to date."""
 
+from functools import cache
 from pathlib import Path
 
 import psycopg2
@@ -14,8 +15,10 @@ from arbiter.postgres.connections import Address, connect, describe, parse_url
 from arbiter.postgres.embedded import EmbeddedPostgres
 from arbiter.settings import Settings
 
-# Not Alembic's usual name, so a host's history cannot mistake it for its own.
-VERSION_TABLE = {"version_table": "schema_version", "version_table_schema": "arbiter"}
+#: Each folder of migrations has a table of its own, and none has Alembic's usual name, so a host's
+#: history cannot mistake it for its own. A server refuses a schema whose `versions` are newer than
+#: its own. `additions` only add, so older servers run on beside the one that applied them.
+VERSION_TABLES = {"versions": "schema_version", "additions": "schema_additions"}
 
 _PACKAGE = Path(__file__).parents[1]
 _IN_WHEEL, _IN_CHECKOUT = _PACKAGE / "migrations", _PACKAGE.parent / "migrations"
@@ -37,10 +40,6 @@ def open_database(settings: Settings, address: Address | None = None) -> Address
 
 def migrate(address: Address) -> None:
     """Apply the migrations that are missing, under a lock. Refuse a schema from a later release."""
-    config = Config()
-    folder = _IN_WHEEL if _IN_WHEEL.is_dir() else _IN_CHECKOUT
-    config.set_main_option("script_location", str(folder).replace("%", "%%"))
-    known = [script.revision for script in ScriptDirectory.from_config(config).walk_revisions()]
     engine = sqlalchemy.create_engine(
         "postgresql+psycopg2://",
         creator=lambda: _connect(address),
@@ -49,7 +48,7 @@ def migrate(address: Address) -> None:
     )
     try:
         with engine.begin() as connection:
-            if _version(connection, known) == known[0]:
+            if not _missing(connection):
                 return
             connection.exec_driver_sql("SELECT pg_advisory_xact_lock(hashtext('arbiter.migrate'))")
             encoding = connection.exec_driver_sql("SHOW server_encoding").scalar()
@@ -57,8 +56,8 @@ def migrate(address: Address) -> None:
                 raise SetupError(f"the database's encoding is {encoding}; Arbiter needs UTF8")
             if not sqlalchemy.inspect(connection).has_schema("arbiter"):
                 connection.exec_driver_sql("CREATE SCHEMA arbiter")
-            config.attributes["connection"] = connection
-            command.upgrade(config, "head")
+            for config in _missing(connection):
+                command.upgrade(config, "head")
     except sqlalchemy.exc.OperationalError as error:
         raise Unreachable(f"cannot migrate the database: {describe(error)}") from None
     except sqlalchemy.exc.DBAPIError as error:
@@ -75,11 +74,34 @@ def _connect(address: Address) -> psycopg2.extensions.connection:
     return connection
 
 
-def _version(connection: sqlalchemy.Connection, known: list[str]) -> str | None:
-    version = MigrationContext.configure(connection, opts=VERSION_TABLE).get_current_revision()
-    if version is not None and version not in known:
-        raise SetupError(
-            f"the database has schema version {version}, which is newer than this Arbiter's "
-            f"{known[0]}; upgrade Arbiter"
-        )
-    return version
+def _missing(connection: sqlalchemy.Connection) -> list[Config]:
+    """The configuration of each folder that has migrations to apply."""
+    missing = []
+    for folder, table in VERSION_TABLES.items():
+        options = {"version_table": table, "version_table_schema": "arbiter"}
+        version = MigrationContext.configure(connection, opts=options).get_current_revision()
+        known = _revisions(folder)
+        if version is None or version in known[1:]:
+            missing.append(config := _config(folder))
+            config.attributes.update(connection=connection, **options)
+        elif version != known[0] and folder == "versions":
+            raise SetupError(
+                f"the database has schema version {version}, which is newer than this Arbiter's "
+                f"{known[0]}; upgrade Arbiter"
+            )
+    return missing
+
+
+@cache
+def _revisions(folder: str) -> list[str]:
+    """Newest first."""
+    return [each.revision for each in ScriptDirectory.from_config(_config(folder)).walk_revisions()]
+
+
+def _config(folder: str) -> Config:
+    config = Config()
+    home = str(_IN_WHEEL if _IN_WHEEL.is_dir() else _IN_CHECKOUT).replace("%", "%%")
+    config.set_main_option("script_location", home)
+    config.set_main_option("path_separator", "newline")
+    config.set_main_option("version_locations", f"{home}/{folder}")
+    return config

@@ -11,14 +11,17 @@ import arbiter.store.models  # noqa: F401  With the app, it declares every table
 from arbiter.errors import SetupError
 from arbiter.postgres.connections import parse_url
 from arbiter.postgres.models import metadata
-from arbiter.postgres.schema import VERSION_TABLE, migrate
+from arbiter.postgres.schema import VERSION_TABLES, migrate
 from tests.support.postgres import sql
 
 
 def test_the_migrated_schema_is_the_declared_one(database):
     engine = sqlalchemy.create_engine(database.replace("://", "+psycopg2://"))
     with engine.connect() as connection:
-        options = {"include_schemas": True, **VERSION_TABLE}
+        options = {
+            "include_schemas": True,
+            "include_name": lambda name, *_: name not in VERSION_TABLES.values(),
+        }
         assert (
             compare_metadata(MigrationContext.configure(connection, opts=options), metadata) == []
         )
@@ -37,3 +40,10 @@ def test_a_newer_schema_is_refused(database):
     sql(database, "UPDATE arbiter.schema_version SET version_num = '9999'")
     with pytest.raises(SetupError, match="9999, which is newer"):
         migrate(parse_url(database))
+
+
+def test_a_later_releases_additions_are_no_obstacle_and_the_releases_version_stays(database):
+    sql(database, "UPDATE arbiter.schema_additions SET version_num = '9999'")
+    migrate(parse_url(database))
+    assert sql(database, "SELECT * FROM arbiter.schema_additions") == [("9999",)]
+    assert sql(database, "SELECT * FROM arbiter.schema_version") == [("0001",)]
