@@ -5,26 +5,38 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from arbiter.access.keys import Scope as Scope
-    from arbiter.agents.agent import Event as Event
     from arbiter.agents.agent import Run as Run
     from arbiter.api.streams.frames import StreamFrames as StreamFrames
     from arbiter.api.streams.frames import TextFrames as TextFrames
     from arbiter.app import create_app as create_app
+    from arbiter.client.writers import LogWriter as LogWriter
+    from arbiter.client.writers import RunWriter as RunWriter
+    from arbiter.errors import AgentFailed as AgentFailed
     from arbiter.errors import ArbiterError as ArbiterError
     from arbiter.extension import Arbiter as Arbiter
+    from arbiter.extension.capturing import Published as Published
+    from arbiter.extension.streams import StreamEvent as StreamEvent
     from arbiter.live.frames import frame as frame
+    from arbiter.output import Event as Event
+    from arbiter.runs.records import Result as Result
     from arbiter.store.events import StoredEvent as StoredEvent
     from arbiter.web.auth import current_tenant as current_tenant
     from arbiter.web.auth import requires as requires
 
 # Loaded on first use, so that `arbiter.client` brings in nothing of the server.
 _HOMES = {
+    "AgentFailed": "errors",
     "Arbiter": "extension",
     "ArbiterError": "errors",
-    "Event": "agents.agent",
+    "Event": "output",
+    "LogWriter": "client.writers",
+    "Published": "extension.capturing",
+    "Result": "runs.records",
     "Run": "agents.agent",
+    "RunWriter": "client.writers",
     "Scope": "access.keys",
     "StoredEvent": "store.events",
+    "StreamEvent": "extension.streams",
     "StreamFrames": "api.streams.frames",
     "TextFrames": "api.streams.frames",
     "create_app": "app",

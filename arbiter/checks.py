@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 from arbiter import jsontext
 from arbiter.errors import Invalid, TooLarge
+from arbiter.jsontext import Convert
 
 MAX_EVENT_BYTES = 4 * 2**20
+MAX_BATCH_EVENTS = 10_000
 EVENT_TOO_LARGE = "is larger than the 4 MiB that an event may be"
 EVENT_FIELDS = frozenset({"type", "data"})
 EVENT_TYPE = re.compile(r"[A-Za-z0-9_.:-]{1,100}\Z")
@@ -37,10 +39,10 @@ def check_type(name: object, location: str) -> str:
     return name
 
 
-def payload(value: Any, location: str) -> str:
+def payload(value: Any, location: str, convert: Convert | None = None) -> str:
     """`value` as the text to store, if it is within the limits."""
     try:
-        text = jsontext.dumps(value)
+        text = jsontext.dumps(value, convert)
     except RecursionError:
         raise Invalid(location, jsontext.TOO_DEEP) from None
     except (TypeError, ValueError) as error:
@@ -64,8 +66,13 @@ def check_event(item: object, where: str, fields: frozenset[str] = EVENT_FIELDS)
     return item
 
 
-def stream_event(where: str, item: dict[str, Any]) -> NewEvent:
+def check_batch(count: int, location: str = "body") -> None:
+    if count > MAX_BATCH_EVENTS:
+        raise TooLarge(location, f"holds more than the {MAX_BATCH_EVENTS} events of a batch")
+
+
+def stream_event(where: str, item: dict[str, Any], convert: Convert | None = None) -> NewEvent:
     name = check_type(item.get("type", "message"), f"{where}.type")
     if name.startswith("stream."):
         raise Invalid(f"{where}.type", "may not begin with 'stream.': those types are the server's")
-    return NewEvent(name, payload(item["data"], f"{where}.data"))
+    return NewEvent(name, payload(item["data"], f"{where}.data", convert))

@@ -52,3 +52,7 @@ class OverLimit(ArbiterError):
 
 class Unavailable(ArbiterError):
     """A passing fault: the same request may work in a moment."""
+
+
+class AgentFailed(Exception):
+    """Raise it in an agent or a run's block to fail the run, with a message meant for readers."""

@@ -7,7 +7,7 @@ surrogates included. What `dumps` returns is one line for any reader's idea of a
 import json
 import re
 import secrets
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -32,6 +32,9 @@ class Verbatim:
     @classmethod
     def array(cls, texts: Iterable[str]) -> "Verbatim":
         return cls(f"[{','.join(texts)}]")
+
+
+Convert = Callable[[Any], Any]
 
 
 class _HoldsVerbatim(Exception):
@@ -112,8 +115,9 @@ def malformed(location: str, error: json.JSONDecodeError, first_line: int = 1) -
     return Invalid(location, f"is not valid JSON at {place}: {error.msg.removesuffix(' at')}")
 
 
-def dumps(value: object) -> str:
-    text = value.text if type(value) is Verbatim else _compact(value)
+def dumps(value: object, convert: Convert | None = None) -> str:
+    """`convert` turns a value that JSON lacks into one that it has, or raises TypeError."""
+    text = value.text if type(value) is Verbatim else _compact(value, convert)
     if text.isascii():
         return text
     text = text.replace("\x85", "\\u0085").replace("\u2028", "\\u2028").replace("\u2029", "\\u2029")
@@ -125,16 +129,21 @@ def to_check(value: Any) -> Any:
     return json.loads(value.text, parse_int=len) if isinstance(value, Verbatim) else value
 
 
-def _compact(value: object) -> str:
+def _compact(value: object, convert: Convert | None) -> str:
     try:
         return _encode(value)
     except _HoldsVerbatim:
         pass
+    except TypeError:
+        if convert is None:
+            raise
     # The encoder has no way to write text as it is, so a mark that no data holds stands in.
     mark, texts = secrets.token_hex(12), []
 
-    def stand_in(item: object) -> str:
-        texts.append(item.text if isinstance(item, Verbatim) else _unknown(item))
+    def stand_in(item: object) -> Any:
+        if not isinstance(item, Verbatim):
+            return (convert or _unknown)(item)
+        texts.append(item.text)
         return mark
 
     around = _encoder(default=stand_in).encode(value).split(f'"{mark}"')

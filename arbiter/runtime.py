@@ -5,11 +5,11 @@ import weakref
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 from flask import Flask
 
-from arbiter import concurrency
+from arbiter import concurrency, jsontext
 from arbiter.access.keys import REVOCATION, Keyring
 from arbiter.access.quota import StreamQuota
 from arbiter.access.tickets import Tickets
@@ -64,6 +64,10 @@ class Installation:
     address: Address | None
     agents: Mapping[str, Agent]
     services: Sequence[type[Service]]
+    #: Whether the host's own sessions may be on another database than ours.
+    apart: bool = False
+    #: Whether it has ever been shut down. A call outside any context then prefers another app.
+    ended: bool = False
     _runtimes: dict[int, "Runtime"] = field(default_factory=dict)
 
     @property
@@ -71,8 +75,19 @@ class Installation:
         pid = os.getpid()
         return self._runtimes.get(pid) or self._runtimes.setdefault(pid, Runtime(self))
 
+    def to_json(self, value: Any) -> Any:
+        """A value that JSON lacks, as the app's own responses would have it."""
+        if default := getattr(self.app.json, "default", None):  # It leaves keys in their order.
+            with suppress(TypeError):
+                return default(value)
+        try:
+            return jsontext.loads(self.app.json.dumps(value))
+        except TypeError:
+            raise TypeError(f"a {type(value).__name__} cannot be written as JSON") from None
+
     def shut_down(self) -> None:
         """Stop this process's runtime. A later use of the app makes a new one."""
+        self.ended = True
         if runtime := self._runtimes.pop(os.getpid(), None):
             runtime.stop()
 
@@ -90,7 +105,7 @@ class Runtime:
         if (address := installation.address) is None:
             self._embedded = EmbeddedPostgres(settings.data_dir)
             address = self._embedded.use()
-        self._address = address
+        self.address = address
         self.log = Log(address, settings.lease_seconds, settings.max_connections)
         self.db = self.log.db
         self.jobs = concurrency.Jobs()
@@ -112,6 +127,7 @@ class Runtime:
         self.janitor = Janitor(self.db)
         self._service_types = installation.services
         self._services: dict[type[Service], Service] = {}
+        self._making = concurrency.new_lock()
         self._mutex = concurrency.FairSemaphore()
         self._migrated = self.started = False
 
@@ -123,7 +139,9 @@ class Runtime:
 
     def service(self, kind: type[S]) -> S:
         if kind not in self._services:
-            self._services.setdefault(kind, kind(self))  # Two threads may both have made one.
+            with self._making:
+                if kind not in self._services:
+                    self._services[kind] = kind(self)
         return cast(S, self._services[kind])
 
     def expire_whole(self, kind: str) -> None:
@@ -134,9 +152,11 @@ class Runtime:
         """Make the log writable. A script that only publishes needs no more."""
         if not self._migrated:
             try:
-                migrate(self._address)
+                migrate(self.address)
             except Unreachable as error:
                 raise Unavailable(AWAY) from error
+            for kind in self._service_types:  # Some take part in others' writes, as in a run's end.
+                self.service(kind)
             self._migrated = True
 
     def start(self) -> None:

@@ -16,6 +16,7 @@ _ORIGIN = re.compile(r"\*\Z|[a-z][a-z0-9+.-]*://[A-Za-z0-9._:\[\]-]+\Z")
 
 @dataclass(frozen=True)
 class Settings:
+    #: ARBITER_DATABASE_URL, or else DATABASE_URL.
     database_url: str | None = None
     listen_url: str | None = None
     replica_url: str | None = None
@@ -38,17 +39,22 @@ class Settings:
     def load(cls, config: Mapping[str, Any] | None = None) -> "Settings":
         values = {}
         for name, parse in PARSERS.items():
-            given = (config or {}).get(name, os.environ.get(name))
-            if isinstance(given, list | tuple | set | frozenset):
-                given = ",".join(map(str, given))
-            text = "" if given is None else str(given).strip()
-            if not text:
+            # With a database of our own, DATABASE_URL is the host's, and may be of any kind.
+            overruled = name == "DATABASE_URL" and given(config, "ARBITER_DATABASE_URL")
+            if overruled or not (text := given(config, name)):
                 continue
             try:
                 values[name.removeprefix("ARBITER_").lower()] = parse(text)
             except ValueError as error:
                 raise SetupError(f"{name} {error}") from None
         return cls(**values)
+
+
+def given(config: Mapping[str, Any] | None, name: str) -> str:
+    value = (config or {}).get(name, os.environ.get(name))
+    if isinstance(value, list | tuple | set | frozenset):
+        value = ",".join(map(str, value))
+    return "" if value is None else str(value).strip()
 
 
 def _url(text: str) -> str:
@@ -96,6 +102,7 @@ def _several(parse: Callable[[str], str]) -> Callable[[str], frozenset[str]]:
 
 PARSERS: dict[str, Callable[[str], Any]] = {
     "DATABASE_URL": _url,
+    "ARBITER_DATABASE_URL": _url,
     "ARBITER_LISTEN_URL": _url,
     "ARBITER_REPLICA_URL": _url,
     "ARBITER_MAX_CONNECTIONS": _number(4, 1000, int),

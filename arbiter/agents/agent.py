@@ -6,16 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from arbiter import concurrency
+from arbiter.output import Event
 
 AGENT_NAME = "^[A-Za-z0-9][A-Za-z0-9._:-]{0,99}$"
-
-
-@dataclass(frozen=True)
-class Event:
-    """Something other than text for an agent to yield."""
-
-    type: str
-    data: Any
 
 
 @dataclass(frozen=True)
@@ -44,7 +37,3 @@ class Agent:
     function: AgentFunction
     #: Who may run it. None is every tenant.
     tenants: frozenset[str] | None = None
-
-
-class AgentFailed(Exception):
-    """An expected failure. Its message becomes the run's error as it is."""

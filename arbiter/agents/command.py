@@ -10,8 +10,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 
-from arbiter.agents.agent import AgentFailed, Run
+from arbiter.agents.agent import Run
 from arbiter.decoding import stream_decoder
+from arbiter.errors import AgentFailed
 
 INHERITED = ("PATH", "HOME", "LANG", "LC_ALL", "LC_CTYPE", "TZ", "TMPDIR")
 STDERR_BYTES = 2000

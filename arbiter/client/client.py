@@ -1,15 +1,19 @@
 """Writing to and following every dialect."""
 
 import json
-from collections.abc import Generator, Iterable, Mapping
+from collections.abc import Generator, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, Self
 from urllib.parse import quote
 
 import httpx
 
+from arbiter.checks import NewEvent
+from arbiter.client.faults import Refused
 from arbiter.client.following import Following, Message
 from arbiter.client.transport import Transport
-from arbiter.errors import ArbiterError
+from arbiter.client.writers import LOG_LEASE_SECONDS, LogWriter, RunWriter, writing_log, writing_run
+from arbiter.errors import ArbiterError, Conflict, NotFound
 
 
 class Client:
@@ -53,6 +57,44 @@ class Client:
         seqs = self.post(f"/v1/streams/{quote(stream, safe='')}/events{query}", list(events))
         return range(seqs["first_seq"], seqs["last_seq"] + 1)
 
+    def broadcast(self, names: Iterable[str], data: Any, type: str = "message") -> dict[str, int]:
+        """Append one event to each of several named streams, all or none. Returns their seqs."""
+        names = dict.fromkeys([names] if isinstance(names, str) else names)
+        events = [{"stream": name, "type": type, "data": data} for name in names]
+        return dict(self.post("/v1/events", events)["streams"]) if events else {}
+
+    def open_run(self, *, lease_seconds: float = 300) -> str:
+        """Open a run for `write_run`, and return its id. It fails if nobody writes for so long."""
+        opened = self.post("/v1/requests", {"lease_seconds": lease_seconds})
+        return str(opened["request"]["request_id"])
+
+    def write_run(self, request_id: str) -> AbstractContextManager[RunWriter]:
+        """A block that writes an open run. Leaving it completes the run; an exception fails it."""
+        home = f"/v1/requests/{quote(request_id, safe='')}"
+
+        def store(events: list[NewEvent]) -> None:
+            lines = "\n".join(f'{{"type":"{each.type}","data":{each.data}}}' for each in events)
+            self._produce(f"{home}/events" if events else f"{home}/heartbeat", lines.encode())
+
+        return writing_run(request_id, store)
+
+    @contextmanager
+    def write_log(
+        self, task: str, *, lease_seconds: float = LOG_LEASE_SECONDS
+    ) -> Iterator[LogWriter]:
+        """A block in which a new log of `task` is a text file. An exception is exit code 1."""
+        runs = f"/api/tasks/{quote(task, safe='').replace('.', '%2E')}/runs"
+        run_id = self.post(runs, {"lease_seconds": lease_seconds})["id"]
+
+        def store(lines: list[dict[str, Any]]) -> None:
+            self._produce(f"{runs}/{run_id}/{'log' if lines else 'heartbeat'}", {"lines": lines})
+
+        def end(exit_code: int) -> None:
+            self._produce(f"{runs}/{run_id}/end", {"exit_code": exit_code})
+
+        with writing_log(run_id, store, end, lease_seconds) as log:
+            yield log
+
     def post(self, path: str, body: Any = None, *, idempotency_key: str | None = None) -> Any:
         """POST JSON to any route, and return the answer. Bytes are taken to be JSON already."""
         url = self._url(path)
@@ -73,6 +115,14 @@ class Client:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _produce(self, path: str, body: Any) -> None:
+        try:
+            self.post(path, body)
+        except Refused as refusal:
+            if refusal.status not in (404, 409):
+                raise
+            raise (NotFound if refusal.status == 404 else Conflict)(str(refusal)) from None
 
     def _url(self, path: str, /, **params: Any) -> str:
         url, base = httpx.URL(path), self._transport.http.base_url

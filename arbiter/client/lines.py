@@ -26,8 +26,11 @@ class LineCutter:
         self._continued = False
 
     def feed(self, chunk: bytes, final: bool = False) -> None:
+        self.feed_text(self._decoder.decode(chunk, final), final)
+
+    def feed_text(self, text: str, final: bool = False) -> None:
         now = time.monotonic()
-        *whole, rest = (self._pending + self._decoder.decode(chunk, final)).split("\n")
+        *whole, rest = (self._pending + text).split("\n")
         if whole or not self._pending:
             self._pending_since = now
         lines = [self._line(text, partial=False) for text in whole]

@@ -1,41 +1,75 @@
 """`Arbiter`: the methods that a host calls."""
 
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, TypeVar
 from weakref import WeakSet
 
-from flask import Flask, Response, current_app, has_app_context
+from flask import Blueprint, Flask, Response, current_app, has_app_context
 from flask_sqlalchemy import SQLAlchemy
 
-from arbiter.access.keys import DEFAULT_TENANT, check_tenant
+from arbiter.access.keys import DEFAULT_TENANT
 from arbiter.agents.agent import Agent, AgentFunction
 from arbiter.agents.registry import check_agent_name
+from arbiter.api import BLUEPRINTS
 from arbiter.api.streams.frames import StreamFrames
+from arbiter.client.writers import LOG_LEASE_SECONDS, LogWriter, RunWriter
 from arbiter.errors import Invalid, SetupError
-from arbiter.extension import publishing, responses
+from arbiter.extension import streams, tasks
+from arbiter.extension.capturing import CapturedTarget, MemoryLog, Published, capturing
 from arbiter.extension.installing import install
-from arbiter.extension.publishing import AnySession
+from arbiter.extension.responses import Responses
+from arbiter.extension.sessions import AnySession
+from arbiter.extension.streams import StreamEvent
+from arbiter.extension.target import Target
 from arbiter.runs.executor import Executor
-from arbiter.runtime import Installation, Runtime
+from arbiter.runs.records import Result
+from arbiter.runtime import Installation
+from arbiter.web.named_readers import reader_key
 
 F = TypeVar("F", bound=AgentFunction)
 
 
 class Arbiter:
-    """Its state is in `app.extensions`, so one object can serve several apps."""
+    """Its state is in `app.extensions`, so one object can serve several apps.
+
+    A write that is given a `session` is stored by that session's commit or not at all, and returns
+    None. A method that returns a response answers its own errors. The others raise ArbiterError.
+    """
 
     def __init__(self, app: Flask | None = None, db: SQLAlchemy | None = None) -> None:
+        #: Arbiter's blueprints, to exempt from a CSRF check or a rate limit.
+        self.blueprints: list[Blueprint] = list(BLUEPRINTS)
         self._agents: dict[str, Agent] = {}
         self._installed: WeakSet[Installation] = WeakSet()
+        self._memory: MemoryLog | None = None
         if app is not None:
             self.init_app(app, db)
 
     def init_app(
-        self, app: Flask, db: SQLAlchemy | None = None, url_prefix: str | None = None
+        self,
+        app: Flask,
+        db: SQLAlchemy | None = None,
+        url_prefix: str | None = None,
+        routes: bool = True,
     ) -> None:
-        """Add Arbiter's routes to `app`. Nothing connects or starts until it is needed."""
-        self._installed.add(install(app, db, url_prefix, self._agents))
+        """Set Arbiter up on `app`, with its routes or none. Nothing connects until it is needed."""
+        self._installed.add(install(app, db, url_prefix, routes, self._agents))
+
+    def shutdown(self, app: Flask | None = None) -> None:
+        """End the readers, background work and connections of `app`, or of the current one.
+
+        Outside any app's context, it ends those of every app.
+        """
+        if app is not None or has_app_context():
+            ending = [self._installation(app)]
+        else:
+            ending = list(self._installed)
+        for installation in ending:
+            installation.shut_down()
+
+    # Named streams
 
     def publish(
         self,
@@ -46,31 +80,113 @@ class Arbiter:
         tenant: str = DEFAULT_TENANT,
         session: AnySession | None = None,
     ) -> int | None:
-        """Append an event to a named stream, and return its seq once it is committed.
+        """Append an event to a named stream, and return its seq."""
+        return streams.publish(self._target(tenant), name, data, type, session)
 
-        With `session`, the event is stored by that session's commit or not at all, and the
-        result is None.
-        """
-        return publishing.publish(self._runtime(), tenant, name, type, data, session)
+    def publish_many(
+        self,
+        name: str,
+        events: Iterable[Mapping[str, Any]],
+        *,
+        tenant: str = DEFAULT_TENANT,
+        session: AnySession | None = None,
+    ) -> range | None:
+        """Append events like `{"type": ..., "data": ...}`, all or none, and return their seqs."""
+        return streams.publish_many(self._target(tenant), name, events, session)
+
+    def broadcast(
+        self,
+        names: Iterable[str],
+        data: Any,
+        type: str = "message",
+        *,
+        tenant: str = DEFAULT_TENANT,
+        session: AnySession | None = None,
+    ) -> dict[str, int] | None:
+        """Append one event to each of several streams, all or none, and return its seq in each."""
+        return streams.broadcast(self._target(tenant), names, data, type, session)
 
     def close(
         self, name: str, *, tenant: str = DEFAULT_TENANT, session: AnySession | None = None
     ) -> None:
-        """End a named stream. Its readers get `stream.end`."""
-        publishing.close(self._runtime(), tenant, name, session)
+        """End a named stream, even one that was never written. Its readers get `stream.end`."""
+        streams.close(self._target(tenant), name, session)
 
-    def stream(
+    def limit(
+        self,
+        name: str,
+        *,
+        max_events: int | None = None,
+        max_age_seconds: int | None = None,
+        tenant: str = DEFAULT_TENANT,
+    ) -> None:
+        """Set how much a named stream keeps. A limit that is left out is lifted."""
+        target = self._target(tenant)
+        streams.limit(target, name, max_events=max_events, max_age_seconds=max_age_seconds)
+
+    def delete(self, name: str, *, tenant: str = DEFAULT_TENANT) -> None:
+        """End a named stream, and remove its events. Its name can be written again."""
+        streams.delete(self._target(tenant), name)
+
+    def read(
         self,
         name: str,
         *,
         since_seq: int | None = None,
         last: int | None = None,
         types: Iterable[str] | None = None,
+        limit: int = 1000,
+        tenant: str = DEFAULT_TENANT,
+    ) -> list[StreamEvent]:
+        """A named stream's events, oldest first."""
+        start = streams.start_at(since_seq, last, types)
+        return streams.read(self._target(tenant), name, start, limit)
+
+    # Readers
+
+    def stream(
+        self,
+        name: str | Iterable[str],
+        *,
+        since_seq: int | None = None,
+        last: int | None = None,
+        types: Iterable[str] | None = None,
         tenant: str = DEFAULT_TENANT,
         frames: StreamFrames | None = None,
+        reader: str | None = None,
     ) -> Response:
-        """A response that follows a named stream. The request's `Last-Event-ID` resumes it."""
-        return responses.stream(tenant, name, since_seq, last, types, frames)
+        """A response that follows a named stream, or a list of them. `Last-Event-ID` resumes it."""
+        return Responses(tenant, reader, self._memory).stream(name, since_seq, last, types, frames)
+
+    def stream_run(
+        self,
+        request_id: str,
+        *,
+        since_seq: int = 0,
+        tenant: str = DEFAULT_TENANT,
+        reader: str | None = None,
+    ) -> Response:
+        """A response that follows a run. `Last-Event-ID` resumes it."""
+        return Responses(tenant, reader, self._memory).run(request_id, since_seq)
+
+    def stream_log(
+        self,
+        task: str,
+        run_id: str,
+        *,
+        from_line: int = -1000,
+        replay_limit: int = 5000,
+        tenant: str = DEFAULT_TENANT,
+        reader: str | None = None,
+    ) -> Response:
+        """A response that follows a log. A negative `from_line` counts from the end."""
+        return Responses(tenant, reader, self._memory).log(task, run_id, from_line, replay_limit)
+
+    def disconnect(self, reader: str, *, tenant: str = DEFAULT_TENANT) -> None:
+        """End, within 2 s and on every worker, the open responses that were given this `reader`."""
+        self._target(tenant).disconnect(reader_key(tenant, reader))
+
+    # Runs and logs
 
     def agent(self, name: str, *, tenants: Iterable[str] | None = None) -> Callable[[F], F]:
         """Register a generator as an agent, for every tenant or for those named."""
@@ -88,22 +204,59 @@ class Arbiter:
         """Start an agent in this process, and return the id of its run."""
         if not isinstance(message, str):
             raise Invalid("message", "must be a string")
-        runtime = self._runtime()
+        runtime = self._target(tenant).runtime
         runtime.start()
-        return runtime.service(Executor).orchestrate(check_tenant(tenant), agent, message)[0]
+        return runtime.service(Executor).orchestrate(tenant, agent, message)[0]
 
-    def stream_run(
-        self, request_id: str, *, since_seq: int = 0, tenant: str = DEFAULT_TENANT
-    ) -> Response:
-        """A response that follows an agent run. The request's `Last-Event-ID` resumes it."""
-        return responses.run(tenant, request_id, since_seq)
+    def open_run(self, *, lease_seconds: float = 300, tenant: str = DEFAULT_TENANT) -> str:
+        """Open a run for `write_run`, and return its id. It fails if nobody writes for so long."""
+        return tasks.open_run(self._target(tenant), lease_seconds)
 
-    def _runtime(self) -> Runtime:
-        """That of the current app or, outside any, of the only one."""
-        if has_app_context():
-            candidates = [current_app.extensions.get("arbiter")]
+    def write_run(
+        self, request_id: str, *, tenant: str = DEFAULT_TENANT
+    ) -> AbstractContextManager[RunWriter]:
+        """A block that writes an open run. Leaving it completes the run; an exception fails it."""
+        return tasks.write_run(self._target(tenant), request_id)
+
+    def write_log(
+        self, task: str, *, lease_seconds: float = LOG_LEASE_SECONDS, tenant: str = DEFAULT_TENANT
+    ) -> AbstractContextManager[LogWriter]:
+        """A block in which a new log of `task` is a text file. An exception is exit code 1."""
+        return tasks.write_log(self._target(tenant), task, lease_seconds)
+
+    def cancel(self, request_id: str, *, tenant: str = DEFAULT_TENANT) -> bool:
+        """Cancel a run, wherever it runs. True if that ended it."""
+        return tasks.cancel(self._target(tenant), request_id)
+
+    def result(
+        self, request_id: str, timeout: float | None = None, *, tenant: str = DEFAULT_TENANT
+    ) -> Result:
+        """Wait for a run to end. At the timeout, its state is still `running`."""
+        return tasks.result(self._target(tenant), request_id, timeout)
+
+    # Tests
+
+    @contextmanager
+    def capture(self) -> Iterator[list[Published]]:
+        """Keep writes in memory, with no Postgres. The list has what named streams have got."""
+        outer = self._memory
+        with capturing() as self._memory:
+            try:
+                yield self._memory.published
+            finally:
+                self._memory = outer
+
+    def _target(self, tenant: str) -> Target:
+        if self._memory:
+            return CapturedTarget(self._installation(), tenant, self._memory)
+        return Target(self._installation(), tenant)
+
+    def _installation(self, app: Flask | None = None) -> Installation:
+        """That of the given app, or of the current one or, outside any, of the only one."""
+        if app is not None or has_app_context():
+            candidates = [(app or current_app).extensions.get("arbiter")]
         else:
-            candidates = list(self._installed)
+            candidates = [each for each in self._installed if not each.ended] or [*self._installed]
         if len(candidates) == 1 and isinstance(candidates[0], Installation):
-            return candidates[0].runtime
+            return candidates[0]
         raise SetupError("call this inside the context of an app that init_app was given")

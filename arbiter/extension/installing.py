@@ -1,9 +1,15 @@
-"""Setting Arbiter up on an app: its settings, its database, its routes and its commands."""
+"""Setting Arbiter up on an app. A mistake that can be seen now is reported now."""
 
+import difflib
+import logging
 from collections import ChainMap
+from contextlib import suppress
 
-from flask import Flask
+import psycopg2
+from flask import Flask, request_started
 from flask_sqlalchemy import SQLAlchemy
+from psycopg2.extensions import make_dsn
+from sqlalchemy import Engine
 
 from arbiter import manage
 from arbiter.agents.agent import Agent
@@ -11,41 +17,88 @@ from arbiter.agents.registry import BUILT_IN, load_agents
 from arbiter.api import BLUEPRINTS
 from arbiter.errors import SetupError
 from arbiter.postgres.connections import Address, parse_url
+from arbiter.postgres.host_drivers import DRIVERS, UNFIT
 from arbiter.runtime import Installation, installations
-from arbiter.settings import Settings
-from arbiter.web.blueprint import mount
+from arbiter.settings import PARSERS, Settings, given
+from arbiter.web.blueprint import before_hosts_hooks, mount
+from arbiter.web.named_readers import NamedReaders
+
+log = logging.getLogger("arbiter")
+
+SERVICES = (*(service for blueprint in BLUEPRINTS for service in blueprint.services), NamedReaders)
 
 
 def install(
-    app: Flask, db: SQLAlchemy | None, url_prefix: str | None, python_agents: dict[str, Agent]
+    app: Flask,
+    db: SQLAlchemy | None,
+    url_prefix: str | None,
+    routes: bool,
+    python_agents: dict[str, Agent],
 ) -> Installation:
     if "arbiter" in app.extensions:
         raise SetupError("this app has Arbiter already; give yours to create_app(arbiter=...)")
-    if db is None:
-        settings = Settings.load(app.config)
-        address = parse_url(settings.database_url) if settings.database_url else None
-    else:
-        settings = Settings.load({**app.config, "DATABASE_URL": None})
-        address = _address(app, db)
+    if url_prefix and not url_prefix.startswith("/"):
+        raise SetupError(f"url_prefix must begin with a slash, as in '/{url_prefix}'")
+    _warn_of_misspelt_settings(app)
+    settings = Settings.load(app.config if db is None else {**app.config, "DATABASE_URL": None})
+    apart = bool(given(app.config, "ARBITER_DATABASE_URL"))
+    address = None
+    if settings.database_url:
+        address = parse_url(settings.database_url, "ARBITER_" * apart + "DATABASE_URL")
+    elif db is not None:
+        address = _hosts_address(app, _engine(app, db))
+        apart = address is None
+    for name, url in [("LISTEN", settings.listen_url), ("REPLICA", settings.replica_url)]:
+        if url:
+            parse_url(url, f"ARBITER_{name}_URL")
     agents = ChainMap(python_agents, load_agents(settings.agents), BUILT_IN)
-    services = [service for blueprint in BLUEPRINTS for service in blueprint.services]
-    installation = Installation(app, settings, address, agents, services)
+    installation = Installation(app, settings, address, agents, SERVICES, apart)
     app.extensions["arbiter"] = installation
     installations.add(installation)
-    mount(app, BLUEPRINTS, url_prefix)
+    if routes:
+        mount(app, BLUEPRINTS, url_prefix)
+    request_started.connect(before_hosts_hooks, app)
     app.cli.add_command(manage.flask_commands)
     return installation
 
 
-def _address(app: Flask, db: SQLAlchemy) -> Address:
-    """The host's database. Arbiter keeps its own connections to it, and never takes the host's."""
+def address_of(engine: Engine) -> Address:
+    return parse_url(engine.url.render_as_string(hide_password=False), "SQLALCHEMY_DATABASE_URI")
+
+
+def _engine(app: Flask, db: SQLAlchemy) -> Engine:
+    if not hasattr(type(db), "engines"):
+        raise SetupError(f"db must be your flask_sqlalchemy.SQLAlchemy, not a {type(db).__name__}")
     if "sqlalchemy" not in app.extensions:
         raise SetupError("call db.init_app(app) before arbiter.init_app(app, db)")
     with app.app_context():
-        url = db.engine.url
-    if url.get_backend_name() != "postgresql":
+        if None not in db.engines:
+            raise SetupError("set SQLALCHEMY_DATABASE_URI, or ARBITER_DATABASE_URL")
+        return db.engine.engine  # A test's fixture may have put a connection there.
+
+
+def _hosts_address(app: Flask, engine: Engine) -> Address | None:
+    """Arbiter keeps its own connections to the host's database. None is the embedded one."""
+    if engine.name == "sqlite":
+        return None
+    if engine.name != "postgresql":
         raise SetupError(
-            f"Arbiter needs Postgres, and the app's database is {url.get_backend_name()}"
+            f"Arbiter needs Postgres, and the app's database is {engine.name}; "
+            "give Arbiter one of its own in ARBITER_DATABASE_URL"
         )
-    extra = app.config.get("SQLALCHEMY_ENGINE_OPTIONS", {}).get("connect_args", {})
-    return {**parse_url(url.render_as_string(hide_password=False)), **extra}
+    options = app.config.get("SQLALCHEMY_ENGINE_OPTIONS", {})
+    if engine.driver not in DRIVERS or options.get("isolation_level") == "AUTOCOMMIT":
+        log.warning("On this app's engine, session= will be refused: %s", UNFIT)
+    address = dict(address_of(engine))
+    for name, value in options.get("connect_args", {}).items():
+        with suppress(psycopg2.Error):  # It is for the host's driver, and libpq does not know it.
+            make_dsn(**{name: value})
+            address[name] = value
+    return address
+
+
+def _warn_of_misspelt_settings(app: Flask) -> None:
+    for name in app.config.keys() - PARSERS.keys():
+        if name.startswith("ARBITER_"):
+            for near in difflib.get_close_matches(name, PARSERS, 1, 0.85):
+                log.warning("%s is not a setting of Arbiter's; did you mean %s?", name, near)

@@ -1,39 +1,100 @@
-"""A host's writes to named streams: at once, or as a part of its own transaction."""
+"""A host's writes to named streams, and its reads of them."""
 
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime
 from typing import Any
 
-from sqlalchemy.orm import Session, scoped_session
-
-from arbiter.access.keys import check_tenant
 from arbiter.api.streams import lifecycle
-from arbiter.checks import stream_event
-from arbiter.runtime import Runtime
-from arbiter.store.append import Write
-from arbiter.store.host_transaction import append_at_commit
+from arbiter.api.streams.following import Start, of_types
+from arbiter.api.streams.schemas import Limits
+from arbiter.checks import check_batch, check_event, check_stream_name, stream_event
+from arbiter.errors import Invalid, TooLarge
+from arbiter.extension.sessions import AnySession
+from arbiter.extension.target import Target
+from arbiter.store.group_commit import WAITING_BYTES
 from arbiter.store.streams import StreamRef
+from arbiter.web.inputs import load
 
-AnySession = Session | scoped_session[Any]
+
+@dataclass(frozen=True)
+class StreamEvent:
+    """An event of a named stream."""
+
+    seq: int
+    type: str
+    data: Any
+    #: When it was stored, in UTC.
+    time: datetime
 
 
 def publish(
-    runtime: Runtime, tenant: str, name: str, type: str, data: Any, session: AnySession | None
+    target: Target, name: str, data: Any, type: str, session: AnySession | None
 ) -> int | None:
-    event = stream_event("event", {"type": type, "data": data})
-    answer = _write(runtime, lifecycle.appending(_ref(tenant, name), [event]), session)
-    return int(answer["last_seq"]) if answer else None
+    event = stream_event("event", {"type": type, "data": data}, target.to_json)
+    answers = target.write([lifecycle.appending(_ref(target, name), [event])], session)
+    return int(answers[0]["last_seq"]) if answers else None
 
 
-def close(runtime: Runtime, tenant: str, name: str, session: AnySession | None) -> None:
-    _write(runtime, lifecycle.closing(_ref(tenant, name), create=True), session)
+def publish_many(
+    target: Target, name: str, given: Iterable[Mapping[str, Any]], session: AnySession | None
+) -> range | None:
+    events = []
+    for index, item in enumerate(given):
+        check_batch(index + 1, "events")
+        where, fields = f"events[{index}]", dict(item) if isinstance(item, Mapping) else item
+        events.append(stream_event(where, check_event(fields, where), target.to_json))
+    if not events:
+        raise Invalid("events", "holds no event")
+    answers = target.write([lifecycle.appending(_ref(target, name), events)], session)
+    return range(answers[0]["first_seq"], answers[0]["last_seq"] + 1) if answers else None
 
 
-def _ref(tenant: str, name: str) -> StreamRef:
-    return lifecycle.stream_ref(check_tenant(tenant), name, "name")
+def broadcast(
+    target: Target, names: Iterable[str], data: Any, type: str, session: AnySession | None
+) -> dict[str, int] | None:
+    event = stream_event("event", {"type": type, "data": data}, target.to_json)
+    listed = [names] if isinstance(names, str) else names
+    events = {check_stream_name(name, "names"): [event] for name in listed}
+    check_batch(len(events), "names")
+    if len(events) * len(event.data) > WAITING_BYTES:
+        raise TooLarge("data", "is, once for each of the names, larger than 256 MiB")
+    answers = target.write(lifecycle.appending_to_each(target.tenant, events), session)
+    return None if answers is None else lifecycle.last_seqs(events, answers)
 
 
-def _write(runtime: Runtime, write: Write, session: AnySession | None) -> Any:
-    runtime.prepare()
-    if session is None:
-        return runtime.log.append(write)
-    append_at_commit(session.connection(), write, runtime.log)
-    return None
+def close(target: Target, name: str, session: AnySession | None) -> None:
+    target.write([lifecycle.closing(_ref(target, name), create=True)], session)
+
+
+def limit(target: Target, name: str, **limits: int | None) -> None:
+    target.write([lifecycle.limiting(_ref(target, name), **load(Limits(), limits, "limit"))])
+
+
+def delete(target: Target, name: str) -> None:
+    target.write([lifecycle.deleting(_ref(target, name))])
+
+
+def read(target: Target, name: str, start: Start, limit: int) -> list[StreamEvent]:
+    if not whole_number(limit, "limit"):
+        raise Invalid("limit", "must be 1 or more")
+    return [
+        StreamEvent(seq, type, json.loads(data), datetime.fromtimestamp(time / 1000, UTC))
+        for (seq, type, data), time in target.read(_ref(target, name), start, limit)
+    ]
+
+
+def start_at(since_seq: int | None, last: int | None, types: Iterable[str] | None) -> Start:
+    wanted = of_types([types] if isinstance(types, str) else types or ())
+    return Start(whole_number(since_seq, "since_seq"), whole_number(last, "last"), wanted)
+
+
+def whole_number(value: int | None, name: str) -> int | None:
+    if value is not None and (not isinstance(value, int) or not 0 <= value < 2**63):
+        raise Invalid(name, "must be a whole number, 0 or more")
+    return value
+
+
+def _ref(target: Target, name: str) -> StreamRef:
+    return lifecycle.stream_ref(target.tenant, name, "name")

@@ -7,6 +7,7 @@ else sends it back to the table. That is why it misses nothing and sees nothing 
 import time
 from collections import Counter, deque
 from collections.abc import Generator, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 from arbiter.errors import Unavailable
@@ -17,7 +18,11 @@ from arbiter.live.reader import Batch, Reader
 from arbiter.postgres.database import Database
 from arbiter.store.events import EVERYTHING, PAGE_ROWS, Filter, Page
 from arbiter.store.standby import Standby
-from arbiter.store.streams import Stream
+from arbiter.store.streams import Stream, last_seqs
+
+#: While this is set, a reader that would wait looks at the table, and then yields CAUGHT_UP.
+never_wait = ContextVar("never_wait", default=False)
+CAUGHT_UP = b": caught up\n\n"
 
 
 @dataclass(eq=False, slots=True)
@@ -72,6 +77,8 @@ class Follower:
                     chunk = self._catch_up(backlog)
                     if len(self._cursors) > 1 and reader.has_queued:
                         chunk += self._tail()  # One stream's backlog holds up no other.
+                elif never_wait.get():
+                    chunk = CAUGHT_UP if self._look_at_table(db) else b""
                 else:
                     chunk = self._tail()
                     if self._behind:
@@ -84,6 +91,13 @@ class Follower:
         finally:
             for key in keys:
                 hub.unsubscribe(key, reader)
+
+    def _look_at_table(self, db: Database) -> bool:
+        """Fall behind in each stream that has grown. Says whether none has."""
+        for key, last_seq in last_seqs(db, list(self._cursors)).items():
+            if last_seq > self._cursors[key].after:
+                self._fall_behind(self._cursors[key])
+        return not self._behind
 
     def _closing(self, reason: Ending) -> bytes:
         text = self._frames.closing(reason)

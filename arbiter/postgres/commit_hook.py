@@ -34,7 +34,28 @@ def hold_until_commit(
         event.listen(engine, "rollback_savepoint", _undo_savepoint)
         event.listen(engine, "rollback", _forget)
         event.listen(engine, "commit", _hand_over)
+    if not connection.in_transaction():
+        connection.begin()  # As a statement would. Without it, `commit()` does nothing.
     _held.setdefault(connection, _Held()).items.append((handler, item))
+
+
+def take_held(handler: Callable[..., object], connection: Connection | None = None) -> list[Any]:
+    """Take back the items of a handler, from one connection or from all."""
+    taken = []
+    for each, held in list(_held.items()):
+        if connection in (None, each):
+            taken += [item for own, item in held.items if own == handler]
+            # In place, since the marks count them.
+            held.items[:] = [(_ignore if own == handler else own, item) for own, item in held.items]
+    return taken
+
+
+def holds_any(connection: Connection) -> bool:
+    return connection in _held
+
+
+def _ignore(*_: object) -> None:
+    pass
 
 
 def _enter_savepoint(connection: Connection, *_: object) -> None:

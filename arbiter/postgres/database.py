@@ -59,9 +59,10 @@ class Queryable(Protocol):
 class Transaction:
     """Statements on one open transaction. Those deferred travel with the next that is sent."""
 
-    def __init__(self, connection: sqlalchemy.Connection) -> None:
+    def __init__(self, connection: sqlalchemy.Connection, cursor: Any = None) -> None:
+        """`cursor` stands in for the connection's own, which must otherwise be psycopg2's."""
         self._connection = connection
-        self._cursor: Any = connection.connection.cursor()
+        self._cursor: Any = cursor or connection.connection.cursor()
         self._deferred: list[bytes] = []
         self._session: Session | None = None
         #: Called once the commit is acknowledged.

@@ -7,11 +7,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from arbiter import concurrency
-from arbiter.agents.agent import Agent, AgentFailed, Event, Finished, Run
-from arbiter.errors import ArbiterError, Conflict, NotFound, Unavailable
+from arbiter.agents.agent import Agent, Finished, Run
+from arbiter.errors import AgentFailed, ArbiterError, Conflict, NotFound, Unavailable
+from arbiter.jsontext import Convert
+from arbiter.output import as_event, describe_failure
 from arbiter.postgres.database import Transaction
+from arbiter.runs.host_session import HostSession
 from arbiter.runs.lifecycle import Runs, require_running, text_source
-from arbiter.runs.records import run_event
 from arbiter.store.append import Change, Write
 from arbiter.store.events import NewEvent
 from arbiter.store.streams import Stream, StreamRef
@@ -55,38 +57,41 @@ class Execution:
         error: str | None = "the agent exited"
         members = None
         try:
-            with self._runs.runtime.installation.app.app_context():
+            installation = self._runs.runtime.installation
+            with installation.app.app_context():
+                session = HostSession(installation.app, self._name)
                 answer = self._agent.function(self._run)
-                members = self._collect(iter([answer] if isinstance(answer, str) else answer))
+                members = self._collect(
+                    iter([answer] if isinstance(answer, str) else answer),
+                    session,
+                    installation.to_json,
+                )
             error = None
         except (AgentFailed, ArbiterError) as failure:
             error = str(failure)
         except (Exception, SystemExit) as failure:
             concurrency.log_failure(f"Agent {self._name!r}", failure)
-            error = f"{type(failure).__name__}: {failure}"
+            error = describe_failure(failure)
         finally:
             self._hand_over(_Returned(error, members))
 
-    def _collect(self, items: Iterator[object]) -> Mapping[str, Any] | None:
+    def _collect(
+        self, items: Iterator[object], session: HostSession, to_json: Convert
+    ) -> Mapping[str, Any] | None:
         """Hand over all that the agent yields. The result is what it adds to `done`."""
+        source = text_source(self._name)
         try:
-            while self._hand_over(self._to_event(next(items))):
-                pass
+            while not self._run.cancelled.is_set():
+                event = as_event(next(items), source, to_json, "the agent yielded")
+                session.let_go()
+                if event:
+                    self._hand_over(event)
             return None
         except StopIteration as end:
             return end.value.members if isinstance(end.value, Finished) else None
         finally:
             if close := getattr(items, "close", None):
                 close()
-
-    def _to_event(self, item: object) -> NewEvent:
-        if isinstance(item, str):
-            item = Event("text", text_source(self._name) | {"delta": item})
-        if not isinstance(item, Event):
-            raise AgentFailed(f"the agent yielded a {type(item).__name__}, not a str or an Event")
-        if item.type == "done":
-            raise AgentFailed("the agent yielded done; it ends its run by returning or raising")
-        return run_event(item.type, item.data, "the agent's event")
 
     def _hand_over(self, item: NewEvent | _Returned) -> bool:
         while not self._run.cancelled.is_set():

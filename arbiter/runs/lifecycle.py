@@ -4,11 +4,13 @@ import secrets
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from arbiter import jsontext
 from arbiter.decoding import cut
 from arbiter.errors import Conflict, Invalid, Unavailable
+from arbiter.output import ERROR_BYTES
 from arbiter.postgres.database import Transaction
 from arbiter.runs.coalesce import merge_text
 from arbiter.runs.records import describe_request
@@ -17,7 +19,7 @@ from arbiter.store.append import Change, Write, adding
 from arbiter.store.events import Filter, NewEvent
 from arbiter.store.idempotency import Idempotency
 from arbiter.store.leases import end_lapsed
-from arbiter.store.log import removal
+from arbiter.store.log import Writable, removal
 from arbiter.store.read import read_all
 from arbiter.store.streams import Stream, StreamRef
 from arbiter.store.upkeep.compaction import compact_next_page
@@ -26,7 +28,6 @@ KIND = "request"
 INTERRUPTED = "request was interrupted by a server restart; reconnect to retry"
 ABANDONED = "the producer's lease lapsed before it finished the request"
 CONTENT_BYTES = 2**20
-ERROR_BYTES = 4096
 
 _TEXT = Filter(types=frozenset({"text"}))
 
@@ -64,6 +65,12 @@ def opening(
     stream = stream._replace(present=True, worker_id=worker_id, lease_seconds=lease_seconds)
     stream = stream.with_details(agent=agent, state="running")
     return Change(stream, events, describe_request(stream._replace(last_seq=len(events))))
+
+
+def open_for_producer(
+    log: Writable, tenant: str, agent_id: str, lease_seconds: float, once: Idempotency | None = None
+) -> Any:
+    return log.create(run_ref(tenant), partial(opening, agent_id, None, lease_seconds), once)
 
 
 class Runs(Service):

@@ -1,11 +1,12 @@
-"""What a run looks like from outside: its description, and the events that it accepts."""
+"""What a run looks like from outside."""
 
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
-from arbiter.checks import check_type, payload
-from arbiter.errors import Invalid
-from arbiter.jsontext import to_check
-from arbiter.store.events import NewEvent
+from arbiter import jsontext
+from arbiter.runs.coalesce import merge_text
+from arbiter.store.events import Page
 from arbiter.store.streams import Stream
 
 
@@ -22,13 +23,25 @@ def describe_request(stream: Stream) -> dict[str, Any]:
     }
 
 
-def run_event(event_type: object, data: Any, where: str) -> NewEvent:
-    """Check an event of a producer's or an agent's."""
-    name = check_type(event_type, f"{where}.type")
-    members = to_check(data) if name in ("text", "done") else {}
-    members = members if isinstance(members, dict) else {}
-    if name == "text" and not isinstance(members.get("delta"), str):
-        raise Invalid(f"{where}.data.delta", "must be a string in a text event")
-    if name == "done" and not isinstance(members.get("ok"), bool):
-        raise Invalid(f"{where}.data.ok", "must be true or false in a done event")
-    return NewEvent(name, payload(data, f"{where}.data"))
+@dataclass(frozen=True)
+class Result:
+    """A run as it stands."""
+
+    #: running, completed, failed or canceled.
+    state: str
+    #: All of its text so far.
+    text: str
+    #: Why it failed or was cancelled, or None.
+    error: str | None
+
+
+def result_of(stream: Stream, pages: Iterable[Page]) -> Result:
+    text, content = [], ""
+    for row in (row for page in pages for row in merge_text(page)):
+        if row.type == "text":
+            text.append(jsontext.loads(row.data)["delta"])
+        elif row.type == "done":  # A producer may send its whole answer there, and no text.
+            content = jsontext.loads(row.data).get("content")
+    details = stream.details
+    whole = "".join(text) or (content if isinstance(content, str) else "")
+    return Result(details["state"], whole, details.get("error") or None)

@@ -4,35 +4,34 @@ They are held back until the connection is about to commit. By then the session 
 every hook of the host's has run, so streams are locked last, in order, and for the commit alone.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 
-import psycopg2
-from psycopg2.extensions import TransactionRollbackError
-from sqlalchemy import Connection, TwoPhaseTransaction, exc
+from sqlalchemy import Connection, exc
 
-from arbiter.errors import SetupError, Unavailable
+from arbiter.errors import Unavailable
 from arbiter.postgres.commit_hook import after_commit, hold_until_commit
 from arbiter.postgres.database import Transaction, local_settings
+from arbiter.postgres.host_drivers import check_fit, cursor_on, sqlstate
 from arbiter.postgres.prepared import find_prepared
 from arbiter.store.append import Write, apply_writes, lock_streams
 from arbiter.store.events import Page
 from arbiter.store.log import Log, raise_refusal
 
 
-def append_at_commit(connection: Connection, write: Write, log: Log) -> None:
-    two_phase = isinstance(connection.get_transaction(), TwoPhaseTransaction)
-    if connection.dialect.driver != "psycopg2" or connection.connection.autocommit or two_phase:
-        raise SetupError("publish(session=...) needs a psycopg2 session with plain transactions")
-    hold_until_commit(connection, _store, (log, write))
+def append_at_commit(connection: Connection, writes: Sequence[Write], log: Log) -> None:
+    check_fit(connection)
+    hold_until_commit(connection, _store, (log, writes))
 
 
-def _store(connection: Connection, held: list[tuple[Log, Write]]) -> None:
-    log, writes = held[0][0], [write for _, write in held]
+def _store(connection: Connection, held: list[tuple[Log, Sequence[Write]]]) -> None:
+    log, writes = held[0][0], [write for _, some in held for write in some]
+    dbapi = connection.dialect.loaded_dbapi
     try:
         # Asked each time, since the host or its driver may drop what was prepared.
-        find_prepared(connection.connection.cursor(), connection.info)
-        tx = Transaction(connection)
+        find_prepared(cursor := cursor_on(connection), connection.info)
+        tx = Transaction(connection, cursor)
         tx.defer(local_settings(log.lease_seconds))
         tx.defer("SET LOCAL plan_cache_mode = force_generic_plan")
         outcomes, pages = apply_writes(tx, lock_streams(tx, writes), writes)
@@ -40,11 +39,11 @@ def _store(connection: Connection, held: list[tuple[Log, Write]]) -> None:
         tx.send()
     except BaseException as error:
         # SQLAlchemy takes a failed commit to have ended the transaction, so it must have.
-        with suppress(psycopg2.Error):
+        with suppress(dbapi.Error):
             connection.connection.rollback()
-        if isinstance(error, TransactionRollbackError):  # As the host's own retry expects it.
+        if sqlstate(error).startswith("40"):  # As the host's own retry expects it.
             raise exc.OperationalError("COMMIT", None, error) from error
-        if isinstance(error, psycopg2.OperationalError):
+        if isinstance(error, dbapi.OperationalError):
             raise Unavailable("the event could not be stored; nothing was committed") from error
         raise
     # Without their events: the commit is not ours, so the hub reads what it really stored.

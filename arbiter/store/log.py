@@ -4,7 +4,7 @@ import secrets
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 from arbiter.errors import ArbiterError
 from arbiter.postgres.connections import Address
@@ -17,6 +17,16 @@ from arbiter.store.group_commit import GroupCommit
 from arbiter.store.hints import Hints
 from arbiter.store.idempotency import Idempotency, create_once
 from arbiter.store.streams import Stream, StreamRef
+
+
+class Writable(Protocol):
+    """The log, or what stands in for it while a test captures."""
+
+    def append(self, write: Write) -> Any: ...
+
+    def append_all(self, writes: Sequence[Write], once: Idempotency | None = None) -> list[Any]: ...
+
+    def create(self, ref: StreamRef, plan: Plan, once: Idempotency | None) -> Any: ...
 
 
 class Log:

@@ -1,21 +1,23 @@
 """The blueprint that every dialect is made of."""
 
+import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from flask import Blueprint, Flask, Response, current_app, request, request_started
+from flask import Blueprint, Flask, Response, current_app, request
 from werkzeug import exceptions
 from werkzeug.exceptions import HTTPException, MethodNotAllowed
 from werkzeug.routing import Rule
 
-from arbiter.errors import NotFound
+from arbiter.errors import ArbiterError, NotFound
 from arbiter.runtime import Service
 from arbiter.web.answers import NOSNIFF
 from arbiter.web.cors import allow_origins
 from arbiter.web.current import current_installation
 from arbiter.web.errors import ErrorShape, error_response
+from arbiter.web.named_readers import BEGAN
 from arbiter.web.uploads import keep_body
 
 
@@ -32,8 +34,17 @@ class Api(Blueprint):
         """`name_rules` has, for a path that a name follows, what that name must be."""
         super().__init__(f"arbiter_{name}", __name__)
         self.errors, self.services, self.name_rules = errors, services, name_rules or {}
-        self.register_error_handler(Exception, lambda error: error_response(error, errors))
+        self.register_error_handler(Exception, self._answer_error)
         self.after_request(add_common_headers)
+
+    def _answer_error(self, error: Exception) -> Any:
+        """Flask asks a blueprint first, even about an exception that the host has a handler for."""
+        hosts = current_app.error_handler_spec.get(None, {}).get(None, {})
+        if not isinstance(error, ArbiterError | HTTPException):
+            for kind in type(error).__mro__:
+                if kind in hosts and kind is not Exception:
+                    return current_app.ensure_sync(hosts[kind])(error)
+        return error_response(error, self.errors)
 
     def add_url_rule(self, rule: str, *arguments: Any, **options: Any) -> None:
         super().add_url_rule(rule, *arguments, strict_slashes=False, **options)
@@ -56,14 +67,14 @@ def mount(app: Flask, apis: Sequence[Api], url_prefix: str | None) -> None:
         app.register_blueprint(api, url_prefix=url_prefix)
     app.before_request(_refuse_wrong_method)
     app.before_request(partial(_refuse_name_with_slash, apis, (url_prefix or "").rstrip("/")))
-    request_started.connect(_before_hosts_hooks, app)
 
 
-def _before_hosts_hooks(app: Flask) -> None:
-    rule = request.url_rule
+def before_hosts_hooks(app: Flask) -> None:
+    environ, rule = request.environ, request.url_rule
+    environ[BEGAN] = time.monotonic()
     if rule is not None and rule.endpoint.startswith("arbiter_"):
         if request.method not in ("GET", "HEAD"):
-            keep_body(request.environ)
+            keep_body(environ)
         if rule.endpoint.startswith("arbiter_ops."):
             _prefer_hosts_route(app, rule)
 

@@ -11,8 +11,8 @@ from flask import request
 from werkzeug.http import parse_options_header
 
 from arbiter import decoding, jsontext
-from arbiter.checks import EVENT_FIELDS, check_event
-from arbiter.errors import Invalid, TooLarge
+from arbiter.checks import EVENT_FIELDS, MAX_BATCH_EVENTS, check_batch, check_event
+from arbiter.errors import Invalid
 from arbiter.store.idempotency import Idempotency
 from arbiter.web.auth import current_tenant
 from arbiter.web.json_scans import more_objects_than
@@ -20,7 +20,6 @@ from arbiter.web.large_json import LargeJson
 from arbiter.web.uploads import body_parts
 from arbiter.web.wrappings import Part
 
-MAX_BATCH_EVENTS = 10_000
 #: A text up to this long is parsed in one step, which is quicker.
 WHOLE_CHARACTERS = 2**17
 
@@ -63,7 +62,7 @@ def json_object(text: str, batch_field: str | None = None) -> dict[str, Any]:
         found, *others = list(islice(jsontext.values(text, "body"), 2)) or [{}]
         if isinstance(found, dict) and not others:
             if isinstance(batch := found.get(batch_field), list):
-                _check_batch(len(batch))
+                check_batch(len(batch))
             return found
     else:
         with _reading(text) as reader:
@@ -77,15 +76,10 @@ def json_object(text: str, batch_field: str | None = None) -> dict[str, Any]:
     raise Invalid("body", "must be one JSON object")
 
 
-def _check_batch(count: int) -> None:
-    if count > MAX_BATCH_EVENTS:
-        raise TooLarge("body", f"holds more than the {MAX_BATCH_EVENTS} events of a batch")
-
-
 def _records(reader: LargeJson, where: str, before: int = 0) -> Iterator[Any]:
     """The items of an array, in a batch that has had `before` already."""
     for index, _ in enumerate(reader.members(), before):
-        _check_batch(index + 1)
+        check_batch(index + 1)
         yield reader.record(f"{where}[{index}]")
 
 
@@ -111,19 +105,19 @@ class EventBatch:
         found = list(jsontext.values(text, "body"))
         self.single = len(found) == 1 and type(found[0]) is not list
         items = list(chain.from_iterable([x if type(x) is list else [x] for x in found]))
-        _check_batch(len(items))
+        check_batch(len(items))
         return items
 
     def _in_steps(self, text: str) -> Iterator[Any]:
         with _reading(text) as reader:
             if more_objects_than(MAX_BATCH_EVENTS, text):
-                _check_batch(MAX_BATCH_EVENTS + 1)
+                check_batch(MAX_BATCH_EVENTS + 1)
             count = 0
             while opener := reader.peek():
                 if opener == "[":
                     items = _records(reader, "body", count)
                 else:
-                    _check_batch(count + 1)
+                    check_batch(count + 1)
                     items = iter([reader.record(f"body[{count}]" if count else "body")])
                     self.single = not count and not reader.peek()
                 for item in items:

@@ -52,7 +52,7 @@ def is_browser() -> bool:
 def error_response(error: Exception, shape: ErrorShape, streams: bool = False) -> Response:
     status, message = _STATUSES.get(type(error)), str(error)
     if isinstance(error, HTTPException):
-        status, message = error.code, error.name.lower()
+        status, message = error.code, _reason(error)
     elif status is None and isinstance(error, errors.Unavailable):
         status = 503
     if status is None:
@@ -61,30 +61,39 @@ def error_response(error: Exception, shape: ErrorShape, streams: bool = False) -
     passing = status in (429, 503)
     if passing and is_browser() and (streams or _accepts_stream()):
         return event_stream(retry_soon())  # At any other status, EventSource gives up for good.
-    response = json_answer(_body(error, shape, HTTPStatus(status), message), status)
+    response = json_answer(_body(error, shape, status, message), status)
     if shape is ErrorShape.PROBLEM:
         response.content_type = "application/problem+json"
     if passing:
         response.headers["Retry-After"] = str(RETRY_AFTER_SECONDS)
     elif status == 401:
         response.headers["WWW-Authenticate"] = 'Bearer realm="arbiter"'
-    elif isinstance(error, MethodNotAllowed):
+    if isinstance(error, MethodNotAllowed):
         response.headers["Allow"] = ", ".join(sorted(error.valid_methods or ()))
+    elif isinstance(error, HTTPException):  # A host's own Retry-After or WWW-Authenticate.
+        response.headers.update([each for each in error.get_headers() if each[0] != "Content-Type"])
     return response
+
+
+def _reason(error: HTTPException) -> str:
+    """A host's hook or extension says why it refuses. Werkzeug's own texts are meant for a page."""
+    stock = type(error).__module__ == HTTPException.__module__ and "description" not in vars(error)
+    return error.name.lower() if stock or not error.description else str(error.description)
 
 
 def _accepts_stream() -> bool:
     return request.headers.get("Accept") == "text/event-stream"
 
 
-def _body(error: Exception, shape: ErrorShape, status: HTTPStatus, message: str) -> dict[str, Any]:
-    fault = None
+def _body(error: Exception, shape: ErrorShape, status: int, message: str) -> dict[str, Any]:
+    known = next((each for each in HTTPStatus if each == status), None)
+    fault, title = None, known.phrase if known else "Error"
     if isinstance(error, errors.Invalid):
         fault = {"location": error.location, "message": error.problem}
     if shape is ErrorShape.MESSAGE:
         return {"error": message}
     if shape is ErrorShape.CODED:
-        code = _CODES.get(status, status.name.lower())
+        code = _CODES.get(status, known.name.lower() if known else "error")
         return {"error": {"code": code, "message": message, "details": fault or {}}}
-    problem = {"type": "about:blank", "title": status.phrase, "status": status, "detail": message}
+    problem = {"type": "about:blank", "title": title, "status": status, "detail": message}
     return problem | ({"errors": [fault]} if fault else {})

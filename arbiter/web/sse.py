@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 
 from flask import Response, request
 
+from arbiter import concurrency
 from arbiter.errors import Invalid
 from arbiter.live.follow import Cursor, Follower
 from arbiter.live.frames import Frames
@@ -16,6 +17,8 @@ from arbiter.store.streams import Stream
 from arbiter.web.answers import event_stream, no_content
 from arbiter.web.auth import current_grant
 from arbiter.web.current import current_runtime
+from arbiter.web.named_readers import READER, NamedReaders
+from arbiter.web.servers import ServerCheck
 
 _ADMITTED = "arbiter.admitted"
 
@@ -71,6 +74,8 @@ def sse_response(frames: Frames, *cursors: Cursor, wanted: Filter = EVERYTHING) 
     runtime, grant, environ = current_runtime(), current_grant(), request.environ
     if request.method == "HEAD":
         return event_stream(iter(()))
+    if not concurrency.cooperative():
+        runtime.service(ServerCheck).warn_once(environ)
     reader = Reader(
         frames.heartbeat_seconds or runtime.settings.heartbeat_seconds,
         frames.lifetime_seconds,
@@ -81,6 +86,8 @@ def sse_response(frames: Frames, *cursors: Cursor, wanted: Filter = EVERYTHING) 
     with reader_admitted() as cleanup:
         runtime.ticker.add(reader)
         cleanup.callback(runtime.ticker.remove, reader)
+        if key := environ.get(READER):
+            cleanup.callback(runtime.service(NamedReaders).add(key, reader))
         follower = Follower(reader, frames, cursors, wanted)
         chunks = follower.follow(runtime.hub, runtime.db, runtime.log.counts, runtime.standby)
         cleanup.callback(chunks.close)

@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from arbiter.agents.agent import Event
 from arbiter.agents.openai import OpenAI
+from arbiter.output import Event
 from tests.support.model import DONE, ask, chunk, data, outcome_of, response
 
 HALF = chunk({"content": "Half an ans"})

@@ -6,9 +6,9 @@ from unittest import mock
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from arbiter.output import run_event
 from arbiter.runs import coalesce
 from arbiter.runs.coalesce import merge_text
-from arbiter.runs.records import run_event
 from arbiter.store.append import Change, Write
 from arbiter.store.read import read_page
 from arbiter.store.streams import StreamRef

@@ -18,7 +18,7 @@ SCRIPT = """
 import os, sys
 if sys.argv[1] == "gevent":
     import gevent.monkey; gevent.monkey.patch_all()
-from tests.extension.test_host import make_host
+from tests.support.host import make_host
 host = make_host(os.environ["DATABASE_URL"])
 host.arbiter.init_app(host.app, host.db)
 with host.app.app_context():

@@ -6,7 +6,7 @@ import time
 from dataclasses import replace
 
 import psutil
-from flask import Blueprint
+from flask import Blueprint, request
 from greenlet import greenlet
 
 from arbiter import Arbiter, Event, create_app
@@ -57,6 +57,18 @@ def broken(run):
     if run.message == "raise":
         raise ValueError(REASON)
     yield {"number": 7, "type": Event("a b", {}), "data": Event("x", {1, 2})}[run.message]
+
+
+@probe.get("/probe/feed/<user>")
+def feed(user):
+    time.sleep(float(request.args.get("checking", 0)))  # As a slow login check would.
+    return arbiter.stream("feed", last=0, reader=user)
+
+
+@probe.post("/probe/logout/<user>")
+def logout(user):
+    arbiter.disconnect(user)
+    return {}
 
 
 @probe.get("/probe")

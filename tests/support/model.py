@@ -3,8 +3,9 @@
 import json
 from dataclasses import dataclass, field
 
-from arbiter.agents.agent import AgentFailed, Run
+from arbiter.agents.agent import Run
 from arbiter.agents.openai import OpenAI
+from arbiter.errors import AgentFailed
 
 DONE = "data: [DONE]\n\n"
 

@@ -14,12 +14,14 @@ from urllib.parse import urlsplit
 import httpx
 
 from arbiter import concurrency
-from arbiter.agents.agent import AgentFailed, Event, Finished, Run
+from arbiter.agents.agent import Finished, Run
 from arbiter.agents.openai.answer import Answer
 from arbiter.agents.openai.chunks import read_chunks
 from arbiter.agents.openai.credentials import Credentials, read_credentials
 from arbiter.agents.openai.failures import Failure, connection_failure, status_failure
+from arbiter.errors import AgentFailed
 from arbiter.outbound import http_client
+from arbiter.output import Event
 
 RETRIES = 3
 FIRST_BACKOFF_SECONDS = 0.5

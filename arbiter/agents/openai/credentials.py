@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import httpx
 
-from arbiter.agents.agent import AgentFailed
+from arbiter.errors import AgentFailed
 
 #: A shorter value, such as `1` or `eu`, is redacted only where it is a whole word.
 DISTINCTIVE_CHARACTERS = 6

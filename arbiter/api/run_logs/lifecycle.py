@@ -3,6 +3,8 @@
 from functools import partial
 from typing import Any
 
+from ulid import ULID
+
 from arbiter import jsontext
 from arbiter.api.run_logs.lines import Lines
 from arbiter.api.run_logs.schemas import describe_run
@@ -11,7 +13,9 @@ from arbiter.postgres.database import Transaction
 from arbiter.runtime import Service
 from arbiter.store.append import Change
 from arbiter.store.events import NewEvent
+from arbiter.store.idempotency import Idempotency
 from arbiter.store.leases import end_lapsed
+from arbiter.store.log import Writable
 from arbiter.store.streams import Stream, StreamRef
 
 KIND = "log"
@@ -21,14 +25,21 @@ def log_ref(tenant: str, task_name: str, run_id: str) -> StreamRef:
     return StreamRef(tenant, KIND, f"{task_name}/{run_id}")
 
 
-def opening(
-    lease_seconds: float, max_lines: int | None, _tx: Transaction, stream: Stream
-) -> Change:
-    task_name = stream.ref.name.partition("/")[0]
-    stream = stream._replace(
-        present=True, folder=task_name, lease_seconds=lease_seconds, max_events=max_lines
-    ).with_details(status="running", exit_code=None)
-    return Change(stream, (), describe_run(stream))
+def open_log(
+    log: Writable,
+    tenant: str,
+    task_name: str,
+    lease_seconds: float,
+    max_lines: int | None,
+    once: Idempotency | None = None,
+) -> Any:
+    def plan(_tx: Transaction, stream: Stream) -> Change:
+        stream = stream._replace(
+            present=True, folder=task_name, lease_seconds=lease_seconds, max_events=max_lines
+        ).with_details(status="running", exit_code=None)
+        return Change(stream, (), describe_run(stream))
+
+    return log.create(log_ref(tenant, task_name, str(ULID())), plan, once)
 
 
 def writing(lines: Lines, _tx: Transaction, stream: Stream) -> Change:

@@ -3,12 +3,12 @@
 from functools import partial
 
 from flask import Response
-from ulid import ULID
 
 from arbiter.access.keys import Scope
 from arbiter.api.run_logs import lifecycle, schemas
 from arbiter.api.run_logs.bodies import body_lines
-from arbiter.api.run_logs.frames import LogFrames, cursor_at, line_at
+from arbiter.api.run_logs.following import log_response
+from arbiter.api.run_logs.frames import line_at
 from arbiter.api.run_logs.lifecycle import KIND, LoggedRuns, log_ref
 from arbiter.api.run_logs.lines import Lines, printed
 from arbiter.api.run_logs.schemas import RunPath, TaskPath, describe_run, total_lines
@@ -27,7 +27,6 @@ from arbiter.web.bodies import body_size, idempotency
 from arbiter.web.current import current_runtime
 from arbiter.web.inputs import body, path, query, reads
 from arbiter.web.schemas import ListQuery
-from arbiter.web.sse import last_event_id, parse_seq, sse_response
 
 blueprint = Api(
     "run_logs", services=[LoggedRuns], name_rules={"/api/tasks/": f"must match {schemas.TASK_NAME}"}
@@ -59,9 +58,9 @@ def list_tasks(limit: int, before: str | None) -> Response:
 @answers(201, schemas.LoggedRun)
 def open_run(task_name: str, lease_seconds: float, max_lines: int | None) -> Response:
     """Open a run of a task, to send its log to."""
-    ref = log_ref(current_tenant(), task_name, str(ULID()))
-    plan = partial(lifecycle.opening, lease_seconds, max_lines)
-    return json_answer(current_runtime().log.create(ref, plan, idempotency()), 201)
+    log, tenant = current_runtime().log, current_tenant()
+    opened = lifecycle.open_log(log, tenant, task_name, lease_seconds, max_lines, idempotency())
+    return json_answer(opened, 201)
 
 
 @blueprint.get(RUNS)
@@ -134,14 +133,7 @@ def end_run(task_name: str, run_id: str, exit_code: int) -> Response:
 @streams
 def follow_log(task_name: str, run_id: str, anchor: int, replay_limit: int) -> Response:
     """Replay a log from a line, then follow it until the run ends."""
-    stream = _find(task_name, run_id)
-    total, seen = total_lines(stream), last_event_id()
-    wanted = parse_seq(seen, least=-1) + 1 if seen else line_at(stream, anchor)
-    # An id past the last line of a finished log is that of its `done`.
-    line = wanted if seen and stream.closed else min(wanted, total)
-    at_live_end = not seen and anchor < 0 and line == total and not stream.closed
-    frames = LogFrames(line - 1 if at_live_end else None, wanted if wanted > total else 0)
-    return sse_response(frames, cursor_at(stream, line, replay_limit))
+    return log_response(_find(task_name, run_id), anchor, replay_limit)
 
 
 @blueprint.get(f"{RUN}/log")

@@ -1,16 +1,15 @@
 """The routes for agent runs, which the wire calls requests."""
 
-from functools import partial
-
 from flask import Response
 
 from arbiter.access.keys import Scope
 from arbiter.api.runs import schemas
 from arbiter.api.runs.following import run_response
 from arbiter.errors import Conflict, NotFound
+from arbiter.output import run_event
 from arbiter.runs.executor import Executor
-from arbiter.runs.lifecycle import KIND, Runs, opening, run_ref
-from arbiter.runs.records import describe_request, run_event
+from arbiter.runs.lifecycle import KIND, Runs, open_for_producer, run_ref
+from arbiter.runs.records import describe_request
 from arbiter.store.streams import find_stream, list_streams
 from arbiter.web.answers import answers, json_answer, no_content, streams
 from arbiter.web.auth import current_tenant, requires
@@ -46,8 +45,8 @@ def orchestrate(message: str, agent: str) -> Response:
 @answers(201, schemas.OneRequest)
 def open_request(agent_id: str, lease_seconds: float) -> Response:
     """Open a run for an outside producer."""
-    plan = partial(opening, agent_id, None, lease_seconds)
-    opened = current_runtime().log.create(run_ref(current_tenant()), plan, idempotency())
+    log, tenant = current_runtime().log, current_tenant()
+    opened = open_for_producer(log, tenant, agent_id, lease_seconds, idempotency())
     return json_answer({"request": opened}, 201)
 
 

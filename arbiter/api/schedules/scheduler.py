@@ -6,12 +6,12 @@ from functools import partial
 
 from sqlalchemy import func, select
 
-from arbiter.agents.agent import Agent, AgentFailed, Run
+from arbiter.agents.agent import Agent, Run
 from arbiter.agents.registry import find_agent
 from arbiter.api.schedules.models import ScheduledRun, ScheduledTask
 from arbiter.api.schedules.notifications import KEPT_DAYS, KIND, announcement
 from arbiter.decoding import cut
-from arbiter.errors import NotFound, OverLimit
+from arbiter.errors import AgentFailed, NotFound, OverLimit
 from arbiter.postgres.database import Transaction
 from arbiter.runs.executor import Executor, Launch
 from arbiter.runs.lifecycle import Outcome, Runs

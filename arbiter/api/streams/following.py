@@ -19,6 +19,9 @@ from arbiter.web.current import current_runtime
 from arbiter.web.errors import is_browser
 from arbiter.web.sse import last_event_id, parse_seq, sse_response
 
+#: On one connection.
+MAX_STREAMS = 100
+
 
 def of_types(types: Iterable[str]) -> Filter:
     """Each item may be several types, with commas. The server's own pass every filter."""

@@ -4,7 +4,7 @@ from typing import Any
 
 from marshmallow import Schema, fields, post_load, validate
 
-from arbiter.api.streams.following import Start, of_types
+from arbiter.api.streams.following import MAX_STREAMS, Start, of_types
 from arbiter.checks import STREAM_NAME
 from arbiter.store.streams import Stream
 from arbiter.web.answers import rfc3339
@@ -55,7 +55,7 @@ class StreamPageQuery(_StartQuery):
 
 
 class FollowManyQuery(_StartQuery):
-    stream = fields.List(fields.String(), required=True, validate=validate.Length(1, 100))
+    stream = fields.List(fields.String(), required=True, validate=validate.Length(1, MAX_STREAMS))
 
 
 NamedStream = object_of(

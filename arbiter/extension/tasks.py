@@ -1,0 +1,89 @@
+"""Runs and logs that a host's own task writes, and waiting for a run's end."""
+
+import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
+from typing import Any
+
+from arbiter.api.run_logs import lifecycle as logs
+from arbiter.api.run_logs.lines import Line, Lines
+from arbiter.api.run_logs.schemas import OpenRun, TaskPath
+from arbiter.api.runs.schemas import OpenRequest
+from arbiter.checks import NewEvent
+from arbiter.client.writers import LogWriter, RunWriter, writing_log, writing_run
+from arbiter.errors import Conflict, Invalid, NotFound
+from arbiter.extension.retrying import retried
+from arbiter.extension.target import Target
+from arbiter.runs.lifecycle import open_for_producer, run_ref
+from arbiter.runs.records import Result, result_of
+from arbiter.store.append import Plan, Write
+from arbiter.store.streams import StreamRef
+from arbiter.web.inputs import load
+
+#: How long a task's writes wait for a database that is away, as the client's do.
+PATIENCE_SECONDS = 60
+LONGEST_POLL_SECONDS = 0.25
+
+
+def open_run(target: Target, lease_seconds: float) -> str:
+    given = load(OpenRequest(), {"lease_seconds": lease_seconds}, "open_run")
+    return str(open_for_producer(target.log, target.tenant, **given)["request_id"])
+
+
+def write_run(target: Target, request_id: str) -> AbstractContextManager[RunWriter]:
+    ref = _run(target, request_id)
+
+    def store(events: list[NewEvent]) -> None:
+        retried(
+            lambda once: target.produce(ref, events, once if events else None), PATIENCE_SECONDS
+        )
+
+    return writing_run(request_id, store, target.to_json)
+
+
+@contextmanager
+def write_log(target: Target, task: str, lease_seconds: float) -> Iterator[LogWriter]:
+    load(TaskPath(), {"taskName": task}, "write_log")
+    given = load(OpenRun(), {"lease_seconds": lease_seconds}, "write_log")
+    run_id = logs.open_log(target.log, target.tenant, task, **given)["id"]
+    ref = logs.log_ref(target.tenant, task, run_id)
+
+    def write(plan: Plan, repeatable: bool = False) -> None:
+        retried(
+            lambda once: target.log.append(Write(ref, plan, once=None if repeatable else once)),
+            PATIENCE_SECONDS,
+        )
+
+    def store(lines: list[dict[str, Any]]) -> None:
+        write(partial(logs.writing, Lines([Line(**line) for line in lines])), repeatable=not lines)
+
+    def end(exit_code: int) -> None:
+        write(partial(logs.ending, "ended", exit_code))
+
+    with writing_log(run_id, store, end, lease_seconds) as log:
+        yield log
+
+
+def cancel(target: Target, request_id: str) -> bool:
+    try:
+        target.cancel(_run(target, request_id))
+    except (Conflict, NotFound):
+        return False
+    return True
+
+
+def result(target: Target, request_id: str, timeout: float | None) -> Result:
+    """It polls, since a script has no listener, and should not have to become a worker for this."""
+    ref, pause = _run(target, request_id), 0.01
+    until = time.monotonic() + (float("inf") if timeout is None else timeout)
+    while not (stream := target.find(ref)).closed and (left := until - time.monotonic()) > 0:
+        time.sleep(min(pause, left))
+        pause = min(pause * 1.5, LONGEST_POLL_SECONDS)
+    return result_of(stream, target.pages(ref))
+
+
+def _run(target: Target, request_id: str) -> StreamRef:
+    if not isinstance(request_id, str) or not request_id:
+        raise Invalid("request_id", "must be the id of a run")
+    return run_ref(target.tenant, request_id)

@@ -1,0 +1,59 @@
+"""What goes into a run, from an agent, a task or a producer: text, events, and a failure."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from arbiter.checks import NewEvent, check_type, payload
+from arbiter.errors import AgentFailed, ArbiterError, Invalid
+from arbiter.jsontext import Convert, to_check
+
+ERROR_BYTES = 4096
+
+# Where SQLAlchemy and Postgres begin to quote a statement, its parameters or a row.
+_QUOTED_SQL = re.compile(r"\s*(?:\[SQL: |\n(?:LINE \d+|DETAIL|QUERY|CONTEXT): )")
+
+
+@dataclass(frozen=True)
+class Event:
+    """Something other than text for an agent to yield, or a task to send."""
+
+    type: str
+    data: Any
+
+
+def run_event(
+    event_type: object, data: Any, where: str, convert: Convert | None = None
+) -> NewEvent:
+    """Check an event of a producer's or an agent's."""
+    name = check_type(event_type, f"{where}.type")
+    members = to_check(data) if name in ("text", "done") else {}
+    members = members if isinstance(members, dict) else {}
+    if name == "text" and not isinstance(members.get("delta"), str):
+        raise Invalid(f"{where}.data.delta", "must be a string in a text event")
+    if name == "done" and not isinstance(members.get("ok"), bool):
+        raise Invalid(f"{where}.data.ok", "must be true or false in a done event")
+    return NewEvent(name, payload(data, f"{where}.data", convert))
+
+
+def as_event(
+    item: object, text_source: Mapping[str, Any], convert: Convert | None, who: str
+) -> NewEvent | None:
+    """What to store for something that was yielded or sent. None and "" are nothing."""
+    if item is None or (isinstance(item, str) and not item):
+        return None
+    if isinstance(item, str):
+        item = Event("text", {**text_source, "delta": item})
+    if not isinstance(item, Event):
+        raise AgentFailed(f"{who} a {type(item).__name__}, not a str or an Event")
+    if item.type == "done":
+        raise AgentFailed(f"{who} done; it ends its run by returning or raising")
+    return run_event(item.type, item.data, "the agent's event", convert)
+
+
+def describe_failure(error: BaseException) -> str:
+    """An exception as a run's error, which its readers see."""
+    if isinstance(error, AgentFailed | ArbiterError):
+        return str(error)
+    return f"{type(error).__name__}: {_QUOTED_SQL.split(str(error))[0]}"

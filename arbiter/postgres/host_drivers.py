@@ -1,0 +1,51 @@
+"""A host's connection, on psycopg2 or psycopg 3, as our transactions need it."""
+
+from typing import Any
+
+from sqlalchemy import Connection, TwoPhaseTransaction
+
+from arbiter.errors import SetupError
+
+DRIVERS = ("psycopg2", "psycopg")
+UNFIT = "publish(session=...) needs a session on psycopg2 or psycopg 3, with plain transactions"
+
+
+def check_fit(connection: Connection) -> None:
+    two_phase = isinstance(connection.get_transaction(), TwoPhaseTransaction)
+    driver = None if connection.dialect.is_async else connection.dialect.driver
+    if driver not in DRIVERS or connection.connection.autocommit or two_phase:
+        raise SetupError(UNFIT)
+
+
+def cursor_on(connection: Connection) -> Any:
+    """One that gives plain tuples, whatever kind of rows the host has asked its driver for."""
+    raw: Any = connection.connection.dbapi_connection
+    if connection.dialect.driver == "psycopg":
+        return _AsPsycopg2(raw)
+    dbapi: Any = connection.dialect.loaded_dbapi
+    return raw.cursor(cursor_factory=dbapi.extensions.cursor)
+
+
+def sqlstate(error: BaseException) -> str:
+    return getattr(error, "pgcode", None) or getattr(error, "sqlstate", None) or ""
+
+
+class _AsPsycopg2:
+    """We send several statements at once, so their values are bound in the client."""
+
+    def __init__(self, connection: Any) -> None:
+        from psycopg import ClientCursor, rows  # It is the host's dependency, not ours.
+
+        self.connection = connection
+        self._cursor = ClientCursor(connection, row_factory=rows.tuple_row)
+
+    def mogrify(self, sql: str, params: Any) -> bytes:
+        return self._cursor.mogrify(sql, params).encode(self.connection.info.encoding)
+
+    def execute(self, sql: bytes | str) -> None:
+        self._cursor.execute(sql)
+        while self._cursor.nextset():  # psycopg2 keeps the last statement's rows.
+            pass
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._cursor, name)

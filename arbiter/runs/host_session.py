@@ -1,0 +1,105 @@
+"""Giving back the pooled connection that an agent's `db.session` holds.
+
+A session keeps its connection from its first query until it commits. An answer takes many seconds,
+so a few agents that have each read one row would leave the host's pages without a connection.
+"""
+
+import logging
+import re
+from contextvars import ContextVar
+from typing import Any
+
+from flask import Flask
+from sqlalchemy import Connection, event
+from sqlalchemy.orm import Session, SessionTransactionOrigin
+
+from arbiter.postgres.commit_hook import holds_any
+
+log = logging.getLogger("arbiter")
+
+_READS = re.compile(r"\s*(SELECT|WITH|SHOW|PRAGMA)\b", re.I)
+_LASTS = re.compile(
+    r"\b(INSERT|UPDATE|DELETE|MERGE|INTO|FOR\s+(KEY\s+)?SHARE|set_config|pg_notify)\b|advisory",
+    re.I,
+)
+# A function that a SELECT calls may write too. And a stricter isolation has a snapshot to keep.
+_UNTOUCHED = """SELECT pg_current_xact_id_if_assigned() IS NULL
+                       AND current_setting('transaction_isolation') = 'read committed'"""
+
+_watching: ContextVar["HostSession | None"] = ContextVar("host_session", default=None)
+_warned: set[str] = set()
+
+
+class HostSession:
+    """Make it in the agent's own greenlet or thread, inside its app context."""
+
+    def __init__(self, app: Flask, agent: str) -> None:
+        self._agent = agent
+        self._session: Session | None = None
+        self._connections: list[Connection] = []
+        self._only_read = True
+        if (db := app.extensions.get("sqlalchemy")) is not None:
+            self._scoped = db.session
+            if not event.contains(db.session, "after_begin", _note_begin):
+                event.listen(db.session, "after_begin", _note_begin)
+            _watching.set(self)
+
+    def let_go(self) -> None:
+        """Call it at each `yield`. It ends a transaction that has only read, and else warns."""
+        if (session := self._session) is None:
+            return
+        transaction = session.get_transaction()
+        if transaction is not None and self._is_safe(session, transaction.origin):
+            # A rollback would expire what the agent has loaded, and each use would load it again.
+            expires, session.expire_on_commit = session.expire_on_commit, False
+            try:
+                session.commit()
+            finally:
+                session.expire_on_commit = expires
+        elif transaction is not None and self._agent not in _warned:
+            _warned.add(self._agent)
+            log.warning(
+                "Agent %r yields while db.session has a transaction open, so each of its answers "
+                "holds one of your pooled connections. Call db.session.commit() or "
+                "db.session.close() before it yields.",
+                self._agent,
+            )
+        if session.in_transaction():
+            self._only_read = False  # It is not asked again until it has ended.
+        else:
+            self._session = None
+
+    def _is_safe(self, session: Session, origin: SessionTransactionOrigin) -> bool:
+        if not self._only_read or origin is not SessionTransactionOrigin.AUTOBEGIN:
+            return False
+        if not session.is_active or session.new or session.deleted or session.dirty:
+            return False
+        return not session.in_nested_transaction() and all(map(_is_untouched, self._connections))
+
+    def _begin(self, session: Session, connection: Connection) -> None:
+        if session is self._scoped():
+            self._connections = [each for each in self._connections if each.in_transaction()]
+            self._only_read = self._only_read or not self._connections
+            self._session = session
+            self._connections.append(connection)
+            event.listen(connection, "before_cursor_execute", self._note_statement)
+
+    def _note_statement(
+        self, _connection: Any, _cursor: Any, sql: str, _params: Any, context: Any, _many: bool
+    ) -> None:
+        streams = context is not None and context.execution_options.get("stream_results")
+        if streams or not _READS.match(sql) or _LASTS.search(sql):
+            self._only_read = False
+
+
+def _note_begin(session: Session, _transaction: Any, connection: Connection) -> None:
+    if watcher := _watching.get():
+        watcher._begin(session, connection)
+
+
+def _is_untouched(connection: Connection) -> bool:
+    if holds_any(connection):  # It has published.
+        return False
+    return connection.dialect.name != "postgresql" or bool(
+        connection.exec_driver_sql(_UNTOUCHED).scalar()
+    )

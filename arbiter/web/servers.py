@@ -1,0 +1,36 @@
+"""Telling the operator when the WSGI server cannot hold streams open."""
+
+import logging
+from typing import Any
+
+from arbiter.runtime import Service
+
+log = logging.getLogger("arbiter")
+
+_HOOKS = "`from arbiter.server.hooks import *` in gunicorn.conf.py"
+
+
+def _mend(environ: dict[str, Any]) -> tuple[str, str] | None:
+    """The server, and what mends it. The test client and `flask run` have a thread for everyone."""
+    server = environ.get("SERVER_SOFTWARE", "").partition("/")[0]
+    if "uwsgi.version" in environ:
+        return "uWSGI", "Start it with `--gevent 1000 --gevent-early-monkey-patch`."
+    if server == "gunicorn":
+        return "This gunicorn worker", f"Put {_HOOKS}, and leave out `-k` and `worker_class`."
+    if server not in ("", "Werkzeug"):
+        return server, f"Serve the app with gunicorn, and put {_HOOKS}."
+    return None
+
+
+class ServerCheck(Service):
+    _warned = False
+
+    def warn_once(self, environ: dict[str, Any]) -> None:
+        """Call it for a stream in a process that gevent has not patched."""
+        if not self._warned and (found := _mend(environ)):
+            self._warned = True
+            log.warning(
+                "%s runs without gevent, so each open stream takes one of its few workers or "
+                "threads, and other requests will hang. %s",
+                *found,
+            )
