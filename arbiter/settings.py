@@ -59,7 +59,7 @@ def given(config: Mapping[str, Any] | None, name: str) -> str:
 
 def _url(text: str) -> str:
     # The value stays out of the message: it may hold a password.
-    if not re.match(r"postgres(ql)?(\+psycopg2)?://", text):
+    if not re.match(r"postgres(ql)?(\+\w+)?://", text):
         raise ValueError("must be a Postgres URL, like postgresql://user:password@host/database")
     return text
 

@@ -1,21 +1,16 @@
 """Connections to Postgres that cooperate with gevent and never wait for ever."""
 
-import re
-from collections.abc import Mapping
 from typing import Any
 
 import gevent.socket
 import psycopg2
 import psycopg2.extensions
-import sqlalchemy
 from psycopg2.extensions import POLL_OK, POLL_READ
-from sqlalchemy.dialects.postgresql.psycopg2 import PGDialect_psycopg2
 
 from arbiter import concurrency
-from arbiter.errors import SetupError
+from arbiter.postgres.urls import Address, parse_url
 
-#: The keyword arguments of `psycopg2.connect`.
-Address = Mapping[str, Any]
+__all__ = ["Address", "connect", "describe", "parse_url"]
 
 # Threads cannot be interrupted, so for them the kernel has to notice a vanished server.
 _DEFAULTS = {
@@ -30,15 +25,6 @@ _DEFAULTS = {
 
 class NoAnswer(psycopg2.OperationalError):
     """The server kept silent past the deadline. psycopg2 has closed the connection."""
-
-
-def parse_url(url: str, setting: str = "DATABASE_URL") -> Address:
-    try:
-        parsed = sqlalchemy.make_url(re.sub(r"^[^:]+", "postgresql+psycopg2", url))
-        dialect: Any = PGDialect_psycopg2
-        return dict(dialect().create_connect_args(parsed)[1])
-    except (sqlalchemy.exc.ArgumentError, ValueError):
-        raise SetupError(f"{setting} cannot be read as a URL: check its host and port") from None
 
 
 def connect(address: Address, timeout: float | None) -> psycopg2.extensions.connection:
