@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import gevent.socket
 import psycopg2
 import psycopg2.extensions
-from psycopg2.extensions import POLL_OK, POLL_READ
 
 from arbiter import concurrency
+from arbiter.postgres import wait_callback
 from arbiter.postgres.urls import Address, parse_url
 
 __all__ = ["Address", "connect", "describe", "parse_url"]
@@ -29,8 +28,7 @@ class NoAnswer(psycopg2.OperationalError):
 
 def connect(address: Address, timeout: float | None) -> psycopg2.extensions.connection:
     """An autocommit connection on which each statement is answered within `timeout` seconds."""
-    if concurrency.cooperative() and psycopg2.extensions.get_wait_callback() is None:
-        psycopg2.extensions.set_wait_callback(_wait)
+    wait_callback.install()
 
     class TimedCursor(psycopg2.extensions.cursor):
         def execute(self, query: Any, vars: Any = None) -> None:
@@ -38,19 +36,12 @@ def connect(address: Address, timeout: float | None) -> psycopg2.extensions.conn
                 super().execute(query, vars)
 
     cursors = TimedCursor if timeout else None
-    # libpq ignores connect_timeout once a wait callback is set.
     with concurrency.deadline(min(timeout or 5, 5), NoAnswer("no answer in time")):
         connection: psycopg2.extensions.connection = psycopg2.connect(
             **{**_DEFAULTS, **address, "client_encoding": "utf8", "cursor_factory": cursors}
         )
     connection.autocommit = True
     return connection
-
-
-def _wait(connection: psycopg2.extensions.connection) -> None:
-    while (state := connection.poll()) != POLL_OK:
-        wait = gevent.socket.wait_read if state == POLL_READ else gevent.socket.wait_write
-        wait(connection.fileno())
 
 
 def describe(error: BaseException) -> str:
