@@ -1,50 +1,111 @@
 """Connections to Postgres that cooperate with gevent and never wait for ever."""
 
+import time
+from collections.abc import Iterator
 from typing import Any
 
 import psycopg2
 import psycopg2.extensions
+from psycopg2.extensions import connection as Connection
 
 from arbiter import concurrency
 from arbiter.postgres import wait_callback
+from arbiter.postgres.failures import describe
+from arbiter.postgres.hosts import Host, hosts_of, parameter
+from arbiter.postgres.lookups import resolve
 from arbiter.postgres.urls import Address, parse_url
 
 __all__ = ["Address", "connect", "describe", "parse_url"]
 
+#: For each address of each host, unless `connect_timeout` sets another limit.
+CONNECT_SECONDS = 5
+
 # Threads cannot be interrupted, so for them the kernel has to notice a vanished server.
 _DEFAULTS = {
     "application_name": "arbiter",
-    "connect_timeout": 5,
     "keepalives_idle": 10,
     "keepalives_interval": 5,
     "tcp_user_timeout": 20_000,
-    "target_session_attrs": "read-write",  # In a failover, the name may lead to a standby at first.
 }
+# libpq would judge a server by its greeting, which PgBouncer repeats from before a promotion.
+_FIXED = {"client_encoding": "utf8", "target_session_attrs": "any", "cursor_factory": None}
+_WRITABLE = "SELECT pg_is_in_recovery(), current_setting('transaction_read_only')::boolean"
+
+#: When each host last gave a connection. One that was to a standby is remembered apart.
+_worked_at: dict[tuple[Host, bool], float] = {}
 
 
 class NoAnswer(psycopg2.OperationalError):
     """The server kept silent past the deadline. psycopg2 has closed the connection."""
 
 
-def connect(address: Address, timeout: float | None) -> psycopg2.extensions.connection:
-    """An autocommit connection on which each statement is answered within `timeout` seconds."""
+def connect(address: Address, timeout: float | None) -> Connection:
+    """An autocommit connection on which each statement is answered within `timeout` seconds.
+
+    It leads to a server that takes writes, unless the address has `target_session_attrs="any"`,
+    which no URL can give it.
+    """
     wait_callback.install()
+    connection = _first_that_works(address)
 
     class TimedCursor(psycopg2.extensions.cursor):
         def execute(self, query: Any, vars: Any = None) -> None:
             with concurrency.deadline(timeout or 0, NoAnswer("no answer in time")):
                 super().execute(query, vars)
 
-    cursors = TimedCursor if timeout else None
-    with concurrency.deadline(min(timeout or 5, 5), NoAnswer("no answer in time")):
-        connection: psycopg2.extensions.connection = psycopg2.connect(
-            **{**_DEFAULTS, **address, "client_encoding": "utf8", "cursor_factory": cursors}
-        )
-    connection.autocommit = True
+    if timeout:
+        connection.cursor_factory = TimedCursor
     return connection
 
 
-def describe(error: BaseException) -> str:
-    """The cause in one line, without the statement or its values."""
-    lines = str(getattr(error, "orig", error)).strip().splitlines()
-    return " ".join(lines[0].split()) if lines else type(error).__name__
+def _first_that_works(address: Address) -> Connection:
+    standby_will_do = address.get("target_session_attrs") == "any"
+    problems: list[str] = []
+
+    def last_working_first(hosts: list[Host]) -> list[Host]:
+        """Or a silent first host would cost every new connection its whole deadline."""
+        return sorted(hosts, key=lambda host: -_worked_at.get((host, standby_will_do), 0))
+
+    def servers() -> Iterator[tuple[Host, Host]]:
+        for host in last_working_first(hosts_of(address)):
+            try:
+                yield from ((host, server) for server in last_working_first(resolve(host)))
+            except psycopg2.Error as error:
+                problems.append(describe(error))
+
+    for host, server in servers():
+        try:
+            connection = _open(address, server, standby_will_do)
+        except psycopg2.Error as error:
+            problems.append(describe(error))
+        else:
+            now = time.monotonic()
+            _worked_at[host, standby_will_do] = _worked_at[server, standby_will_do] = now
+            return connection
+    raise psycopg2.OperationalError("; ".join(dict.fromkeys(problems)))
+
+
+def _open(address: Address, server: Host, standby_will_do: bool) -> Connection:
+    seconds = wait_callback.seconds_of(parameter(address, "connect_timeout")) or CONNECT_SECONDS
+    arguments = {**_DEFAULTS, **address, **server.given(), **_FIXED, "connect_timeout": seconds}
+    # The wait callback may be the host app's own, which keeps no time.
+    with concurrency.deadline(seconds, NoAnswer(f"no answer in {seconds} s from {server}")):
+        connection: Connection = psycopg2.connect(**arguments)
+        try:
+            connection.autocommit = True
+            if not standby_will_do:
+                _refuse_if_read_only(connection)
+        except BaseException:
+            connection.close()
+            raise
+    return connection
+
+
+def _refuse_if_read_only(connection: Connection) -> None:
+    """In a failover, the name may lead to a standby at first."""
+    with connection.cursor() as cursor:
+        cursor.execute(_WRITABLE)
+        [(standby, read_only)] = cursor.fetchall()
+    if standby or read_only:
+        server = Host(connection.info.host, port=str(connection.info.port))
+        raise psycopg2.OperationalError(f"{server} is {'a standby' if standby else 'read-only'}")
