@@ -10,7 +10,7 @@ from psycopg2.extensions import connection as Connection
 
 from arbiter import concurrency
 from arbiter.postgres import wait_callback
-from arbiter.postgres.failures import describe
+from arbiter.postgres.failures import describe, log_failure_to_connect
 from arbiter.postgres.hosts import Host, hosts_of, parameter
 from arbiter.postgres.lookups import resolve
 from arbiter.postgres.urls import Address, parse_url
@@ -39,14 +39,19 @@ class NoAnswer(psycopg2.OperationalError):
     """The server kept silent past the deadline. psycopg2 has closed the connection."""
 
 
-def connect(address: Address, timeout: float | None) -> Connection:
+def connect(address: Address, timeout: float | None, *, quiet: bool = False) -> Connection:
     """An autocommit connection on which each statement is answered within `timeout` seconds.
 
     It leads to a server that takes writes, unless the address has `target_session_attrs="any"`,
-    which no URL can give it.
+    which no URL can give it. `quiet` is for a caller that reports a failure itself.
     """
     wait_callback.install()
-    connection = _first_that_works(address)
+    try:
+        connection = _first_that_works(address)
+    except psycopg2.Error as error:
+        if not quiet:
+            log_failure_to_connect(error)
+        raise
 
     class TimedCursor(psycopg2.extensions.cursor):
         def execute(self, query: Any, vars: Any = None) -> None:

@@ -34,15 +34,18 @@ def open_database(settings: Settings, address: Address | None = None) -> Address
         address = parse_url(settings.database_url)
     elif address is None:
         address = EmbeddedPostgres(settings.data_dir).use()
-    migrate(address)
+    migrate(address, quiet=True)
     return address
 
 
-def migrate(address: Address) -> None:
-    """Apply the migrations that are missing, under a lock. Refuse a schema from a later release."""
+def migrate(address: Address, *, quiet: bool = False) -> None:
+    """Apply the migrations that are missing, under a lock. Refuse a schema from a later release.
+
+    `quiet` is for a command, which prints the error: a failure to connect is not logged as well.
+    """
     engine = sqlalchemy.create_engine(
         "postgresql+psycopg2://",
-        creator=lambda: _connect(address),
+        creator=lambda: _connect(address, quiet),
         poolclass=sqlalchemy.NullPool,
         isolation_level="READ COMMITTED",
     )
@@ -64,9 +67,9 @@ def migrate(address: Address) -> None:
         raise SetupError(f"cannot migrate the database: {describe(error)}") from None
 
 
-def _connect(address: Address) -> psycopg2.extensions.connection:
+def _connect(address: Address, quiet: bool) -> psycopg2.extensions.connection:
     try:
-        connection = connect(address, timeout=None)
+        connection = connect(address, timeout=None, quiet=quiet)
     except psycopg2.Error as error:
         problem = describe(error)
         raise Unreachable(f"cannot reach the database; check DATABASE_URL: {problem}") from None

@@ -1,7 +1,5 @@
 """What has to be right before anything is served, checked where one line can report it."""
 
-from contextlib import closing
-
 import psycopg2
 
 from arbiter.agents.registry import load_agents
@@ -15,8 +13,7 @@ def prepare(settings: Settings) -> None:
     load_agents(settings.agents)
     if settings.listen_url:
         try:
-            with closing(connect(parse_url(settings.listen_url, "ARBITER_LISTEN_URL"), None)):
-                pass
+            connect(parse_url(settings.listen_url, "ARBITER_LISTEN_URL"), None, quiet=True).close()
         except psycopg2.Error as error:
             raise SetupError(f"cannot reach ARBITER_LISTEN_URL: {describe(error)}") from None
     open_database(settings)
