@@ -20,6 +20,8 @@ from arbiter.settings import Settings
 #: its own. `additions` only add, so older servers run on beside the one that applied them.
 VERSION_TABLES = {"versions": "schema_version", "additions": "schema_additions"}
 
+OLDEST_POSTGRES = 13
+
 _PACKAGE = Path(__file__).parents[1]
 _IN_WHEEL, _IN_CHECKOUT = _PACKAGE / "migrations", _PACKAGE.parent / "migrations"
 
@@ -73,6 +75,11 @@ def _connect(address: Address, quiet: bool) -> psycopg2.extensions.connection:
     except psycopg2.Error as error:
         problem = describe(error)
         raise Unreachable(f"cannot reach the database; check DATABASE_URL: {problem}") from None
+    if (major := connection.info.server_version // 10_000) < OLDEST_POSTGRES:
+        connection.close()
+        raise SetupError(
+            f"the database runs Postgres {major}; Arbiter needs {OLDEST_POSTGRES} or later"
+        )
     connection.autocommit = False
     return connection
 

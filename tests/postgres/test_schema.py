@@ -12,7 +12,10 @@ from arbiter.errors import SetupError
 from arbiter.postgres.connections import parse_url
 from arbiter.postgres.models import metadata
 from arbiter.postgres.schema import VERSION_TABLES, migrate
+from tests.support.odd_servers import relayed
 from tests.support.postgres import sql
+from tests.support.server import cli
+from tests.support.waiting import free_port
 
 
 def test_the_migrated_schema_is_the_declared_one(database):
@@ -47,3 +50,13 @@ def test_a_later_releases_additions_are_no_obstacle_and_the_releases_version_sta
     migrate(parse_url(database))
     assert sql(database, "SELECT * FROM arbiter.schema_additions") == [("9999",)]
     assert sql(database, "SELECT * FROM arbiter.schema_version") == [("0001",)]
+
+
+@pytest.mark.slow
+def test_a_postgres_before_13_is_refused_at_start_in_one_line(database):
+    with relayed(database, version="13.0") as url:
+        migrate(parse_url(url))
+    with relayed(database, version="12.22") as url:
+        result = cli("serve", "--port", free_port(), DATABASE_URL=url)
+    assert result.returncode == 1
+    assert result.stderr == b"Error: the database runs Postgres 12; Arbiter needs 13 or later\n"
