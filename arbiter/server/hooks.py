@@ -26,6 +26,8 @@ STREAM_SHARE = 0.9
 SPARE_DESCRIPTORS = 100
 #: This long before gunicorn would kill a leaving worker, it fails the runs that are still going.
 FAIL_RUNS_SECONDS = 2
+#: A new worker waits this long for the database, or half of gunicorn's timeout if that is less.
+START_SECONDS = 10
 
 _LEAVE = (signal.SIGTERM, signal.SIGINT, signal.SIGQUIT)
 _SECRETS = re.compile(r"(?<=ticket=)[^&\s'\"]+|(?<=atr_)\w+")
@@ -49,11 +51,14 @@ def post_worker_init(worker: Any) -> None:
         logger.addFilter(_redact)
     connections = min(worker.cfg.worker_connections, _raise_file_limit() - SPARE_DESCRIPTORS)
     worker.arbiter_runtimes = [installation.runtime for installation in installations]
+    # Until this hook returns, the worker answers nothing and shows the master no sign of life.
+    until = time.monotonic() + min(START_SECONDS, worker.cfg.timeout / 2 or START_SECONDS)
     for runtime in worker.arbiter_runtimes:
         runtime.ticker.capacity = max(1, int(connections * STREAM_SHARE))
         try:
-            runtime.start()
-        except Unavailable as error:  # Raising would make gunicorn stop every other worker too.
+            concurrency.within(max(0, until - time.monotonic()), runtime.start)
+        except (Unavailable, TimeoutError) as error:
+            # Raising would make gunicorn stop every other worker too.
             log.warning("Waiting for the database: %s", describe(error.__cause__ or error))
             runtime.jobs.every(0.5, runtime.start)
     concurrency.spawn(_drain_on_leaving, worker, worker.arbiter_runtimes)
