@@ -13,6 +13,7 @@ from arbiter import concurrency
 from arbiter.errors import Unavailable
 from arbiter.postgres.connections import describe
 from arbiter.runtime import Runtime, installations
+from arbiter.server.keep_alive import IdleConnections
 
 __all__ = ["post_fork", "post_worker_init", "worker_class", "worker_exit", "worker_int"]
 
@@ -61,7 +62,9 @@ def post_worker_init(worker: Any) -> None:
             # Raising would make gunicorn stop every other worker too.
             log.warning("Waiting for the database: %s", describe(error.__cause__ or error))
             runtime.jobs.every(0.5, runtime.start)
-    concurrency.spawn(_drain_on_leaving, worker, worker.arbiter_runtimes)
+    is_gevents = concurrency.cooperative() and hasattr(worker, "timeout_ctx")
+    idle = IdleConnections(worker) if is_gevents else None
+    concurrency.spawn(_drain_on_leaving, worker, worker.arbiter_runtimes, idle)
 
 
 def worker_int(worker: Any) -> None:
@@ -77,12 +80,14 @@ def worker_exit(_server: Any, worker: Any) -> None:
         runtime.stop(0 if at_once else _runs_deadline(worker))
 
 
-def _drain_on_leaving(worker: Any, runtimes: list[Runtime]) -> None:
+def _drain_on_leaving(worker: Any, runtimes: list[Runtime], idle: IdleConnections | None) -> None:
     # No hook fires for TERM, HUP or max_requests. They only clear this flag.
     while worker.alive:
         time.sleep(0.1)
     for runtime in runtimes:  # One slow request can keep `worker_exit` from ever being called.
         concurrency.spawn(runtime.wind_down, _runs_deadline(worker))
+    if idle:
+        idle.keep_closing()
 
 
 def _runs_deadline(worker: Any) -> float:
