@@ -15,6 +15,8 @@ USERS = "users.lock"
 CONTROL = "control.lock"
 #: Postgres inherits it, which shows that it lives even to another container on the same volume.
 LIFE = "life.lock"
+#: The watcher holds it, so that a folder has only one.
+WATCHER = "watcher.lock"
 
 
 @contextmanager

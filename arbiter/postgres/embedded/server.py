@@ -21,6 +21,7 @@ import psutil
 from arbiter.errors import SetupError
 from arbiter.postgres.connections import Address
 from arbiter.postgres.embedded import binaries, locks
+from arbiter.postgres.embedded.watcher import ensure_watcher
 
 _SETTINGS = """
 listen_addresses = ''
@@ -67,20 +68,19 @@ class EmbeddedPostgres:
                 users = os.open(self.folder / locks.USERS, os.O_CREAT | os.O_RDWR, 0o600)
                 fcntl.flock(users, fcntl.LOCK_SH)
                 atexit.register(self._leave, users, os.getpid())
+                ensure_watcher(self.folder, self.data)
                 self._start()
         except OSError as error:
             raise SetupError(f"cannot keep data in ARBITER_DATA_DIR: {error}") from None
         return self.address
 
     def restart_if_dead(self) -> None:
-        """Start it again if it was killed."""
-        with (
-            suppress(SetupError),
-            locks.locked(self._control),
-            locks.locked_if_free(self._life) as server_lock,
-        ):
-            if server_lock is not None:
-                self._launch(server_lock)
+        """Start it again if it was killed, and its watcher too."""
+        with suppress(SetupError), locks.locked(self._control):
+            ensure_watcher(self.folder, self.data)
+            with locks.locked_if_free(self._life) as server_lock:
+                if server_lock is not None:
+                    self._launch(server_lock)
 
     def run(
         self, program: str | Path, *arguments: str | Path, inherits: Sequence[int] = ()
