@@ -94,6 +94,7 @@ def _hosts_address(app: Flask, engine: Engine) -> Address | None:
         with suppress(psycopg2.Error):  # It is for the host's driver, and libpq does not know it.
             make_dsn(**{name: value})
             address[name] = value
+    address.pop("target_session_attrs", None)  # Arbiter asks each server whether it is the primary.
     return address
 
 
