@@ -8,7 +8,8 @@ transaction of its own, which stores nothing and so waits for no disk.
 import atexit
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from weakref import WeakSet
 
 from arbiter import concurrency
@@ -25,6 +26,8 @@ GIVE_UP_SECONDS = 10
 THREAD_WAIT_SECONDS = 0.25
 EXIT_WAIT_SECONDS = 2
 _HINTS_PER_PAYLOAD = 140  # Of at most 53 bytes each, within Postgres's 8,000.
+
+RunSql = Callable[[str, list[str]], None]
 
 
 def notify_sql(last_seqs: Mapping[str, int], origin: str = OUTSIDE) -> tuple[str, list[str]]:
@@ -54,8 +57,14 @@ class Hints:
         self._running = self._stuck = self._closed = False
         _senders.add(self)
 
-    def send(self, last_seqs: Mapping[str, int]) -> None:
-        """Call it after the commit. It never raises, since the write has succeeded."""
+    def send(self, last_seqs: Mapping[str, int], run: RunSql | None = None) -> None:
+        """Call it after the commit. It never raises, since the write has succeeded.
+
+        `run` is a way to send the hint at once, which is tried first.
+        """
+        if run:
+            with suppress(Exception):
+                return run(*notify_sql(last_seqs, self._origin))
         with self._lock:
             self._gather(last_seqs)
             tried = self._tried
@@ -65,6 +74,7 @@ class Hints:
         # A task worker's process may end at any moment after this, and run no exit handler.
         if not concurrency.cooperative() and not self._stuck:
             self._stuck = not tried.wait(THREAD_WAIT_SECONDS)
+        return None
 
     def close(self) -> None:
         """Send what is left, if that can be done soon."""

@@ -7,6 +7,7 @@ every hook of the host's has run, so streams are locked last, in order, and for 
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 from sqlalchemy import Connection, exc
 
@@ -18,6 +19,9 @@ from arbiter.postgres.prepared import find_prepared
 from arbiter.store.append import Write, apply_writes, lock_streams
 from arbiter.store.events import Page
 from arbiter.store.log import Log, raise_refusal
+
+#: How long a host waits for Postgres's NOTIFY lock. After that, the hint goes in the background.
+HINT_WAIT_MS = 50
 
 
 def append_at_commit(connection: Connection, writes: Sequence[Write], log: Log) -> None:
@@ -48,4 +52,15 @@ def _store(connection: Connection, held: list[tuple[Log, Sequence[Write]]]) -> N
         raise
     # Without their events: the commit is not ours, so the hub reads what it really stored.
     ends = [Page(page.stream, page.upto, page.upto) for page in pages]
-    after_commit(connection, partial(log.announce, ends))
+    after_commit(connection, partial(log.announce, ends, partial(_run_after_commit, connection)))
+
+
+def _run_after_commit(connection: Connection, sql: str, params: list[str]) -> None:
+    """On the host's connection, which is idle now. A second one, and its thread, cost far more."""
+    raw: Any = connection.connection.dbapi_connection
+    raw.autocommit = True
+    try:
+        cursor = cursor_on(connection)
+        cursor.execute(cursor.mogrify(f"SET LOCAL lock_timeout = {HINT_WAIT_MS}; {sql}", params))
+    finally:
+        raw.autocommit = False

@@ -14,7 +14,7 @@ from arbiter.settings import Settings
 from arbiter.store.append import Change, Plan, Write, apply_writes, lock_streams
 from arbiter.store.events import Page
 from arbiter.store.group_commit import GroupCommit
-from arbiter.store.hints import Hints
+from arbiter.store.hints import Hints, RunSql
 from arbiter.store.idempotency import Idempotency, create_once
 from arbiter.store.streams import Stream, StreamRef
 
@@ -69,11 +69,11 @@ class Log:
         with self.db.transaction() as tx:
             return create_once(tx, once, lambda: self.append_in(tx, Write(ref, plan, True))[0])
 
-    def announce(self, pages: list[Page]) -> None:
+    def announce(self, pages: list[Page], run: RunSql | None = None) -> None:
         """Tell this process's readers of committed events, and then every other's."""
         if pages:
             self.on_commit(pages)
-            self.hints.send({page.stream.ref.key: page.upto for page in pages})
+            self.hints.send({page.stream.ref.key: page.upto for page in pages}, run)
 
     def close(self) -> None:
         self.hints.close()
