@@ -40,12 +40,16 @@ _PASSING_FAULTS = (
 )
 
 
-def local_settings(lease_seconds: float, lock_seconds: float = LOCK_SECONDS) -> str:
+def lock_limits(lease_seconds: float, lock_seconds: float = LOCK_SECONDS) -> str:
     """For a transaction that takes locks. A frozen worker loses those before it loses its lease."""
     return (
-        f"{_PLANNER}SET LOCAL lock_timeout = {lock_seconds * 1000:.0f}; "
+        f"SET LOCAL lock_timeout = {lock_seconds * 1000:.0f}; "
         f"SET LOCAL idle_in_transaction_session_timeout = {lease_seconds * 500:.0f}"
     )
+
+
+def local_settings(lease_seconds: float, lock_seconds: float = LOCK_SECONDS) -> str:
+    return _PLANNER + lock_limits(lease_seconds, lock_seconds)
 
 
 class LockBusy(Unavailable):

@@ -8,7 +8,6 @@ import re
 from typing import Any
 
 _NAMES = "arbiter.prepared"
-_SESSION = "SELECT pg_backend_pid(), ARRAY(SELECT name FROM pg_prepared_statement())"
 
 
 class Prepared:
@@ -20,7 +19,7 @@ class Prepared:
         self._prepare = f"PREPARE {name} AS {numbered}"
         self._execute = f"EXECUTE {name}({', '.join(f'%({each})s' for each in names)})"
 
-    def sql_for(self, cursor: Any, connection_info: dict[Any, Any]) -> str:
+    def sql_for(self, cursor: Any, connection_info: dict[str, Any]) -> str:
         if (known := connection_info.get(_NAMES)) is None:
             return self._sql
         if self._name not in known:
@@ -29,17 +28,10 @@ class Prepared:
         return self._execute
 
 
-def find_prepared(cursor: Any, connection_info: dict[Any, Any]) -> bool:
-    """Note what the session has prepared. False means that it is a pooler's, and keeps nothing."""
-    cursor.execute(_SESSION)
-    pid, names = cursor.fetchone()
-    # A pooler greets its client with a made-up process id.
-    if direct := bool(pid == cursor.connection.info.backend_pid):
-        connection_info[_NAMES] = set(names)
-    return direct
-
-
 def allow_if_direct(connection: Any, pool_record: Any) -> None:
+    """A pooler greets its client with a made-up process id."""
     with connection.cursor() as cursor:
-        if find_prepared(cursor, pool_record.info):
+        cursor.execute("SELECT pg_backend_pid()")
+        if cursor.fetchone()[0] == connection.info.backend_pid:
             cursor.execute("SET plan_cache_mode = force_generic_plan")
+            pool_record.info[_NAMES] = set()

@@ -6,7 +6,6 @@ The lock is held until the commit. So seq order is commit order, and there are n
 import json
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 from itertools import accumulate, islice, repeat
 from typing import Any, NamedTuple
 
@@ -23,7 +22,7 @@ INSERT_CHARACTERS = 2**20
 _MUTABLE = Stream._fields[3:]
 # The rows are locked in the order of the keys.
 _LOCK = Prepared(
-    "arbiter_lock_streams",
+    "lock_streams",
     f"""SELECT asked.key, found.* FROM unnest(%(keys)s::text[]) AS asked (key), LATERAL (
             SELECT {COLUMNS} {row_where("key", "asked.key")} FOR NO KEY UPDATE) AS found""",
 )
@@ -37,7 +36,7 @@ _LOCK_IF_FREE = Prepared(
 )
 # A new row is locked by the transaction that inserts it.
 _CREATE = Prepared(
-    "arbiter_create_streams",
+    "create_streams",
     f"""INSERT INTO arbiter.streams AS s (key, tenant, kind, name)
         SELECT * FROM unnest(
             %(keys)s::text[], %(tenants)s::text[], %(kinds)s::text[], %(names)s::text[]
@@ -46,14 +45,14 @@ _CREATE = Prepared(
         RETURNING s.key, {COLUMNS}""",
 )
 _INSERT = Prepared(
-    "arbiter_insert_events",
+    "insert_events",
     r"""INSERT INTO arbiter.events (stream_id, seq, written_at, type, data, subject)
         SELECT unnest(%(ids)s::bigint[]), unnest(%(seqs)s::bigint[]), unnest(%(times)s::bigint[]),
                unnest(string_to_array(%(types)s, E'\n')), unnest(string_to_array(%(data)s, E'\n')),
                unnest(string_to_array(%(subjects)s, E'\n', ''))""",
 )
 _UPDATE = Prepared(
-    "arbiter_update_streams",
+    "update_streams",
     f"""UPDATE arbiter.streams known SET {", ".join(f"{name} = new.{name}" for name in _MUTABLE)}
         FROM json_populate_recordset(NULL::arbiter.streams, %(rows)s) AS new
         WHERE known.ctid = (SELECT s.ctid {row_where("id", "new.id")})""",
@@ -72,8 +71,17 @@ class Change(NamedTuple):
 Plan = Callable[[Transaction, Stream], Change]
 
 
-@dataclass(frozen=True, slots=True)
-class Write:
+class Plain(NamedTuple):
+    """Says that, on a stream that is open, a write's plan would only be `adding` these events."""
+
+    #: At least one, and none with a subject.
+    events: Sequence[NewEvent]
+    #: Further conditions: the stream's last seq, and its attributes.
+    after: int | None = None
+    attributes: str | None = None
+
+
+class Write(NamedTuple):
     ref: StreamRef
     plan: Plan
     #: Whether a missing row is made. Without one, the plan sees a stream that is not present.
@@ -81,6 +89,7 @@ class Write:
     once: Idempotency | None = None
     #: About how many bytes it stores.
     size: int = 0
+    plain: Plain | None = None
 
 
 def adding(stream: Stream, events: Sequence[NewEvent]) -> Change:

@@ -9,10 +9,14 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import psycopg2
+
 from arbiter import concurrency
 from arbiter.errors import Unavailable
 from arbiter.postgres.database import Database, LockBusy, Transaction
 from arbiter.store.append import Write, lock_free_streams, lock_streams
+from arbiter.store.events import Page
+from arbiter.store.plain_append import append_plain, count_events, is_plain
 from arbiter.store.streams import Stream
 
 WAIT_SECONDS = 6.0
@@ -24,6 +28,8 @@ GROUP_WRITES = 1000
 WAITING_BYTES = 256 * 2**20
 
 Apply = Callable[[Transaction, dict[str, Stream], Sequence[Write]], list[Any]]
+#: Is given the pages of a commit, and how many events it stored.
+Committed = Callable[[list[Page], int], None]
 
 
 class _Pending:
@@ -41,8 +47,10 @@ class _Pending:
 
 
 class GroupCommit:
-    def __init__(self, group: Database, lanes: Database, apply: Apply) -> None:
-        self._group, self._lanes, self._apply = group, lanes, apply
+    def __init__(
+        self, group: Database, lanes: Database, apply: Apply, committed: Committed
+    ) -> None:
+        self._group, self._lanes, self._apply, self._committed = group, lanes, apply, committed
         self._lock = concurrency.new_lock()
         self._waiting: list[_Pending] = []
         self._lane_queues: dict[str, list[_Pending]] = {}
@@ -78,7 +86,10 @@ class GroupCommit:
                 if not (batch := _take(self._waiting)):
                     self._running = False
                     return
-            left = self._commit(batch, wait=False)
+            # A mixed group goes by plans alone, since two commits would cost more than that.
+            if all(is_plain(pending.write) for pending in batch):
+                batch = self._commit_plain(batch)
+            left = self._commit(batch, wait=False) if batch else []
             with self._lock:
                 for pending in left:
                     self._move_to_lane(pending)
@@ -101,6 +112,20 @@ class GroupCommit:
             with self._lock:
                 waiting[:0] = left
 
+    def _commit_plain(self, batch: list[_Pending]) -> list[_Pending]:
+        """Return the writes that are left to their plans."""
+        try:
+            answers, pages = append_plain(self._group, [each.write for each in batch], False)
+        except psycopg2.Error:
+            return batch  # Nothing is stored. The plans will find out whose fault that is.
+        except Exception as error:
+            return _fail(batch, error)
+        stored = [pair for pair in zip(batch, answers, strict=True) if pair[1]]
+        self._committed(pages, count_events(pending.write for pending, _ in stored))
+        for pending, answer in stored:
+            pending.settle(answer)
+        return [pending for pending, answer in zip(batch, answers, strict=True) if not answer]
+
     def _commit(self, batch: list[_Pending], wait: bool) -> list[_Pending]:
         """Settle what can be settled, and return the writes that did not get their stream."""
         db, lock = (self._lanes, lock_streams) if wait else (self._group, lock_free_streams)
@@ -115,12 +140,16 @@ class GroupCommit:
             # After a lost link the commit may have happened, so only the producer may retry.
             if len(batch) > 1 and not isinstance(error, Unavailable):
                 return [left for pending in batch for left in self._commit([pending], wait)]
-            for pending in batch:
-                pending.settle(Unavailable(error) if isinstance(error, Unavailable) else error)
-            return []
+            return _fail(batch, error)
         for pending, outcome in zip(ready, outcomes, strict=True):
             pending.settle(outcome)
         return [pending for pending in batch if pending.write.ref.key not in streams]
+
+
+def _fail(batch: list[_Pending], error: Exception) -> list[_Pending]:
+    for pending in batch:
+        pending.settle(Unavailable(error) if isinstance(error, Unavailable) else error)
+    return []
 
 
 def _take(waiting: list[_Pending]) -> list[_Pending]:

@@ -13,12 +13,12 @@ from sqlalchemy import Connection, exc
 
 from arbiter.errors import Unavailable
 from arbiter.postgres.commit_hook import after_commit, hold_until_commit
-from arbiter.postgres.database import Transaction, local_settings
+from arbiter.postgres.database import Transaction, local_settings, lock_limits
 from arbiter.postgres.host_drivers import check_fit, cursor_on, sqlstate
-from arbiter.postgres.prepared import find_prepared
 from arbiter.store.append import Write, apply_writes, lock_streams
 from arbiter.store.events import Page
 from arbiter.store.log import Log, raise_refusal
+from arbiter.store.plain_append import append_plain
 
 #: How long a host waits for Postgres's NOTIFY lock. After that, the hint goes in the background.
 HINT_WAIT_MS = 50
@@ -33,14 +33,13 @@ def _store(connection: Connection, held: list[tuple[Log, Sequence[Write]]]) -> N
     log, writes = held[0][0], [write for _, some in held for write in some]
     dbapi = connection.dialect.loaded_dbapi
     try:
-        # Asked each time, since the host or its driver may drop what was prepared.
-        find_prepared(cursor := cursor_on(connection), connection.info)
-        tx = Transaction(connection, cursor)
-        tx.defer(local_settings(log.lease_seconds))
-        tx.defer("SET LOCAL plan_cache_mode = force_generic_plan")
-        outcomes, pages = apply_writes(tx, lock_streams(tx, writes), writes)
-        raise_refusal(outcomes)
-        tx.send()
+        tx = Transaction(connection, cursor_on(connection))
+        tx.defer(lock_limits(log.lease_seconds))
+        if not (pages := append_plain(tx, writes, all_or_none=True)[1]):
+            tx.defer(local_settings(log.lease_seconds))
+            outcomes, pages = apply_writes(tx, lock_streams(tx, writes), writes)
+            raise_refusal(outcomes)
+            tx.send()
     except BaseException as error:
         # SQLAlchemy takes a failed commit to have ended the transaction, so it must have.
         with suppress(dbapi.Error):

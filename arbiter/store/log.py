@@ -16,6 +16,7 @@ from arbiter.store.events import Page
 from arbiter.store.group_commit import GroupCommit
 from arbiter.store.hints import Hints, RunSql
 from arbiter.store.idempotency import Idempotency, create_once
+from arbiter.store.plain_append import append_plain, count_events
 from arbiter.store.streams import Stream, StreamRef
 
 
@@ -43,7 +44,7 @@ class Log:
         self.pools = Pools(address, connections, lease_seconds)
         self.db = self.pools.shared
         self.hints = Hints(self.pools.hints, self.origin)
-        self._group = GroupCommit(self.pools.group, self.pools.lanes, self._apply)
+        self._group = GroupCommit(self.pools.group, self.pools.lanes, self._apply, self._committed)
 
     def append(self, write: Write) -> Any:
         """Commit a write together with its neighbours, and return its answer."""
@@ -51,7 +52,11 @@ class Log:
 
     def append_in(self, tx: Transaction, *writes: Write) -> list[Any]:
         """Make writes a part of `tx`, and return their answers. Any refusal is raised."""
-        return raise_refusal(self._apply(tx, lock_streams(tx, writes), writes))
+        answers, pages = append_plain(tx, writes, all_or_none=True)
+        if not pages:
+            return raise_refusal(self._apply(tx, lock_streams(tx, writes), writes))
+        tx.after_commit.append(partial(self._committed, pages, count_events(writes)))
+        return answers
 
     def append_alone(self, write: Write) -> Any:
         """Commit a write whose plan does slow work or takes further locks."""

@@ -173,17 +173,11 @@ def test_every_write_takes_a_session_and_any_text(host, session):
     ]
 
 
-def test_publishing_goes_on_after_the_host_drops_its_prepared_statements(host, session):
-    for number in range(3):
-        host.arbiter.publish("s", number, session=session)
-        session.commit()
-        session.execute(sa.text("DEALLOCATE ALL"))
-    assert stored(host) == [0, 1, 2]
-
-
 def test_a_commit_that_fails_sends_no_hint(host, session, monkeypatch):
     hints = []
-    monkeypatch.setattr(host.app.extensions["arbiter"].runtime.log.hints, "send", hints.append)
+    monkeypatch.setattr(
+        host.app.extensions["arbiter"].runtime.log.hints, "send", lambda hint, _: hints.append(hint)
+    )
     session.execute(sa.text("CREATE TABLE late (n int UNIQUE DEFERRABLE INITIALLY DEFERRED)"))
     session.execute(sa.text("INSERT INTO late VALUES (1), (1)"))
     host.arbiter.publish("s", 1, session=session)

@@ -23,7 +23,7 @@ host = make_host(os.environ["DATABASE_URL"])
 host.arbiter.init_app(host.app, host.db)
 with host.app.app_context():
     if sys.argv[1] == "killed":
-        host.app.extensions["arbiter"].runtime.log.hints.send = lambda _: os.kill(os.getpid(), 9)
+        host.app.extensions["arbiter"].runtime.log.hints.send = lambda *_: os.kill(os.getpid(), 9)
     session = host.db.session
     host.arbiter.publish("orders", {"text": "a"}, "note", tenant=sys.argv[2], session=session)
     session.commit()

@@ -77,7 +77,7 @@ class DatabaseProxy:
                 if upward:
                     self._watch(link, data)
                 elif link.doomed:
-                    if b"COMMIT" in data:
+                    if data.endswith(b"Z\0\0\0\5I"):  # Postgres is idle again, so it has committed.
                         break
                     continue
                 sink.sendall(data)
@@ -86,8 +86,8 @@ class DatabaseProxy:
 
     def _watch(self, link, data):
         link.listens |= b"LISTEN arbiter" in data
-        link.appending |= b"EXECUTE arbiter_insert_events" in data
-        if data.endswith(b"COMMIT\0"):
+        link.appending |= b"EXECUTE insert_events" in data or b"FROM arbiter.append(" in data
+        if data.endswith(b"COMMIT\0") or (link.appending and b"SET TRANSACTION" in data):
             if link.appending and self.answers_to_lose > 0:
                 self.answers_to_lose -= 1
                 link.doomed = True

@@ -7,7 +7,7 @@ from arbiter.checks import check_stream_name
 from arbiter.errors import Conflict
 from arbiter.postgres.database import Transaction
 from arbiter.runtime import Service
-from arbiter.store.append import Change, Write, adding
+from arbiter.store.append import Change, Plain, Write, adding
 from arbiter.store.events import NewEvent
 from arbiter.store.idempotency import Idempotency
 from arbiter.store.log import tombstone_of
@@ -35,7 +35,8 @@ def appending(
             raise Conflict(f"the last seq is {stream.last_seq}, not {expect_seq}")
         return adding(_existing(stream), events)
 
-    return Write(ref, plan, True, once, sum([len(event.data) for event in events]))
+    size = sum([len(event.data) for event in events])
+    return Write(ref, plan, True, once, size, Plain(events, expect_seq))
 
 
 def appending_to_each(tenant: str, events: Mapping[str, Sequence[NewEvent]]) -> list[Write]:

@@ -3,10 +3,10 @@ import contextlib
 import pytest
 
 from arbiter.errors import Unavailable
+from arbiter.output import run_event
 from arbiter.postgres.connections import parse_url
 from arbiter.postgres.schema import migrate
 from arbiter.runs.coalesce import merge_text
-from arbiter.runs.records import run_event
 from arbiter.store.append import Change, Write
 from arbiter.store.idempotency import Idempotency
 from arbiter.store.log import Log

@@ -1,0 +1,94 @@
+"""The commonest write, in one round trip: events that are only added to a stream that is open.
+
+A plan needs the locked row here in Python, and so a round trip between the lock and the insert. A
+write that has `plain` set needs no more than a few conditions, which `arbiter.append`, a function
+in the database, checks under the same lock. Where they do not hold it stores nothing, and the
+write's plan decides as usual: it creates the stream, or says why it refuses.
+"""
+
+from collections.abc import Iterable, Sequence
+from itertools import accumulate
+from typing import Any
+
+from arbiter.postgres.database import Queryable
+from arbiter.store.append import INSERT_CHARACTERS, Plain, Write
+from arbiter.store.events import PAGE_ROWS, Page, widest_of
+from arbiter.store.streams import Stream
+
+_APPEND = "SELECT * FROM arbiter.append(%s, %s, %s::text[], %s, %s, %s, %s, %s, %s)"
+
+
+def is_plain(write: Write) -> bool:
+    return write.plain is not None and write.once is None and write.size <= INSERT_CHARACTERS
+
+
+def count_events(writes: Iterable[Write]) -> int:
+    return sum([len(write.plain.events) for write in writes if write.plain])
+
+
+def append_plain(
+    db: Queryable, writes: Sequence[Write], all_or_none: bool
+) -> tuple[list[Any], list[Page]]:
+    """Each write's answer, or None if it is left to its plan; and a page for each stream changed.
+
+    With `all_or_none` it waits for the streams. Without, it leaves those that someone holds.
+    """
+    answers: list[Any] = [None] * len(writes)
+    if not (by_key := _by_stream(writes, all_or_none)):
+        return answers, []
+    keys = sorted(by_key)
+    groups = [by_key[key] for key in keys]
+    events = [[event for _, plain in group for event in plain.events] for group in groups]
+    columns = [tuple(zip(*own, strict=True)) for own in events]
+    counts = list(map(len, events))
+    [(ids, ends, times)] = db.query(
+        _APPEND,
+        [
+            _array(keys),
+            _array(["NULL" if (after := g[0][1].after) is None else str(after) for g in groups]),
+            [group[0][1].attributes for group in groups],
+            _array(list(map(str, accumulate(counts[:-1], initial=0)))),
+            _array(list(map(str, counts))),
+            _array([str(widest_of(data)) for _, data, _ in columns]),
+            "\n".join(["\n".join(types) for types, _, _ in columns]),
+            "\n".join(["\n".join(data) for _, data, _ in columns]),
+            all_or_none,
+        ],
+    )
+    pages = []
+    for group, (types, data, _), stream_id, seq, now in zip(
+        groups, columns, ids or (), ends or (), times or (), strict=False
+    ):
+        if stream_id:
+            for index, plain in group:
+                answers[index] = {"first_seq": seq + 1, "last_seq": seq + len(plain.events)}
+                seq += len(plain.events)
+            # Of the row, this has what a live reader needs.
+            stream = Stream(writes[index].ref, now, stream_id, 0, True, 1, seq, now)
+            after = seq - min(len(data), PAGE_ROWS)
+            seqs = range(after + 1, seq + 1)
+            pages.append(Page(stream, after, seq, seqs, types[-PAGE_ROWS:], data[-PAGE_ROWS:]))
+    return answers, pages
+
+
+def _by_stream(writes: Sequence[Write], all_or_none: bool) -> dict[str, list[tuple[int, Plain]]]:
+    """The streams whose writes are all plain. Only a stream's first write may have conditions."""
+    by_key: dict[str, list[tuple[int, Plain]]] = {}
+    others = set()
+    for index, write in enumerate(writes):
+        plain, key = write.plain, write.ref.key
+        if plain is None or not is_plain(write):
+            others.add(key)
+        elif key not in by_key:
+            by_key[key] = [(index, plain)]
+        elif plain.after is None and plain.attributes is None:
+            by_key[key].append((index, plain))
+        else:
+            others.add(key)
+    if all_or_none and (others or sum(write.size for write in writes) > INSERT_CHARACTERS):
+        return {}
+    return {key: own for key, own in by_key.items() if key not in others} if others else by_key
+
+
+def _array(items: list[str]) -> str:
+    return f"{{{','.join(items)}}}"
