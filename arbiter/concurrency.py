@@ -175,21 +175,34 @@ class Jobs:
     def __init__(self) -> None:
         self.stopped = new_event()
         self._tasks: list[Task] = []
+        self._wakes: list[threading.Event] = []
 
     def run(self, function: Callable[..., object], *args: object) -> None:
         """Run a loop of the caller's own, which must end soon after `stopped` is set."""
         self._tasks.append(spawn(function, *args))
 
     def join(self, seconds: float) -> None:
+        for wake in self._wakes:
+            wake.set()
         join(self._tasks, seconds)
 
-    def every(self, seconds: float, job: Callable[[], object]) -> None:
-        """Run `job` every `seconds`, and again at once whenever it returns True."""
-        self.run(self._repeat, seconds, job)
+    def every(
+        self, seconds: float, job: Callable[[], object], wake: threading.Event | None = None
+    ) -> None:
+        """Run `job` every `seconds`, and at once whenever it returns True or `wake` is set."""
+        self._wakes += [wake] if wake else []
+        self.run(self._repeat, seconds, job, wake)
 
-    def _repeat(self, seconds: float, job: Callable[[], object]) -> None:
+    def _repeat(
+        self, seconds: float, job: Callable[[], object], wake: threading.Event | None
+    ) -> None:
         more = False
-        while not self.stopped.wait(0 if more else seconds):
+        while True:
+            (wake or self.stopped).wait(0 if more else seconds)
+            if wake:
+                wake.clear()
+            if self.stopped.is_set():
+                return
             more = False
             try:
                 more = job() is True

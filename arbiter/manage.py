@@ -1,16 +1,19 @@
-"""Commands that work on the database: `migrate` and `keys`, of `arbiter` and `flask arbiter`."""
+"""The commands that `arbiter` and `flask arbiter` share: `migrate`, `keys` and `worker`."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
 import click
-from flask import current_app, has_app_context
+from flask import Flask, current_app, has_app_context
 from flask.cli import AppGroup
+from flask.logging import default_handler
 
 from arbiter.access import keys as access
 from arbiter.errors import ArbiterError
 from arbiter.postgres.database import Database, Transaction
 from arbiter.postgres.schema import open_database
+from arbiter.runs.worker import work
 from arbiter.settings import Settings
 
 
@@ -83,4 +86,35 @@ def revoke(key_id: str) -> None:
     click.echo(f"Revoked {key_id}.")
 
 
-flask_commands = AppGroup("arbiter", [migrate, keys], help="Manage Arbiter's schema and keys.")
+grace_option = click.option(
+    "--grace",
+    type=click.FloatRange(0),
+    default=600,
+    show_default=True,
+    help="Seconds that its runs have to end, after TERM.",
+)
+
+
+def run_worker(app: Flask, grace: float) -> None:
+    if "arbiter" not in app.extensions:
+        raise click.ClickException(f"the app {app.name!r} has not been given to Arbiter's init_app")
+    logger = logging.getLogger("arbiter")
+    logger.setLevel(logger.level or logging.INFO)
+    if not logger.hasHandlers():
+        logger.addHandler(default_handler)
+    try:
+        work(app.extensions["arbiter"], grace)
+    except ArbiterError as error:
+        raise click.ClickException(str(error)) from None
+
+
+@click.command()
+@grace_option
+def worker(grace: float) -> None:
+    """Run agents and schedules, with no HTTP."""
+    run_worker(current_app.extensions["arbiter"].app, grace)
+
+
+flask_commands = AppGroup(
+    "arbiter", [migrate, keys, worker], help="Manage Arbiter's schema and keys, or run its agents."
+)

@@ -1,8 +1,9 @@
 """The engine of one application in one process: its parts, their start, and their stop."""
 
 import os
+import time
 import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, TypeVar, cast
@@ -64,6 +65,8 @@ class Installation:
     address: Address | None
     agents: Mapping[str, Agent]
     services: Sequence[type[Service]]
+    #: What turns an agent's exception into its readers' message, if the host has said.
+    error_handlers: Sequence[Callable[[Exception], str]] = ()
     #: Whether the host's own sessions may be on another database than ours.
     apart: bool = False
     #: Whether it has ever been shut down. A call outside any context then prefers another app.
@@ -108,7 +111,7 @@ class Runtime:
         self.address = address
         self.log = Log(address, settings.lease_seconds, settings.max_connections)
         self.db = self.log.db
-        self.jobs = concurrency.Jobs()
+        self.jobs, self.home = concurrency.Jobs(), self.log.home
         self.lease = WorkerLease(self.log.pools.lease, settings.lease_seconds, self._gauges)
         self.hub = Hub(self.log.pools.hub, self.log.counts)
         self.standby = None
@@ -195,6 +198,9 @@ class Runtime:
         for service in reversed(list(self._services.values())) if self.started else ():
             with suppress(Unavailable):
                 service.stop(until)
+        while any(each.lingers for each in self.ticker.readers) and time.monotonic() < until:
+            time.sleep(0.05)
+        self.ticker.drain(lingering=True)
 
     def stop(self, until: float = 0) -> None:
         """Wind down, and give up the lease."""

@@ -24,6 +24,7 @@ class Settings:
     data_dir: Path | None = None
     agents: Path | None = None
     max_agent_runs: int = 200
+    run_agents: bool = True
     heartbeat_seconds: float = 30
     cycle_seconds: float = 300
     lease_seconds: float = 10
@@ -109,6 +110,7 @@ PARSERS: dict[str, Callable[[str], Any]] = {
     "ARBITER_DATA_DIR": _path,
     "ARBITER_AGENTS": _path,
     "ARBITER_MAX_AGENT_RUNS": _number(0, 100_000, int),
+    "ARBITER_RUN_AGENTS": _flag,
     "ARBITER_HEARTBEAT_SECONDS": _number(0.05, 3600),
     "ARBITER_CYCLE_SECONDS": _number(0.1, 86_400),
     "ARBITER_LEASE_SECONDS": _number(1, 3600),

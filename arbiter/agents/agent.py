@@ -1,8 +1,10 @@
 """An agent is a generator: it is given a run, and yields text and events."""
 
+import inspect
 import threading
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import AsyncIterable, Awaitable, Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from arbiter import concurrency
@@ -15,11 +17,25 @@ AGENT_NAME = "^[A-Za-z0-9][A-Za-z0-9._:-]{0,99}$"
 class Run:
     """What an agent is asked to do."""
 
+    #: The text of the conversation's last user message.
     message: str
     request_id: str
     tenant: str
     #: Set once nothing more that the agent yields will be stored.
     cancelled: threading.Event = field(default_factory=concurrency.new_event, repr=False)
+    #: The conversation, as `{"role", "content"}`.
+    messages: list[dict[str, Any]] = field(default_factory=list)
+    #: Whatever JSON the run was started with.
+    data: Any = None
+    #: Counts from 1. A resumable agent is called again if its worker leaves or dies.
+    attempt: int = 1
+    #: What the earlier attempts have stored, and readers may have seen: text, and other events.
+    text: str = ""
+    events: list[Event] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if not self.messages:
+            object.__setattr__(self, "messages", [{"role": "user", "content": self.message}])
 
 
 @dataclass(frozen=True)
@@ -29,7 +45,8 @@ class Finished:
     members: Mapping[str, Any]
 
 
-AgentFunction = Callable[[Run], Iterable[str | Event]]
+Item = str | Event | None
+AgentFunction = Callable[[Run], Iterable[Item] | AsyncIterable[Item] | Awaitable[str | None]]
 
 
 @dataclass(frozen=True)
@@ -37,3 +54,17 @@ class Agent:
     function: AgentFunction
     #: Who may run it. None is every tenant.
     tenants: frozenset[str] | None = None
+    resumable: bool = False
+    #: Whether it gets a real thread, also under gevent.
+    thread: bool = False
+
+    @cached_property
+    def is_async(self) -> bool:
+        inner = inspect.unwrap(self.function)
+        candidates = (self.function, inner, type(inner).__call__)
+        return any(
+            inspect.isasyncgenfunction(f) or inspect.iscoroutinefunction(f) for f in candidates
+        )
+
+    def allows(self, tenant: str) -> bool:
+        return self.tenants is None or tenant in self.tenants

@@ -59,6 +59,7 @@ def _check_options(options: Mapping[str, Any]) -> None:
 class _OpenAITable(_AgentTable):
     base_url = fields.Url(required=True, schemes={"http", "https"}, require_tld=False)
     model = fields.String(required=True)
+    resumable = fields.Boolean()
     api_key_env = fields.String()
     system = fields.String()
     headers_env = fields.Dict(validate=_check_headers)
@@ -73,7 +74,7 @@ _KINDS: dict[str, tuple[type[Schema], Any]] = {
 
 def find_agent(agents: Mapping[str, Agent], name: str, tenant: str) -> Agent:
     agent = agents.get(name)
-    if agent is None or (agent.tenants is not None and tenant not in agent.tenants):
+    if agent is None or not agent.allows(tenant):
         raise NotFound(f"agent {name!r} not found")
     return agent
 
@@ -114,7 +115,7 @@ def _agent(name: str, table: Any, path: Path) -> Agent:
         problem = problems[0] if isinstance(problems, list) else "Must be a list of strings."
         raise Invalid(f"agents.{name}.{field}", problem) from None
     del options["kind"]
-    tenants = options.pop("tenants", None)
+    tenants, resumable = options.pop("tenants", None), options.pop("resumable", False)
     if "cwd" in options:
         options["cwd"] = str(path.parent / options["cwd"])
-    return Agent(build(**options), None if tenants is None else frozenset(tenants))
+    return Agent(build(**options), None if tenants is None else frozenset(tenants), resumable)

@@ -1,6 +1,7 @@
 """The routes: one package and one blueprint for each dialect."""
 
 from arbiter.api.account.routes import blueprint as account
+from arbiter.api.chats.routes import blueprint as chats
 from arbiter.api.ops.routes import blueprint as ops
 from arbiter.api.run_logs.routes import blueprint as run_logs
 from arbiter.api.runs.routes import blueprint as runs
@@ -10,4 +11,15 @@ from arbiter.api.streams.routes import blueprint as streams
 from arbiter.api.task_events.routes import blueprint as task_events
 from arbiter.api.webhooks.routes import blueprint as webhooks
 
-BLUEPRINTS = (streams, runs, run_logs, sessions, task_events, schedules, webhooks, account, ops)
+BLUEPRINTS = (
+    streams,
+    runs,
+    chats,
+    run_logs,
+    sessions,
+    task_events,
+    schedules,
+    webhooks,
+    account,
+    ops,
+)

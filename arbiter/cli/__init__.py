@@ -12,6 +12,7 @@ from arbiter.errors import ArbiterError
 # that the help and the client's commands work where the server cannot be imported.
 _COMMANDS = {
     "serve": ("cli.serve", "Migrate the database, then serve with gunicorn."),
+    "worker": ("cli.worker", "Run agents and schedules, with no HTTP."),
     "migrate": ("manage", "Bring the database's schema up to date."),
     "keys": ("manage", "Create, list and revoke keys."),
     "run": ("cli.run", "Run a command, and ship its output to a log."),

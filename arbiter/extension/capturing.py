@@ -3,7 +3,7 @@
 import json
 import threading
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, cast
@@ -15,15 +15,17 @@ from arbiter.api.streams.following import Start
 from arbiter.api.streams.lifecycle import KIND
 from arbiter.checks import NewEvent
 from arbiter.extension.sessions import AnySession, connection_of
-from arbiter.extension.target import Target
+from arbiter.extension.target import T, Target
 from arbiter.output import run_event
 from arbiter.postgres.commit_hook import after_commit, hold_until_commit, take_held
 from arbiter.postgres.database import Transaction
 from arbiter.runs.lifecycle import require_running
+from arbiter.runs.records import Result, result_of
 from arbiter.runtime import Installation
 from arbiter.store.append import Change, Plan, Write
 from arbiter.store.events import Page, StoredEvent
 from arbiter.store.idempotency import Idempotency
+from arbiter.store.log import Writable
 from arbiter.store.streams import Stream, StreamRef
 
 
@@ -117,9 +119,8 @@ class CapturedTarget(Target):
         super().__init__(installation, tenant)
         self._memory = memory
 
-    @property
-    def log(self) -> MemoryLog:
-        return self._memory
+    def on_log(self, work: Callable[[Writable], T]) -> T:
+        return work(self._memory)
 
     def _write_with(self, session: AnySession, writes: Sequence[Write]) -> None:
         hold_until_commit(connection_of(session), self._memory.at_commit, writes)
@@ -127,8 +128,8 @@ class CapturedTarget(Target):
     def find(self, ref: StreamRef) -> Stream:
         return self._memory.stream(ref).or_not_found()
 
-    def pages(self, ref: StreamRef) -> Iterable[Page]:
-        return [self._memory.page(ref, Start())]
+    def result(self, stream: Stream) -> Result:
+        return result_of(stream, [self._memory.page(stream.ref, Start())])
 
     def read(self, ref: StreamRef, start: Start, limit: int) -> list[tuple[StoredEvent, int]]:
         return self._memory.read(ref, start)[:limit]

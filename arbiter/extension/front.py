@@ -1,7 +1,6 @@
 """`Arbiter`: the methods that a host calls."""
 
-import inspect
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, TypeVar
 from weakref import WeakSet
@@ -9,13 +8,14 @@ from weakref import WeakSet
 from flask import Blueprint, Flask, Response, current_app, has_app_context
 from flask_sqlalchemy import SQLAlchemy
 
-from arbiter.access.keys import DEFAULT_TENANT
+from arbiter.access.keys import DEFAULT_TENANT, check_tenant
 from arbiter.agents.agent import Agent, AgentFunction
 from arbiter.agents.registry import check_agent_name
 from arbiter.api import BLUEPRINTS
+from arbiter.api.chats.routes import hosts_blueprint
 from arbiter.api.streams.frames import StreamFrames
 from arbiter.client.writers import LOG_LEASE_SECONDS, LogWriter, RunWriter
-from arbiter.errors import Invalid, SetupError
+from arbiter.errors import SetupError
 from arbiter.extension import streams, tasks
 from arbiter.extension.capturing import CapturedTarget, MemoryLog, Published, capturing
 from arbiter.extension.installing import install
@@ -23,12 +23,13 @@ from arbiter.extension.responses import Responses
 from arbiter.extension.sessions import AnySession
 from arbiter.extension.streams import StreamEvent
 from arbiter.extension.target import Target
-from arbiter.runs.executor import Executor
+from arbiter.runs.inputs import make_input
 from arbiter.runs.records import Result
 from arbiter.runtime import Installation
 from arbiter.web.named_readers import reader_key
 
 F = TypeVar("F", bound=AgentFunction)
+H = TypeVar("H", bound=Callable[[Exception], str])
 
 
 class Arbiter:
@@ -39,13 +40,18 @@ class Arbiter:
     """
 
     def __init__(self, app: Flask | None = None, db: SQLAlchemy | None = None) -> None:
-        #: Arbiter's blueprints, to exempt from a CSRF check or a rate limit.
-        self.blueprints: list[Blueprint] = list(BLUEPRINTS)
+        self._chat_blueprints: WeakSet[Blueprint] = WeakSet()
+        self._error_handlers: list[Callable[[Exception], str]] = []
         self._agents: dict[str, Agent] = {}
         self._installed: WeakSet[Installation] = WeakSet()
         self._memory: MemoryLog | None = None
         if app is not None:
             self.init_app(app, db)
+
+    @property
+    def blueprints(self) -> list[Blueprint]:
+        """Ours, and those of `chat_blueprint`: to exempt from a CSRF check or a rate limit."""
+        return [*BLUEPRINTS, *self._chat_blueprints]
 
     def init_app(
         self,
@@ -55,7 +61,9 @@ class Arbiter:
         routes: bool = True,
     ) -> None:
         """Set Arbiter up on `app`, with its routes or none. Nothing connects until it is needed."""
-        self._installed.add(install(app, db, url_prefix, routes, self._agents))
+        self._installed.add(
+            install(app, db, url_prefix, routes, self._agents, self._error_handlers)
+        )
 
     def shutdown(self, app: Flask | None = None) -> None:
         """End the readers, background work and connections of `app`, or of the current one.
@@ -188,25 +196,58 @@ class Arbiter:
 
     # Runs and logs
 
-    def agent(self, name: str, *, tenants: Iterable[str] | None = None) -> Callable[[F], F]:
-        """Register a generator as an agent, for every tenant or for those named."""
+    def agent(
+        self,
+        name: str,
+        *,
+        tenants: Iterable[str] | None = None,
+        resumable: bool = False,
+        thread: bool = False,
+    ) -> Callable[[F], F]:
+        """Register a generator, plain or async, as an agent: for every tenant, or for those named.
+
+        A `resumable` one is called again if its worker leaves or dies. `thread` gives a plain one a
+        real thread, for a library that starts an asyncio loop or blocks in C.
+        """
 
         def register(function: F) -> F:
-            if inspect.isasyncgenfunction(function) or inspect.iscoroutinefunction(function):
-                raise SetupError(f"agent {name!r} is async; an agent is a plain generator")
-            allowed = None if tenants is None else frozenset(tenants)
-            self._agents[check_agent_name(name)] = Agent(function, allowed)
+            agent = Agent(
+                function, None if tenants is None else frozenset(tenants), resumable, thread
+            )
+            if thread and agent.is_async:
+                raise SetupError(f"agent {name!r} is async, and so needs no thread=True")
+            self._agents[check_agent_name(name)] = agent
             return function
 
         return register
 
-    def start(self, agent: str, message: str, *, tenant: str = DEFAULT_TENANT) -> str:
-        """Start an agent in this process, and return the id of its run."""
-        if not isinstance(message, str):
-            raise Invalid("message", "must be a string")
-        runtime = self._target(tenant).runtime
-        runtime.start()
-        return runtime.service(Executor).orchestrate(tenant, agent, message)[0]
+    def agent_errorhandler(self, handler: H) -> H:
+        """Register what turns an agent's exception, AgentFailed aside, into its run's error."""
+        self._error_handlers[:] = [handler]
+        return handler
+
+    def start(
+        self,
+        agent: str,
+        message: str | Sequence[Mapping[str, Any]],
+        data: Any = None,
+        queue: bool = False,
+        *,
+        tenant: str = DEFAULT_TENANT,
+    ) -> str:
+        """Start an agent in this process, or with `queue` in any worker. Returns the run's id."""
+        target = self._target(tenant)
+        return target.start(agent, make_input(message, data, target.to_json), queue)
+
+    def chat_blueprint(
+        self, agent: str, user: Callable[[], object], *, tenant: str = DEFAULT_TENANT
+    ) -> Blueprint:
+        """The routes that the AI SDK's `useChat` calls. `user()` names whose chats they serve."""
+        if not callable(user):
+            raise SetupError("user must be a function, such as lambda: current_user.get_id()")
+        blueprint = hosts_blueprint(check_agent_name(agent), user, check_tenant(tenant))
+        self._chat_blueprints.add(blueprint)
+        return blueprint
 
     def open_run(self, *, lease_seconds: float = 300, tenant: str = DEFAULT_TENANT) -> str:
         """Open a run for `write_run`, and return its id. It fails if nobody writes for so long."""

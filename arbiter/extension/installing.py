@@ -3,6 +3,7 @@
 import difflib
 import logging
 from collections import ChainMap
+from collections.abc import Callable
 from contextlib import suppress
 
 import psycopg2
@@ -34,6 +35,7 @@ def install(
     url_prefix: str | None,
     routes: bool,
     python_agents: dict[str, Agent],
+    error_handlers: list[Callable[[Exception], str]],
 ) -> Installation:
     if "arbiter" in app.extensions:
         raise SetupError("this app has Arbiter already; give yours to create_app(arbiter=...)")
@@ -52,7 +54,7 @@ def install(
         if url:
             parse_url(url, f"ARBITER_{name}_URL")
     agents = ChainMap(python_agents, load_agents(settings.agents), BUILT_IN)
-    installation = Installation(app, settings, address, agents, SERVICES, apart)
+    installation = Installation(app, settings, address, agents, SERVICES, error_handlers, apart)
     app.extensions["arbiter"] = installation
     installations.add(installation)
     if routes:

@@ -61,7 +61,9 @@ def _write_afterwards(connection: Connection, held: list[tuple[Runtime, Sequence
     def write() -> None:
         runtime, writes = held[0][0], [write for _, some in held for write in some]
         try:
-            retried(partial(runtime.log.append_all, writes), PATIENCE_SECONDS)
+            runtime.home.call(
+                partial(retried, partial(runtime.log.append_all, writes), PATIENCE_SECONDS)
+            )
         except ArbiterError as error:  # Raising would tell the host that its commit had failed.
             log.error("A session has committed, but its events were not published: %s", error)
 

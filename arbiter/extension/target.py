@@ -1,7 +1,7 @@
 """Where one call of a host's goes: to its app's database, for one tenant."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 from arbiter.access.keys import check_tenant
 from arbiter.api.streams.following import Start, read_timed
@@ -9,57 +9,70 @@ from arbiter.checks import NewEvent
 from arbiter.extension.sessions import AnySession, write_with
 from arbiter.runs.executor import Executor
 from arbiter.runs.lifecycle import Runs
+from arbiter.runs.records import Result, result_of
 from arbiter.runtime import Installation, Runtime
 from arbiter.store.append import Write
-from arbiter.store.events import Page, StoredEvent
+from arbiter.store.events import StoredEvent
 from arbiter.store.idempotency import Idempotency
 from arbiter.store.log import Writable
 from arbiter.store.read import read_all
 from arbiter.store.streams import Stream, StreamRef, find_stream
 from arbiter.web import named_readers
 
+T = TypeVar("T")
+
 
 class Target:
-    """None of this starts background work, so a script or a task worker may use all of it."""
+    """Only `start` begins background work, so a script or a task worker may use all the rest.
+
+    An agent may call from a real thread, so the work is done on the runtime's own.
+    """
 
     def __init__(self, installation: Installation, tenant: str) -> None:
         self.tenant, self.to_json = check_tenant(tenant), installation.to_json
         self._installation = installation
 
-    @property
-    def runtime(self) -> Runtime:
-        runtime = self._installation.runtime
-        runtime.prepare()
-        return runtime
-
-    @property
-    def log(self) -> Writable:
-        return self.runtime.log
+    def on_log(self, work: Callable[[Writable], T]) -> T:
+        return self._call(lambda runtime: work(runtime.log))
 
     def write(self, writes: Sequence[Write], session: AnySession | None = None) -> list[Any] | None:
         """All or none. With a session there are no answers yet."""
-        if session is None:
-            return [self.log.append(writes[0])] if len(writes) == 1 else self.log.append_all(writes)
-        self._write_with(session, writes)
-        return None
+        if session is not None:
+            self._write_with(session, writes)
+            return None
+        if len(writes) == 1:
+            return [self.on_log(lambda log: log.append(writes[0]))]
+        return self.on_log(lambda log: log.append_all(writes))
 
     def _write_with(self, session: AnySession, writes: Sequence[Write]) -> None:
-        write_with(session, self.runtime, writes)
+        write_with(session, self._call(lambda runtime: runtime), writes)
 
     def find(self, ref: StreamRef) -> Stream:
-        return find_stream(self.runtime.db, ref)
+        return self._call(lambda runtime: find_stream(runtime.db, ref))
 
-    def pages(self, ref: StreamRef) -> Iterable[Page]:
-        return read_all(self.runtime.db, ref, 0)
+    def result(self, stream: Stream) -> Result:
+        return self._call(lambda runtime: result_of(stream, read_all(runtime.db, stream.ref, 0)))
 
     def read(self, ref: StreamRef, start: Start, limit: int) -> list[tuple[StoredEvent, int]]:
-        return read_timed(self.runtime.db, ref, start, limit)[0]
+        return self._call(lambda runtime: read_timed(runtime.db, ref, start, limit)[0])
+
+    def start(self, agent: str, given: str, queue: bool) -> str:
+        executor = self._call(lambda runtime: runtime.service(Executor))
+        return self._call(lambda _: executor.orchestrate(self.tenant, agent, given, queue=queue)[0])
 
     def produce(self, ref: StreamRef, events: list[NewEvent], once: Idempotency | None) -> None:
-        self.runtime.service(Runs).produce(ref, events, once)
+        self._call(lambda runtime: runtime.service(Runs).produce(ref, events, once))
 
     def cancel(self, ref: StreamRef) -> None:
-        self.runtime.service(Executor).cancel(ref)
+        self._call(lambda runtime: runtime.service(Executor).cancel(ref))
 
     def disconnect(self, key: str) -> None:
-        named_readers.disconnect(self.runtime.db, key)
+        self._call(lambda runtime: named_readers.disconnect(runtime.db, key))
+
+    def _call(self, work: Callable[[Runtime], T]) -> T:
+        def prepared() -> T:
+            runtime.prepare()
+            return work(runtime)
+
+        runtime = self._installation.runtime
+        return runtime.home.call(prepared)

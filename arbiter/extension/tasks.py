@@ -16,7 +16,7 @@ from arbiter.errors import Conflict, Invalid, NotFound
 from arbiter.extension.retrying import retried
 from arbiter.extension.target import Target
 from arbiter.runs.lifecycle import open_for_producer, run_ref
-from arbiter.runs.records import Result, result_of
+from arbiter.runs.records import Result
 from arbiter.store.append import Plan, Write
 from arbiter.store.streams import StreamRef
 from arbiter.web.inputs import load
@@ -28,7 +28,9 @@ LONGEST_POLL_SECONDS = 0.25
 
 def open_run(target: Target, lease_seconds: float) -> str:
     given = load(OpenRequest(), {"lease_seconds": lease_seconds}, "open_run")
-    return str(open_for_producer(target.log, target.tenant, **given)["request_id"])
+    return str(
+        target.on_log(partial(open_for_producer, tenant=target.tenant, **given))["request_id"]
+    )
 
 
 def write_run(target: Target, request_id: str) -> AbstractContextManager[RunWriter]:
@@ -46,12 +48,12 @@ def write_run(target: Target, request_id: str) -> AbstractContextManager[RunWrit
 def write_log(target: Target, task: str, lease_seconds: float) -> Iterator[LogWriter]:
     load(TaskPath(), {"taskName": task}, "write_log")
     given = load(OpenRun(), {"lease_seconds": lease_seconds}, "write_log")
-    run_id = logs.open_log(target.log, target.tenant, task, **given)["id"]
+    run_id = target.on_log(lambda log: logs.open_log(log, target.tenant, task, **given))["id"]
     ref = logs.log_ref(target.tenant, task, run_id)
 
     def write(plan: Plan, repeatable: bool = False) -> None:
         retried(
-            lambda once: target.log.append(Write(ref, plan, once=None if repeatable else once)),
+            lambda once: target.write([Write(ref, plan, once=None if repeatable else once)]),
             PATIENCE_SECONDS,
         )
 
@@ -80,7 +82,7 @@ def result(target: Target, request_id: str, timeout: float | None) -> Result:
     while not (stream := target.find(ref)).closed and (left := until - time.monotonic()) > 0:
         time.sleep(min(pause, left))
         pause = min(pause * 1.5, LONGEST_POLL_SECONDS)
-    return result_of(stream, target.pages(ref))
+    return target.result(stream)
 
 
 def _run(target: Target, request_id: str) -> StreamRef:

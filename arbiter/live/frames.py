@@ -52,6 +52,10 @@ class Frames:
     #: How long nothing is sent before the closing frame, so that it arrives in a read of its own.
     quiet_before_closing_seconds: float = 0
 
+    #: Set while a clean end would pass for the stream's own, with a client that does not resume.
+    #: A worker that leaves then keeps the reader as long as it can, and breaks the connection.
+    must_finish = False
+
     def opening(self) -> str:
         return "" if self.opening_id is None else frame(id=self.opening_id)
 

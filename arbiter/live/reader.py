@@ -41,6 +41,7 @@ class Reader:
         expires_in: float | None = None,
         key_id: str | None = None,
         sock: socket.socket | None = None,
+        lingers: bool = False,
     ) -> None:
         now = time.monotonic()
         self.heartbeat_seconds = heartbeat_seconds
@@ -49,6 +50,8 @@ class Reader:
         self.expires_at = math.inf if expires_in is None else now + expires_in
         self.key_id = key_id
         self.sock = sock
+        #: Whether a worker that leaves keeps this reader until its last moment.
+        self.lingers = lingers
         self.ending: Ending | None = None
         self.ended_at = math.inf
         #: Set when a batch found no room. The reader then goes back to the table.

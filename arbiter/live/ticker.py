@@ -55,10 +55,11 @@ class Ticker:
                 del self._by_descriptor[descriptor]
                 self._poll.unregister(descriptor)
 
-    def drain(self) -> None:
+    def drain(self, lingering: bool = False) -> None:
         self.draining = True
         for reader in self.readers:
-            reader.end(Ending.INTERRUPTED)
+            if lingering or not reader.lingers:
+                reader.end(Ending.INTERRUPTED)
 
     def tick(self) -> None:
         with self._lock:

@@ -1,144 +1,179 @@
-"""One agent at work: a task that runs it, and a task that stores what it yields."""
+"""One attempt at a run: calling its agent on a greenlet, a real thread or the asyncio loop."""
 
-import queue
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
-from functools import partial
-from typing import Any, NamedTuple
+import asyncio
+import inspect
+import json
+import time
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
 
-from arbiter import concurrency
+from arbiter import concurrency, jsontext, threads
 from arbiter.agents.agent import Agent, Finished, Run
-from arbiter.errors import AgentFailed, ArbiterError, Conflict, NotFound, Unavailable
-from arbiter.jsontext import Convert
+from arbiter.errors import AgentFailed, ArbiterError, Unavailable
 from arbiter.output import as_event, describe_failure
-from arbiter.postgres.database import Transaction
 from arbiter.runs.host_session import HostSession
-from arbiter.runs.lifecycle import Runs, require_running, text_source
-from arbiter.store.append import Change, Write
+from arbiter.runs.inputs import last_user_text, load_input
+from arbiter.runs.lifecycle import Ending, Runs, text_source
+from arbiter.runs.ownership import attempt_of
+from arbiter.runs.records import stored_output
+from arbiter.runs.storing import RETRY_SECONDS, Storing
 from arbiter.store.events import NewEvent
-from arbiter.store.streams import Stream, StreamRef
+from arbiter.store.read import read_all
+from arbiter.store.streams import Stream
 
-#: How far an agent may run ahead of the database.
-QUEUED_EVENTS = 256
-QUEUED_CHARACTERS = 4 * 2**20
-RETRY_SECONDS = 0.25
-
-
-class _Returned(NamedTuple):
-    error: str | None
-    members: Mapping[str, Any] | None = None
+#: How often an agent that is too far ahead of the database looks whether it may go on.
+FULL_SECONDS = 0.002
+_SURELY_SMALL = 2**16
+_FAILED = "the agent failed"
 
 
 class Execution:
-    def __init__(self, runs: Runs, ref: StreamRef, name: str, agent: Agent, message: str) -> None:
-        self.ref = ref
+    def __init__(
+        self, runs: Runs, claimed: Stream, agent: Agent, on_exit: Callable[[], object]
+    ) -> None:
+        self.ref, self.attempt = claimed.ref, attempt_of(claimed)
         self.begun = False
-        self._runs, self._name, self._agent = runs, name, agent
-        self._run = Run(message, ref.name, ref.tenant)
-        self._yielded = concurrency.new_queue(QUEUED_EVENTS)
-        self._yielded_size = self._stored_size = 0
-        self._task: concurrency.Task | None = None
+        self._runtime, self._claimed, self._agent, self._on_exit = (
+            runs.runtime,
+            claimed,
+            agent,
+            on_exit,
+        )
+        self._installation, self._name = runs.runtime.installation, claimed.details["agent"]
+        self._storing = Storing(runs, claimed, self.cancel)
+        self._cancelled = concurrency.new_event()
+        self._interrupt: Callable[[], object] = lambda: None
+        self._text_start = jsontext.dumps(text_source(self._name) | {"delta": ""})[:-3]
+        self._ending = Ending("the agent exited")
 
-    def begin(self, last_seq: int, on_exit: Callable[[], object]) -> None:
+    def begin(self, given: str | None = None) -> None:
+        """`given` is the run's input, if this process has it at hand."""
         self.begun = True
-        self._task = concurrency.spawn(self._run_agent)
-        concurrency.spawn(self._store, last_seq, on_exit)
+        task = concurrency.spawn(self._start, given)
+        if not (self._agent.is_async or self._agent.thread):
+            self._interrupt = lambda: concurrency.interrupt(task)
 
     def cancel(self) -> None:
-        """Stop the agent. Whoever calls this sees to it that the run gets its `done`."""
-        if not self._run.cancelled.is_set():
-            self._run.cancelled.set()
-            if self._task is not None:
-                concurrency.interrupt(self._task)
-            with suppress(queue.Full):
-                self._yielded.put_nowait(_Returned(None))
+        """Stop the agent. Whoever calls this sees to it that the run ends or is released."""
+        self._storing.stopped = True
+        if not self._cancelled.is_set():
+            self._cancelled.set()
+            self._interrupt()
+            self._on_exit()
 
-    def _run_agent(self) -> None:
-        error: str | None = "the agent exited"
-        members = None
+    def _start(self, given: str | None) -> None:
+        run = None
         try:
-            installation = self._runs.runtime.installation
-            with installation.app.app_context():
-                session = HostSession(installation.app, self._name)
-                answer = self._agent.function(self._run)
-                members = self._collect(
-                    iter([answer] if isinstance(answer, str) else answer),
-                    session,
-                    installation.to_json,
-                )
-            error = None
-        except (AgentFailed, ArbiterError) as failure:
-            error = str(failure)
-        except (Exception, SystemExit) as failure:
-            concurrency.log_failure(f"Agent {self._name!r}", failure)
-            error = describe_failure(failure)
-        finally:
-            self._hand_over(_Returned(error, members))
+            while run is None and not self._cancelled.is_set():
+                try:
+                    run = self._make_run(given)
+                except Unavailable:
+                    self._cancelled.wait(RETRY_SECONDS)
+        except Exception as error:
+            concurrency.log_failure("Reading a run's input", error)
+            self._storing.finish(Ending("the request's input cannot be read"))
+        if run and self._agent.is_async:
+            threads.async_loop().call_soon(lambda: self._create_task(run))
+        elif run and self._agent.thread:
+            threads.start_real_thread(lambda: self._run(run))
+        elif run:
+            self._run(run)
 
-    def _collect(
-        self, items: Iterator[object], session: HostSession, to_json: Convert
-    ) -> Mapping[str, Any] | None:
-        """Hand over all that the agent yields. The result is what it adds to `done`."""
-        source = text_source(self._name)
+    def _make_run(self, given: str | None) -> Run:
+        db, ref = self._runtime.db, self.ref
+        asked = json.loads(given or load_input(db, self._claimed.id) or "")
+        messages = asked["messages"]
+        text, events = stored_output(read_all(db, ref, 0) if self.attempt > 1 else ())
+        first = (last_user_text(messages), ref.name, ref.tenant, self._cancelled)
+        return Run(*first, messages, asked["data"], self.attempt, text, events)
+
+    def _run(self, run: Run) -> None:
+        with self._running() as session:
+            answer: Any = self._agent.function(run)
+            items = iter([answer] if isinstance(answer, str) else answer)
+            try:
+                while not self._storing.stopped:
+                    self._take(next(items), session)
+                    while self._storing.full:
+                        time.sleep(FULL_SECONDS)
+            except StopIteration as end:
+                members = end.value.members if isinstance(end.value, Finished) else None
+                self._ending = Ending(members=members)
+            finally:
+                if close := getattr(items, "close", None):
+                    close()
+
+    def _create_task(self, run: Run) -> None:
+        task = asyncio.ensure_future(self._run_async(run))
+        self._interrupt = lambda: threads.async_loop().call_soon(task.cancel)
+        if self._cancelled.is_set():
+            task.cancel()
+
+    async def _run_async(self, run: Run) -> None:
+        with self._running() as session:
+            items = _async_items(self._agent.function(run))
+            try:
+                async for item in items:
+                    self._take(item, session)
+                    while self._storing.full:
+                        await asyncio.sleep(FULL_SECONDS)
+                    if self._storing.stopped:  # Wait for the cancel, so it cannot hit `finally`.
+                        await asyncio.Future()
+                self._ending = Ending()
+            finally:
+                if close := getattr(items, "aclose", None):
+                    await close()
+
+    @contextmanager
+    def _running(self) -> Iterator[HostSession]:
+        """An app context for the agent. However the block ends, the run's end is then stored."""
+        app = self._installation.app
         try:
-            while not self._run.cancelled.is_set():
-                event = as_event(next(items), source, to_json, "the agent yielded")
-                session.let_go()
-                if event:
-                    self._hand_over(event)
-            return None
-        except StopIteration as end:
-            return end.value.members if isinstance(end.value, Finished) else None
+            with app.app_context():
+                try:
+                    yield HostSession(app, self._name)
+                except (Exception, SystemExit) as failure:
+                    self._ending = self._ending_for(failure)
         finally:
-            if close := getattr(items, "close", None):
-                close()
+            self._storing.finish(self._ending)
 
-    def _hand_over(self, item: NewEvent | _Returned) -> bool:
-        while not self._run.cancelled.is_set():
-            if self._yielded_size - self._stored_size > QUEUED_CHARACTERS:
-                self._run.cancelled.wait(0.01)
-                continue
-            with suppress(queue.Full):
-                self._yielded.put(item, timeout=RETRY_SECONDS)
-                self._yielded_size += len(item.data) if isinstance(item, NewEvent) else 0
-                return True
-        return False
+    def _take(self, item: object, session: HostSession) -> None:
+        event: NewEvent | None
+        if type(item) is str and 0 < len(item) < _SURELY_SMALL:
+            event = NewEvent("text", f"{self._text_start}{jsontext.dumps(item)}}}")
+        else:
+            source = text_source(self._name)
+            event = as_event(item, source, self._installation.to_json, "the agent yielded")
+        if event:
+            self._storing.put(event)
+        session.let_go()
 
-    def _store(self, last_seq: int, on_exit: Callable[[], object]) -> None:
+    def _ending_for(self, failure: BaseException) -> Ending:
+        if isinstance(failure, AgentFailed):
+            return Ending(str(failure))
+        handlers, logger = self._installation.error_handlers, self._installation.app.logger
+        if not (handlers and isinstance(failure, Exception)):
+            if not isinstance(failure, ArbiterError):
+                concurrency.log_failure(f"Agent {self._name!r}", failure)
+            return Ending(describe_failure(failure), private=True)
+        logger.error("Agent %r failed in request %s", self._name, self.ref.name, exc_info=failure)
         try:
-            while not self._run.cancelled.is_set():
-                events = [self._yielded.get()]
-                events += [self._yielded.get() for _ in range(self._yielded.qsize())]
-                returns = [item for item in events if isinstance(item, _Returned)]
-                if events := events[: len(events) - len(returns)]:
-                    self._retry_while_unavailable(partial(self._append, events, last_seq))
-                    last_seq += len(events)
-                if returns:
-                    error, members = returns[0]
-                    self._retry_while_unavailable(
-                        partial(self._runs.end, self.ref, error, members=members)
-                    )
-                    return
-        except (Conflict, NotFound):
-            pass  # Someone else has ended the run.
-        finally:
-            self.cancel()
-            on_exit()
+            message = handlers[-1](failure)
+        except Exception:
+            logger.exception("The agent_errorhandler failed")
+            message = None
+        return (
+            Ending(message)
+            if isinstance(message, str) and message
+            else Ending(_FAILED, private=True)
+        )
 
-    def _append(self, events: list[NewEvent], last_seq: int) -> None:
-        def plan(_tx: Transaction, stream: Stream) -> Change:
-            # Nobody else writes here, so a later seq is an attempt whose answer was lost.
-            stored = require_running(stream).last_seq > last_seq
-            return Change(stream, () if stored else events)
 
-        size = sum(len(event.data) for event in events)
-        self._runs.runtime.log.append(Write(self.ref, plan, size=size))
-        self._stored_size += size
+def _async_items(answer: Any) -> AsyncIterator[Any]:
+    """An `async def` with no `yield` answers with what it returns."""
 
-    def _retry_while_unavailable(self, write: Callable[[], None]) -> None:
-        """A run outlasts an outage of the database."""
-        while not self._run.cancelled.is_set():
-            with suppress(Unavailable):
-                return write()
-            self._run.cancelled.wait(RETRY_SECONDS)
-        return None
+    async def returned() -> AsyncIterator[Any]:
+        yield await answer
+
+    return returned() if inspect.isawaitable(answer) else aiter(answer)

@@ -1,7 +1,7 @@
-"""The agent runs that this worker executes, kept in step with what the database says it owns."""
+"""The agent runs that this process executes, kept in step with what the database says it owns."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 
@@ -9,36 +9,50 @@ from arbiter import concurrency
 from arbiter.agents.agent import Agent
 from arbiter.agents.registry import find_agent
 from arbiter.errors import Conflict, Invalid, NotFound, OverLimit, Unavailable
-from arbiter.postgres.database import Transaction
+from arbiter.runs import ownership
 from arbiter.runs.execution import Execution
-from arbiter.runs.lifecycle import INTERRUPTED, KIND, Runs, opening, run_ref
+from arbiter.runs.launcher import Launcher
+from arbiter.runs.lifecycle import CANCELED, WAITING_HINT, Runs, run_ref
 from arbiter.runtime import Runtime, Service
-from arbiter.store.append import Write
 from arbiter.store.idempotency import Idempotency, create_once
-from arbiter.store.leases import owned_streams
-from arbiter.store.streams import StreamRef
+from arbiter.store.streams import Stream, StreamRef
 
-#: Takes a tenant, an agent's name, the agent and a message, and returns the request's id.
-Launch = Callable[[str, str, Agent, str], str]
+#: A hint tells of a waiting run. This poll is for a lost hint, and for room that has come free.
+CLAIM_POLL_SECONDS = 1.0
+#: Few enough for several workers to share a burst.
+CLAIM_RUNS = 10
 
 
 class Executor(Service):
     def __init__(self, runtime: Runtime) -> None:
         super().__init__(runtime)
-        self._runs = runtime.service(Runs)
+        self.runs = runtime.service(Runs)
         self._lock = concurrency.new_lock()
-        self._executions: dict[StreamRef, Execution] = {}
+        #: By attempt too: a process that was frozen may be the one that claims its run again.
+        self._executions: dict[tuple[StreamRef, int], Execution] = {}
         self._reconciled_at = 0.0
+        self._wake = concurrency.new_event()
 
     def gauges(self) -> dict[str, int]:
-        return {"agent_runs": len(self._executions)}
+        return {"agent_runs": self.running}
+
+    @property
+    def running(self) -> int:
+        return len(self._executions)
 
     @property
     def room(self) -> int:
-        return self.runtime.settings.max_agent_runs - len(self._executions)
+        settings = self.runtime.settings
+        if not settings.run_agents or self.runtime.ticker.draining:
+            return 0
+        return settings.max_agent_runs - len(self._executions)
 
     def start(self) -> None:
-        self.runtime.jobs.every(0.25, self._reconcile)
+        if self.runtime.settings.run_agents:
+            self.runtime.hub.watchers[WAITING_HINT] = self._wake.set
+            self._wake.set()
+            self.runtime.jobs.every(CLAIM_POLL_SECONDS, self._claim, self._wake)
+            self.runtime.jobs.every(0.25, self._reconcile)
 
     def stop(self, until: float) -> None:
         while self._executions and time.monotonic() < until:
@@ -47,15 +61,16 @@ class Executor(Service):
         for execution in left:
             execution.cancel()
         for execution in left:
-            self._interrupt(execution.ref)
+            self._give_up(execution.ref, execution.attempt)
 
     def orchestrate(
         self,
         tenant: str,
         name: str,
-        message: str,
+        given: str,
         once: Idempotency | None = None,
         resuming: bool = False,
+        queue: bool = False,
     ) -> tuple[str, bool]:
         """Start a run. Returns its id, and whether it is new or one that `once` began before."""
         agent = find_agent(self.runtime.installation.agents, name, tenant)
@@ -63,57 +78,70 @@ class Executor(Service):
         def create() -> str:
             if resuming:  # The cursor is of another run, and would hide the start of this one.
                 raise Invalid("Last-Event-ID", "resumes a run only with its Idempotency-Key")
-            return launch(tenant, name, agent, message)
+            return launcher.open(tenant, name, agent, given).ref.name
 
-        with self.launching() as (tx, launch):
-            request_id = create_once(tx, once, create)
-            return request_id, bool(tx.after_commit)
+        with self.launching(queue) as launcher:
+            request_id = create_once(launcher.tx, once, create)
+            return request_id, bool(launcher.tx.after_commit)
 
     @contextmanager
-    def launching(self) -> Iterator[tuple[Transaction, Launch]]:
-        """A transaction in which to open runs. Their agents begin if, and after, it commits."""
-        opened: list[Execution] = []
-        worker_id = self.runtime.lease.fresh_id()  # It may renew, so not while rows are locked.
+    def launching(self, queue: bool = False) -> Iterator[Launcher]:
+        runtime, owner, launcher = self.runtime, None, None
+        if runtime.settings.run_agents and not queue:
+            if not runtime.started:
+                runtime.start()
+            owner = runtime.lease.fresh_id()  # It may renew, so not while rows are locked.
         try:
-            with self.runtime.db.transaction() as tx:
-                yield tx, partial(self._launch, tx, worker_id, opened)
+            with runtime.db.transaction() as tx:
+                yield (launcher := Launcher(self.runs, tx, owner, self._admit))
         finally:
-            for execution in opened:
+            for execution in launcher.executions if launcher else ():
                 if not execution.begun:
-                    del self._executions[execution.ref]
+                    execution.cancel()
+
+    def _admit(self, claimed: Stream, agent: Agent) -> Execution:
+        key = claimed.ref, ownership.attempt_of(claimed)
+        with self._lock:
+            if self.runtime.ticker.draining:
+                raise Unavailable("the server is shutting down; try again shortly")
+            if self.room <= 0:
+                raise OverLimit("this worker runs as many agents as it may; try again shortly")
+            self._executions[key] = Execution(self.runs, claimed, agent, partial(self._remove, key))
+            return self._executions[key]
 
     def cancel(self, ref: StreamRef) -> None:
         """End a run of any worker's. Its own finds out when it next writes or reconciles."""
-        self._runs.end(ref, "canceled", state="canceled")
-        if execution := self._executions.get(ref):
-            execution.cancel()
+        self.runs.end(ref, CANCELED)
+        for execution in list(self._executions.values()):
+            if execution.ref == ref:
+                execution.cancel()
 
-    def _launch(
-        self,
-        tx: Transaction,
-        worker_id: str,
-        opened: list[Execution],
-        tenant: str,
-        name: str,
-        agent: Agent,
-        message: str,
-    ) -> str:
-        ref = run_ref(tenant)
-        if self.runtime.ticker.draining:
-            raise Unavailable("the server is shutting down; try again shortly")
-        with self._lock:
-            if self.room <= 0:
-                raise OverLimit("this worker runs as many agents as it may; try again shortly")
-            execution = self._executions[ref] = Execution(self._runs, ref, name, agent, message)
-        opened.append(execution)
-        plan = partial(opening, name, worker_id, None)
-        [request] = self.runtime.log.append_in(tx, Write(ref, plan, create=True))
-        forget = partial(self._executions.pop, ref)
-        tx.after_commit.append(partial(execution.begin, request["last_seq"], forget))
-        return ref.name
+    def _remove(self, key: tuple[StreamRef, int]) -> None:
+        if self.room <= 0:
+            self._wake.set()
+        self._executions.pop(key, None)
+
+    def _claim(self) -> bool:
+        if (room := min(self.room, CLAIM_RUNS)) <= 0:
+            return False
+        agents = self.runtime.installation.agents
+        wanted = []
+        for stream in ownership.waiting_runs(self.runtime.db, list(agents)):
+            agent = agents[stream.details["agent"]]
+            # An agent that is not resumable would begin again, and repeat what readers have.
+            if agent.allows(stream.ref.tenant) and (
+                agent.resumable or not ownership.attempt_of(stream)
+            ):
+                wanted.append(stream)
+        if not (oldest := wanted[:room]):
+            return False
+        with suppress(OverLimit), self.launching() as launcher:  # A request may take the room.
+            for stream in ownership.lock_waiting(launcher.tx, oldest):
+                launcher.claim(stream, agents[stream.details["agent"]])
+        return len(wanted) > len(oldest)
 
     def _reconcile(self) -> None:
-        """Stop the agents of runs that ended elsewhere, and end the runs that have no agent.
+        """Stop the agents of runs that are no longer ours, and give up the runs that have no agent.
 
         The second kind is left by a commit that succeeded while its answer was lost.
         """
@@ -121,14 +149,16 @@ class Executor(Service):
             return
         self._reconciled_at = time.monotonic()
         begun = [execution for execution in list(self._executions.values()) if execution.begun]
-        owned = {s.ref for s in owned_streams(self.runtime.db, KIND, self.runtime.lease.id)}
+        owned = ownership.attempts_owned_by(self.runtime.db, self.runtime.lease.id)
         for execution in begun:
-            if execution.ref not in owned:
+            if owned.get((execution.ref.tenant, execution.ref.name)) != execution.attempt:
                 execution.cancel()
-        for ref in owned - self._executions.keys():
-            self._interrupt(ref)
+        running = {(ref.tenant, ref.name, attempt) for ref, attempt in list(self._executions)}
+        for (tenant, name), attempt in owned.items():
+            if (tenant, name, attempt) not in running:
+                self._give_up(run_ref(tenant, name), attempt)
 
-    def _interrupt(self, ref: StreamRef) -> None:
+    def _give_up(self, ref: StreamRef, attempt: int) -> None:
         with suppress(Conflict, NotFound):
-            self._runs.end(ref, INTERRUPTED)
-            concurrency.log.warning("Ended the request %s, whose agent is not running", ref.name)
+            self.runs.give_up(ref, attempt)
+            concurrency.log.warning("Gave up the request %s, whose agent is not running", ref.name)

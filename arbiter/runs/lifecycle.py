@@ -13,20 +13,37 @@ from arbiter.errors import Conflict, Invalid, Unavailable
 from arbiter.output import ERROR_BYTES
 from arbiter.postgres.database import Transaction
 from arbiter.runs.coalesce import merge_text
+from arbiter.runs.inputs import forget_input
+from arbiter.runs.ownership import (
+    CLAIM_SECONDS,
+    KIND,
+    MAX_CRASHES,
+    OWNER_IS_GONE,
+    RESUMABLE,
+    UNCLAIMED,
+    require_attempt,
+    waiting,
+)
 from arbiter.runs.records import describe_request
 from arbiter.runtime import Runtime, Service
 from arbiter.store.append import Change, Write, adding
 from arbiter.store.events import Filter, NewEvent
 from arbiter.store.idempotency import Idempotency
-from arbiter.store.leases import end_lapsed
+from arbiter.store.leases import end_lapsed, sweep
 from arbiter.store.log import Writable, removal
 from arbiter.store.read import read_all
 from arbiter.store.streams import Stream, StreamRef
 from arbiter.store.upkeep.compaction import compact_next_page
 
-KIND = "request"
 INTERRUPTED = "request was interrupted by a server restart; reconnect to retry"
 ABANDONED = "the producer's lease lapsed before it finished the request"
+CRASHED = f"the request was given up after its worker had died {MAX_CRASHES} times"
+UNCLAIMED_ERROR = (
+    f"no worker claimed the request within {CLAIM_SECONDS} s; "
+    "is an `arbiter worker` running that has the agent {!r}, and has it room?"
+)
+#: The hint that a run is waiting.
+WAITING_HINT = "waiting"
 CONTENT_BYTES = 2**20
 
 _TEXT = Filter(types=frozenset({"text"}))
@@ -38,6 +55,21 @@ class Outcome:
     ok: bool
     content: str
     error: str
+
+
+@dataclass(frozen=True)
+class Ending:
+    """How the server ends a run. With no error, it has completed."""
+
+    error: str | None = None
+    state: str | None = None
+    #: Further members of `done`.
+    members: Mapping[str, Any] | None = None
+    #: Whether the error is an exception's own words, which a chat does not show.
+    private: bool = False
+
+
+CANCELED = Ending("canceled", "canceled")
 
 
 def run_ref(tenant: str, request_id: str | None = None) -> StreamRef:
@@ -59,9 +91,9 @@ def opening(
     agent: str, worker_id: str | None, lease_seconds: float | None, _tx: Transaction, stream: Stream
 ) -> Change:
     """Begin a run that belongs to a worker, or to a producer with a lease of its own."""
-    events = [_event("request_received", {"request_id": stream.ref.name, "agent": agent})]
+    events = [server_event("request_received", {"request_id": stream.ref.name, "agent": agent})]
     if worker_id:
-        events.append(_event("stream_start", text_source(agent)))
+        events.append(server_event("stream_start", text_source(agent)))
     stream = stream._replace(present=True, worker_id=worker_id, lease_seconds=lease_seconds)
     stream = stream.with_details(agent=agent, state="running")
     return Change(stream, events, describe_request(stream._replace(last_seq=len(events))))
@@ -81,10 +113,10 @@ class Runs(Service):
 
     def start(self) -> None:
         with suppress(Unavailable):
-            while self._end_lapsed():  # After a crash, the first request finds its run failed.
+            while self._sweep():  # After a crash, the first request finds its run failed.
                 pass
         self.runtime.expire_whole(KIND)
-        self.runtime.jobs.every(1, self._end_lapsed)
+        self.runtime.jobs.every(1, self._sweep)
         self.runtime.jobs.every(2, lambda: compact_next_page(self.runtime.db, KIND, merge_text))
 
     def produce(
@@ -105,35 +137,73 @@ class Runs(Service):
         write = Write(ref, plan, once=once, size=sum(len(event.data) for event in events))
         return self.runtime.log.append_alone(write) if ends else self.runtime.log.append(write)
 
-    def end(
-        self,
-        ref: StreamRef,
-        error: str | None = None,
-        state: str | None = None,
-        members: Mapping[str, Any] | None = None,
-    ) -> None:
-        """Write the server's own `done`. Raises Conflict if the run has ended already."""
-        done = {"ok": True} if error is None else {"ok": False, "error": cut(error, ERROR_BYTES)}
-        done.update(members or {})
-        self.runtime.log.append_alone(
-            Write(ref, lambda tx, stream: self._ending(tx, stream, done, state=state))
-        )
+    def end(self, ref: StreamRef, ending: Ending, attempt: int | None = None) -> None:
+        """Write the server's own `done`. Raises Conflict if the run, or that attempt, is over."""
 
-    def delete(self, ref: StreamRef) -> None:
         def plan(tx: Transaction, stream: Stream) -> Change:
-            if not stream.or_not_found().closed:
-                for hook in self.on_end:
-                    hook(tx, Outcome(ref, False, "", "the request was deleted"))
-            return removal(tx, stream)
+            if attempt is not None:
+                require_attempt(require_running(stream), attempt)
+            return self.ending(ending, tx, stream)
 
         self.runtime.log.append_alone(Write(ref, plan))
 
-    def _end_lapsed(self) -> bool:
-        def plan(tx: Transaction, stream: Stream) -> Change:
-            error = INTERRUPTED if stream.worker_id else ABANDONED
-            return self._ending(tx, stream, {"ok": False, "error": error})
+    def give_up(self, ref: StreamRef, attempt: int) -> None:
+        """For an owner that cannot go on: a resumable run is released, and any other fails."""
 
-        return end_lapsed(self.runtime.log, KIND, plan)
+        def plan(tx: Transaction, stream: Stream) -> Change:
+            if require_attempt(require_running(stream), attempt).worker_id == RESUMABLE:
+                return self._releasing(tx, stream, "left")
+            return self.ending(Ending(INTERRUPTED), tx, stream)
+
+        self.runtime.log.append_alone(Write(ref, plan))
+
+    def delete(self, ref: StreamRef) -> None:
+        self.runtime.log.append_alone(Write(ref, self.deleting))
+
+    def deleting(self, tx: Transaction, stream: Stream) -> Change:
+        if not stream.or_not_found().closed:
+            for hook in self.on_end:
+                hook(tx, Outcome(stream.ref, False, "", "the request was deleted"))
+        forget_input(tx, stream.id)
+        return removal(tx, stream)
+
+    def ending(self, ending: Ending, tx: Transaction, stream: Stream) -> Change:
+        done: dict[str, Any] = {"ok": ending.error is None}
+        if ending.error is not None:
+            done["error"] = cut(ending.error, ERROR_BYTES)
+        if ending.private:
+            stream = stream.with_details(private_error=True)
+        return self._ending(tx, stream, {**done, **(ending.members or {})}, state=ending.state)
+
+    def leave_waiting(self, tx: Transaction, stream: Stream) -> Stream:
+        tx.after_commit.append(lambda: self.runtime.log.hints.send({WAITING_HINT: 0}))
+        return waiting(tx, stream)
+
+    def _releasing(self, tx: Transaction, stream: Stream, reason: str) -> Change:
+        counts = self.runtime.log.counts
+        tx.after_commit.append(lambda: counts.update([f"run_handovers_total:{reason}"]))
+        return Change(self.leave_waiting(tx, stream))
+
+    def _sweep(self) -> bool:
+        """Deal with the runs whose owner is gone, and those that nobody claims."""
+
+        def lapsed(tx: Transaction, stream: Stream) -> Change:
+            return self.ending(Ending(INTERRUPTED if stream.worker_id else ABANDONED), tx, stream)
+
+        def crashed(tx: Transaction, stream: Stream) -> Change:
+            if (crashes := stream.details.get("crashes", 0) + 1) >= MAX_CRASHES:
+                return self.ending(Ending(CRASHED), tx, stream)
+            return self._releasing(tx, stream.with_details(crashes=crashes), "died")
+
+        def unclaimed(tx: Transaction, stream: Stream) -> Change:
+            return self.ending(Ending(UNCLAIMED_ERROR.format(stream.details["agent"])), tx, stream)
+
+        log = self.runtime.log
+        return (
+            end_lapsed(log, KIND, lapsed)
+            | sweep(log, KIND, OWNER_IS_GONE, crashed, "The owner of the resumable %s %s is gone")
+            | sweep(log, KIND, UNCLAIMED, unclaimed, "Ended the %s %s, which no worker claimed")
+        )
 
     def _ending(
         self,
@@ -151,8 +221,8 @@ class Runs(Service):
         done |= {"request_id": stream.ref.name} | given
         events = list(before)
         if stream.worker_id:
-            events.append(_event("stream_end", text_source(stream.details["agent"])))
-        events.append(_event("done", done))
+            events.append(server_event("stream_end", text_source(stream.details["agent"])))
+        events.append(server_event("done", done))
         error = done.get("error") or ""
         error = cut(error if isinstance(error, str) else jsontext.dumps(error), ERROR_BYTES)
         state = state or ("completed" if done["ok"] else "failed")
@@ -163,7 +233,7 @@ class Runs(Service):
         return adding(closed, events)
 
 
-def _event(event_type: str, data: object) -> NewEvent:
+def server_event(event_type: str, data: object) -> NewEvent:
     return NewEvent(event_type, jsontext.dumps(data))
 
 

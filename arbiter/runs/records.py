@@ -1,13 +1,17 @@
 """What a run looks like from outside."""
 
+import json
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 from arbiter import jsontext
+from arbiter.output import Event
 from arbiter.runs.coalesce import merge_text
 from arbiter.store.events import Page
 from arbiter.store.streams import Stream
+
+SERVERS_TYPES = frozenset({"request_received", "stream_start", "stream_end", "resumed", "done"})
 
 
 def describe_request(stream: Stream) -> dict[str, Any]:
@@ -45,3 +49,14 @@ def result_of(stream: Stream, pages: Iterable[Page]) -> Result:
     details = stream.details
     whole = "".join(text) or (content if isinstance(content, str) else "")
     return Result(details["state"], whole, details.get("error") or None)
+
+
+def stored_output(pages: Iterable[Page]) -> tuple[str, list[Event]]:
+    """What a run's agent has yielded so far: its text, and its other events."""
+    text, events = [], []
+    for row in (row for page in pages for row in merge_text(page)):
+        if row.type == "text":
+            text.append(json.loads(row.data)["delta"])
+        elif row.type not in SERVERS_TYPES:
+            events.append(Event(row.type, json.loads(row.data)))
+    return "".join(text), events

@@ -7,7 +7,7 @@ may wait. So one slow stream delays no other.
 
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import psycopg2
 
@@ -32,18 +32,11 @@ Apply = Callable[[Transaction, dict[str, Stream], Sequence[Write]], list[Any]]
 Committed = Callable[[list[Page], int], None]
 
 
-class _Pending:
-    __slots__ = ("deadline", "done", "outcome", "write")
-
-    def __init__(self, write: Write) -> None:
-        self.write = write
-        self.deadline = time.monotonic() + WAIT_SECONDS
-        self.done = concurrency.new_event()
-        self.outcome: Any = None
-
-    def settle(self, outcome: Any) -> None:
-        self.outcome = outcome
-        self.done.set()
+class _Pending(NamedTuple):
+    write: Write
+    deadline: float
+    #: Is given the write's answer, or its error.
+    settle: Callable[[Any], None]
 
 
 class GroupCommit:
@@ -59,26 +52,38 @@ class GroupCommit:
 
     def submit(self, write: Write) -> Any:
         """The write's answer, once it is committed."""
-        pending = _Pending(write)
+        outcomes, done = [], concurrency.new_event()
+
+        def settle(outcome: Any) -> None:
+            outcomes.append(outcome)
+            done.set()
+
+        self.begin(write, settle)
+        done.wait()
+        if isinstance(outcomes[0], Exception):
+            raise outcomes[0]
+        return outcomes[0]
+
+    def begin(self, write: Write, then: Callable[[Any], None]) -> None:
+        """Queue a write. `then` gets its answer or its error, and must neither wait nor raise."""
+
+        def settle(outcome: Any) -> None:
+            with self._lock:
+                self._waiting_bytes -= write.size
+            then(outcome)
+
+        pending = _Pending(write, time.monotonic() + WAIT_SECONDS, settle)
         with self._lock:
-            if self._waiting_bytes + write.size > WAITING_BYTES:
-                raise Unavailable("too many writes are waiting; try again shortly")
             self._waiting_bytes += write.size
-            if write.size > LARGE_BYTES or write.ref.key in self._lane_queues:
+            if self._waiting_bytes > WAITING_BYTES:
+                settle(Unavailable("too many writes are waiting; try again shortly"))
+            elif write.size > LARGE_BYTES or write.ref.key in self._lane_queues:
                 self._move_to_lane(pending)
             else:
                 self._waiting.append(pending)
                 if not self._running:
                     self._running = True
                     concurrency.spawn(self._run_group)
-        try:
-            pending.done.wait()
-        finally:
-            with self._lock:
-                self._waiting_bytes -= write.size
-        if isinstance(pending.outcome, Exception):
-            raise pending.outcome
-        return pending.outcome
 
     def _run_group(self) -> None:
         while True:

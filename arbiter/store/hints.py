@@ -10,11 +10,13 @@ import os
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from weakref import WeakSet
 
 from arbiter import concurrency
 from arbiter.errors import Unavailable
 from arbiter.postgres.database import Database
+from arbiter.threads import Home
 
 CHANNEL = "arbiter"
 #: The origin of a hint that no worker can have heard of already.
@@ -47,8 +49,8 @@ def parse_hints(payload: str) -> tuple[str, dict[str, int]]:
 class Hints:
     """Sends a process's hints in the background. Those that come during a NOTIFY share the next."""
 
-    def __init__(self, db: Database, origin: str) -> None:
-        self._db, self._origin, self._pid = db, origin, os.getpid()
+    def __init__(self, db: Database, origin: str, home: Home) -> None:
+        self._db, self._origin, self._home, self._pid = db, origin, home, os.getpid()
         self._lock = concurrency.new_lock()
         self._unsent: dict[str, int] = {}
         #: Is set once what is unsent now has been tried.
@@ -65,6 +67,9 @@ class Hints:
         if run:
             with suppress(Exception):
                 return run(*notify_sql(last_seqs, self._origin))
+        return self._home.call_soon(partial(self._send_in_background, last_seqs))
+
+    def _send_in_background(self, last_seqs: Mapping[str, int]) -> None:
         with self._lock:
             self._gather(last_seqs)
             tried = self._tried
@@ -74,7 +79,6 @@ class Hints:
         # A task worker's process may end at any moment after this, and run no exit handler.
         if not concurrency.cooperative() and not self._stuck:
             self._stuck = not tried.wait(THREAD_WAIT_SECONDS)
-        return None
 
     def close(self) -> None:
         """Send what is left, if that can be done soon."""

@@ -70,6 +70,8 @@ class WorkerLease:
         self._db, self._seconds, self._gauges = db, seconds, gauges
         self._mutex = concurrency.FairSemaphore()
         self._renewed_at = -math.inf
+        #: Called after each renewal, with the lease's id.
+        self.on_renewal: Callable[[str], None] = lambda lease_id: None
 
     def acquire(self) -> None:
         """Take a lease, and end those of the processes on this host that are provably dead."""
@@ -104,6 +106,7 @@ class WorkerLease:
                 self._db.query(_REGISTER, self._row(new_id))
                 self.id = new_id
             self._renewed_at = began
+            self.on_renewal(self.id)
             self._db.query(_RECORD_UPTIME, self._row(self.id))
 
     def fresh_id(self) -> str:
@@ -127,28 +130,33 @@ class WorkerLease:
 
 
 def lapsed_streams(db: Queryable, kind: str) -> list[Stream]:
-    return select_streams(db, f"kind = %s AND {_LAPSED} LIMIT 100", [kind])
+    return _matching(db, kind, _LAPSED)
 
 
 def end_lapsed(store: Log, kind: str, ending: Plan) -> bool:
     """Apply `ending` to some streams whose owner is gone, and say whether there were any."""
+    return sweep(store, kind, _LAPSED, ending, "Ended the %s %s, whose owner is gone")
+
+
+def sweep(store: Log, kind: str, condition: str, then: Plan, message: str) -> bool:
+    """Apply a plan to some streams that meet a condition, and say whether there were any."""
 
     def plan(tx: Transaction, stream: Stream) -> Change:
         # Asked again under the lock: the owner may be back, or another worker may have been first.
-        if not select_streams(tx, f"id = %s AND {_LAPSED}", [stream.id]):
-            raise Conflict("the lease has not lapsed")
-        return ending(tx, stream)
+        if not select_streams(tx, f"id = %s AND {condition}", [stream.id]):
+            raise Conflict("the condition no longer holds")
+        return then(tx, stream)
 
-    lapsed = lapsed_streams(store.db, kind)
-    for stream in lapsed:
+    found = _matching(store.db, kind, condition)
+    for stream in found:
         with suppress(Conflict):
             store.append_alone(Write(stream.ref, plan))
-            log.warning("Ended the %s %s, whose owner is gone", kind, stream.ref.name)
-    return bool(lapsed)
+            log.warning(message, kind, stream.ref.name)
+    return bool(found)
 
 
-def owned_streams(db: Queryable, kind: str, worker_id: str) -> list[Stream]:
-    return select_streams(db, "kind = %s AND worker_id = %s", [kind, worker_id])
+def _matching(db: Queryable, kind: str, condition: str) -> list[Stream]:
+    return select_streams(db, f"kind = %s AND {condition} LIMIT 100", [kind])
 
 
 def process_lives(pid: int) -> bool:

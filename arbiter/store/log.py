@@ -18,6 +18,7 @@ from arbiter.store.hints import Hints, RunSql
 from arbiter.store.idempotency import Idempotency, create_once
 from arbiter.store.plain_append import append_plain, count_events
 from arbiter.store.streams import Stream, StreamRef
+from arbiter.threads import Home
 
 
 class Writable(Protocol):
@@ -43,12 +44,17 @@ class Log:
         self.lease_seconds = lease_seconds
         self.pools = Pools(address, connections, lease_seconds)
         self.db = self.pools.shared
-        self.hints = Hints(self.pools.hints, self.origin)
+        self.home = Home()
+        self.hints = Hints(self.pools.hints, self.origin, self.home)
         self._group = GroupCommit(self.pools.group, self.pools.lanes, self._apply, self._committed)
 
     def append(self, write: Write) -> Any:
         """Commit a write together with its neighbours, and return its answer."""
         return self._group.submit(write)
+
+    def begin_append(self, write: Write, then: Callable[[Any], None]) -> None:
+        """The same without waiting. `then` gets the answer or the error, and must not wait."""
+        self._group.begin(write, then)
 
     def append_in(self, tx: Transaction, *writes: Write) -> list[Any]:
         """Make writes a part of `tx`, and return their answers. Any refusal is raised."""
@@ -77,7 +83,7 @@ class Log:
     def announce(self, pages: list[Page], run: RunSql | None = None) -> None:
         """Tell this process's readers of committed events, and then every other's."""
         if pages:
-            self.on_commit(pages)
+            self.home.call_soon(partial(self.on_commit, pages))
             self.hints.send({page.stream.ref.key: page.upto for page in pages}, run)
 
     def close(self) -> None:

@@ -2,16 +2,16 @@
 
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import chain, islice
-from typing import Any
+from typing import Any, NamedTuple
 
 from flask import request
 from werkzeug.http import parse_options_header
 
 from arbiter import decoding, jsontext
-from arbiter.checks import EVENT_FIELDS, MAX_BATCH_EVENTS, check_batch, check_event
+from arbiter.checks import EVENT_FIELDS, MAX_BATCH_EVENTS, MAX_EVENT_BYTES, check_batch, check_event
 from arbiter.errors import Invalid
 from arbiter.store.idempotency import Idempotency
 from arbiter.web.auth import current_tenant
@@ -46,40 +46,53 @@ def _text(part: Part, remedy: str) -> str:
 
 
 @contextmanager
-def _reading(text: str) -> Iterator[LargeJson]:
+def _reading(text: str, longest: int = MAX_EVENT_BYTES) -> Iterator[LargeJson]:
     try:
-        yield LargeJson(text)
+        yield LargeJson(text, longest)
     except json.JSONDecodeError as error:
         raise jsontext.malformed("body", error) from None
 
 
-def json_object(text: str, batch_field: str | None = None) -> dict[str, Any]:
+class Batch(NamedTuple):
+    """The field of a body that holds a long list of objects, and what refuses too many."""
+
+    field: str
+    check: Callable[[int, str], None] = check_batch
+    #: How long any one member of those objects may be.
+    longest: int = MAX_EVENT_BYTES
+
+
+def json_object(text: str, batch: Batch | None = None) -> dict[str, Any]:
     """A body's text as one object. An empty text is an empty object.
 
-    In a large body, a long array or object comes as a Verbatim, unless it is the `batch_field`.
+    In a large body, a long array or object comes as a Verbatim, unless it is the batch.
     """
     if len(text) <= WHOLE_CHARACTERS:
         found, *others = list(islice(jsontext.values(text, "body"), 2)) or [{}]
         if isinstance(found, dict) and not others:
-            if isinstance(batch := found.get(batch_field), list):
-                check_batch(len(batch))
+            if batch and isinstance(items := found.get(batch.field), list):
+                batch.check(len(items), f"body.{batch.field}")
             return found
     else:
-        with _reading(text) as reader:
+        with _reading(text, batch.longest if batch else MAX_EVENT_BYTES) as reader:
             found = {}
             for key in reader.keys("body") if reader.peek() == "{" else ():
                 where = f"body.{key[:100]}"
-                is_batch = key == batch_field and reader.peek() == "["
-                found[key] = list(_records(reader, where)) if is_batch else reader.value(where)
+                if batch and key == batch.field and reader.peek() == "[":
+                    found[key] = list(_records(reader, where, 0, batch.check))
+                else:
+                    found[key] = reader.value(where)
             if not reader.peek():
                 return found
     raise Invalid("body", "must be one JSON object")
 
 
-def _records(reader: LargeJson, where: str, before: int = 0) -> Iterator[Any]:
+def _records(
+    reader: LargeJson, where: str, before: int, check: Callable[[int, str], None] = check_batch
+) -> Iterator[Any]:
     """The items of an array, in a batch that has had `before` already."""
     for index, _ in enumerate(reader.members(), before):
-        check_batch(index + 1)
+        check(index + 1, where)
         yield reader.record(f"{where}[{index}]")
 
 

@@ -12,6 +12,8 @@ from arbiter.live.frames import retry_soon
 from arbiter.web.answers import event_stream, json_answer
 
 RETRY_AFTER_SECONDS = 1
+#: In the environ of a request whose route is never read by one.
+NOT_EVENT_SOURCE = "arbiter.not_event_source"
 
 _STATUSES: dict[type, int] = {
     errors.Invalid: 400,
@@ -46,7 +48,7 @@ class ErrorShape(Enum):
 
 def is_browser() -> bool:
     """`EventSource` can send no header of its own."""
-    return "HTTP_AUTHORIZATION" not in request.environ
+    return "HTTP_AUTHORIZATION" not in request.environ and NOT_EVENT_SOURCE not in request.environ
 
 
 def error_response(error: Exception, shape: ErrorShape, streams: bool = False) -> Response:

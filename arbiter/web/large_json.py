@@ -29,8 +29,8 @@ _CLOSERS = {"[": "]", "{": "}"}
 class LargeJson:
     """A place in a text. Its methods raise JSONDecodeError where the text is not JSON."""
 
-    def __init__(self, text: str) -> None:
-        self._text, self._at = text, 0
+    def __init__(self, text: str, longest: int = MAX_EVENT_BYTES) -> None:
+        self._text, self._at, self._longest = text, 0, longest
         self._pace = concurrency.Pace()
 
     def peek(self) -> str:
@@ -75,7 +75,7 @@ class LargeJson:
             return self._scalar()
         if (short := self._short()) is not None:
             return short
-        if json_scans.longer_than(MAX_EVENT_BYTES, self._text, self._at):
+        if json_scans.longer_than(self._longest, self._text, self._at):
             raise TooLarge(where, EVENT_TOO_LARGE)
         return Verbatim(self._rewrite(where, 1))
 

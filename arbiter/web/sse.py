@@ -1,8 +1,11 @@
 """The streaming response: admit a reader, follow for it, and let go of it however it ends."""
 
+import errno
 import re
+import socket
+import struct
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager
 
 from flask import Response, request
@@ -82,6 +85,7 @@ def sse_response(frames: Frames, *cursors: Cursor, wanted: Filter = EVERYTHING) 
         expires_in=grant.expires_at - time.time() if grant and grant.expires_at else None,
         key_id=grant.key_id if grant else None,
         sock=environ.get("gunicorn.socket") or environ.get("werkzeug.socket"),
+        lingers=frames.must_finish,
     )
     with reader_admitted() as cleanup:
         runtime.ticker.add(reader)
@@ -91,7 +95,27 @@ def sse_response(frames: Frames, *cursors: Cursor, wanted: Filter = EVERYTHING) 
         follower = Follower(reader, frames, cursors, wanted)
         chunks = follower.follow(runtime.hub, runtime.db, runtime.log.counts, runtime.standby)
         cleanup.callback(chunks.close)
+        if frames.must_finish:
+            unframed = environ.get("SERVER_PROTOCOL") == "HTTP/1.0"
+            chunks = _broken_if_cut(chunks, frames, reader.sock if unframed else None)
         return event_stream(_Body(chunks, cleanup.pop_all()))
+
+
+def _broken_if_cut(
+    chunks: Iterator[bytes], frames: Frames, unframed: socket.socket | None
+) -> Generator[bytes, None, None]:
+    """End without HTTP's last chunk, so that the client sees an error.
+
+    HTTP/1.0, which nginx speaks to us by default, has no chunks. There the socket is set to
+    be reset when it closes, which holds even if this process is killed.
+    """
+    if unframed:
+        unframed.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    yield from chunks
+    if frames.must_finish:  # WSGI servers take this for the peer's doing, and close in silence.
+        raise ConnectionResetError(errno.ECONNRESET, "the stream was cut before its end")
+    if unframed:
+        unframed.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 0, 0))
 
 
 class _Body:

@@ -4,10 +4,13 @@ A request is sent again only while the run has no output, so a reader never sees
 """
 
 import json
+import math
 import random
+import time
 from collections.abc import Generator, Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -44,6 +47,8 @@ class OpenAI:
     options: Mapping[str, Any] = field(default_factory=dict)
 
     def __call__(self, run: Run) -> Generator[str | Event, None, Finished | None]:
+        if any(event.type in ("tool_call", "token_usage") for event in run.events):
+            return None  # Those come last, so an earlier attempt had the whole answer.
         credentials = read_credentials(self.api_key_env, self.headers_env)
         try:
             with self._client(credentials) as http:
@@ -62,9 +67,10 @@ class OpenAI:
         base = urlsplit(self.base_url)
         return base._replace(path=f"{base.path.rstrip('/')}/chat/completions").geturl()
 
-    def _messages(self, run: Run) -> list[dict[str, str]]:
+    def _messages(self, run: Run) -> list[dict[str, Any]]:
         system = [{"role": "system", "content": self.system}] if self.system else []
-        return [*system, {"role": "user", "content": run.message}]
+        so_far = [{"role": "assistant", "content": run.text}] if run.text else []
+        return [*system, *run.messages, *so_far]
 
     def _ask_with_retries(
         self, http: httpx.Client, run: Run
@@ -80,7 +86,7 @@ class OpenAI:
         while not run.cancelled.is_set():
             answer = Answer()
             try:
-                yield from self._ask(http, request, answer)
+                yield from self._ask(http, request, answer, run)
                 return (yield from answer.finish())
             except Failure as failure:
                 if answer.has_output:
@@ -97,15 +103,24 @@ class OpenAI:
         return None
 
     def _ask(
-        self, http: httpx.Client, request: Mapping[str, Any], answer: Answer
+        self, http: httpx.Client, request: Mapping[str, Any], answer: Answer, run: Run
     ) -> Iterator[str | Event]:
+        stalls_at = math.inf
+
+        def wanted(_piece: bytes) -> bool:
+            """A thread cannot be interrupted, so it looks for itself, even at a mere comment."""
+            if time.monotonic() > stalls_at:
+                raise httpx.ReadTimeout("")
+            return not run.cancelled.is_set()
+
         try:
             with http.stream("POST", self._url(), content=json.dumps(request)) as response:
                 if not response.is_success:
                     with self._deadline():
                         raise status_failure(response)
-                chunks = read_chunks(response.iter_bytes())
+                chunks = read_chunks(takewhile(wanted, response.iter_bytes()))
                 while not answer.closed:
+                    stalls_at = time.monotonic() + self.timeout_seconds
                     with self._deadline():
                         chunk = next(chunks, None)
                     if chunk is None:

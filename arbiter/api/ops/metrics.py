@@ -21,6 +21,7 @@ GAUGES = {
     "readers": "Open event streams.",
     "followed_streams": "Streams with a reader, counted once for each worker.",
     "agent_runs": "Agents that are running.",
+    "waiting_runs": "Agent runs that wait for a worker to claim them.",
 }
 COUNTERS = {
     "appended_events_total": "Events stored, apart from those in a host's own transactions.",
@@ -30,6 +31,7 @@ COUNTERS = {
 }
 BY_OUTCOME = {
     "runs_total": ("Agent runs that ended.", ("completed", "failed", "canceled")),
+    "run_handovers_total": ("Resumable runs whose worker left or died.", ("left", "died")),
     "webhook_attempts_total": ("Webhook attempts.", ("delivered", "retrying", "failed")),
 }
 

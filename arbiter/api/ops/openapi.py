@@ -55,7 +55,10 @@ def _describe(app: Flask) -> dict[str, Any]:
     spec.components.security_scheme("key", {"type": "http", "scheme": "bearer"})
     spec.components.security_scheme("ticket", {"type": "apiKey", "in": "query", "name": "ticket"})
     for rule in app.url_map.iter_rules():
-        if api := api_of(rule.endpoint):
+        # A host's own chat routes are behind its own login, and declare nothing.
+        if (api := api_of(rule.endpoint)) and contract_of(
+            app.view_functions[rule.endpoint]
+        ).answers:
             [method] = (rule.methods or set()) - {"HEAD", "OPTIONS"}
             operation = _operation(plugin, api, rule, method, app.view_functions[rule.endpoint])
             spec.path(_VARIABLE.sub(r"{\2}", rule.rule), operations={method.lower(): operation})

@@ -7,6 +7,7 @@ from arbiter.api.ops.metrics import Totals
 from arbiter.api.ops.openapi import document_of
 from arbiter.errors import Unavailable
 from arbiter.metrics import save_counts, totals
+from arbiter.runs.ownership import count_waiting
 from arbiter.web.answers import answers, json_answer
 from arbiter.web.auth import requires
 from arbiter.web.blueprint import Api
@@ -45,7 +46,9 @@ def metrics() -> Response:
     """Report Prometheus metrics, summed over every worker of this database."""
     runtime = current_runtime()
     save_counts(runtime.db, runtime.log.counts)
-    text = Totals(totals(runtime.db)).as_text()
+    found = totals(runtime.db)
+    found["waiting_runs"] = count_waiting(runtime.db)
+    text = Totals(found).as_text()
     return Response(text, content_type="text/plain; version=0.0.4; charset=utf-8")
 
 

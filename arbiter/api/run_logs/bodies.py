@@ -9,7 +9,7 @@ from arbiter import concurrency
 from arbiter.api.run_logs.lines import Line, Lines
 from arbiter.api.run_logs.schemas import LineIn, LinesIn
 from arbiter.errors import Invalid, TooLarge
-from arbiter.web.bodies import body_text, json_object
+from arbiter.web.bodies import Batch, body_text, json_object
 from arbiter.web.inputs import load
 from arbiter.web.uploads import body_parts
 
@@ -44,7 +44,7 @@ def _read() -> Lines:
 
 
 def _of_json(text: str) -> Lines:
-    given = json_object(text, batch_field="lines")
+    given = json_object(text, Batch("lines"))
     items: list[Any] = []
     if isinstance(given.get("lines"), list):
         items, given["lines"] = given["lines"], []

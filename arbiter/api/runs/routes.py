@@ -5,38 +5,66 @@ from flask import Response
 from arbiter.access.keys import Scope
 from arbiter.api.runs import schemas
 from arbiter.api.runs.following import run_response
-from arbiter.errors import Conflict, NotFound
+from arbiter.errors import Conflict, Invalid, NotFound
+from arbiter.jsontext import Verbatim
 from arbiter.output import run_event
 from arbiter.runs.executor import Executor
-from arbiter.runs.lifecycle import KIND, Runs, open_for_producer, run_ref
+from arbiter.runs.inputs import check_length, load_input, make_input
+from arbiter.runs.lifecycle import Runs, open_for_producer, run_ref
+from arbiter.runs.ownership import KIND
 from arbiter.runs.records import describe_request
 from arbiter.store.streams import find_stream, list_streams
 from arbiter.web.answers import answers, json_answer, no_content, streams
 from arbiter.web.auth import current_tenant, requires
 from arbiter.web.blueprint import Api
-from arbiter.web.bodies import EventBatch, idempotency
-from arbiter.web.current import current_runtime
+from arbiter.web.bodies import Batch, EventBatch, body_text, idempotency, json_object
+from arbiter.web.current import current_installation, current_runtime
 from arbiter.web.errors import ErrorShape
-from arbiter.web.inputs import body, query, reads
+from arbiter.web.inputs import body, load, query, reads
 from arbiter.web.schemas import Appended, EventIn, ListQuery
 from arbiter.web.sse import last_event_id, reader_admitted
 
 blueprint = Api("runs", ErrorShape.MESSAGE, services=[Runs, Executor])
 
+_ORCHESTRATE = schemas.Orchestrate()
+
 
 @blueprint.post("/v1/orchestrate")
 @requires(Scope.AGENTS_RUN)
-@body(schemas.Orchestrate)
+@reads(schemas.Orchestrate)
 @streams
-def orchestrate(message: str, agent: str) -> Response:
+def orchestrate() -> Response:
     """Start an agent and stream its run, which outlives the connection."""
     executor, tenant = current_runtime().service(Executor), current_tenant()
+    agent, given = _asked()
     resuming = last_event_id() is not None
     with reader_admitted():  # First, so that a refusal leaves no run behind.
-        request_id, new = executor.orchestrate(tenant, agent, message, idempotency(), resuming)
+        request_id, new = executor.orchestrate(tenant, agent, given, idempotency(), resuming)
         response = run_response(tenant, request_id, merges=not new)
     response.headers["X-Request-Id"] = request_id
     return response
+
+
+def _asked() -> tuple[str, str]:
+    """The agent's name, and the run's input."""
+    body = json_object(body_text(), Batch("messages", check_length))
+    messages = body.pop("messages", None)
+    asked = load(_ORCHESTRATE, body, "body")
+    if ("message" in asked) == (messages is not None):
+        raise Invalid("body.message", "is required, or else messages, but not both")
+    if isinstance(messages, str):
+        raise Invalid("body.messages", "must be a list")
+    given = make_input(asked.get("message", messages), asked.get("data"), where="body.messages")
+    return asked["agent"], given
+
+
+@blueprint.get("/v1/agents")
+@requires(Scope.AGENTS_RUN, Scope.EVENTS_READ, either=True)
+@answers(200, schemas.AgentList)
+def list_agents() -> Response:
+    """List the names of the agents that this tenant may run."""
+    agents, tenant = current_installation().agents, current_tenant()
+    return json_answer({"agents": sorted(name for name in agents if agents[name].allows(tenant))})
 
 
 @blueprint.post("/v1/requests")
@@ -63,11 +91,14 @@ def list_requests(limit: int, before: str | None) -> Response:
 
 @blueprint.get("/v1/requests/<request_id>")
 @requires(Scope.EVENTS_READ)
-@answers(200, schemas.OneRequest)
+@answers(200, schemas.RequestWithInput)
 def get_request(request_id: str) -> Response:
-    """Describe a run."""
-    stream = find_stream(current_runtime().db, run_ref(current_tenant(), request_id))
-    return json_answer({"request": describe_request(stream)})
+    """Describe a run, and what it was asked."""
+    db = current_runtime().db
+    stream = find_stream(db, run_ref(current_tenant(), request_id))
+    given = load_input(db, stream.id)
+    asked = {"input": Verbatim(given)} if given else {}
+    return json_answer({"request": describe_request(stream), **asked})
 
 
 @blueprint.delete("/v1/requests/<request_id>")

@@ -1,13 +1,25 @@
 """What goes into and comes out of the routes for agent runs."""
 
-from marshmallow import Schema, fields
+from marshmallow import INCLUDE, Schema, fields
 
 from arbiter.agents.agent import AGENT_NAME
 from arbiter.web.schemas import Pattern, lease_field, object_of, whole
 
 
+class MessageIn(Schema):
+    class Meta:
+        unknown = INCLUDE
+
+    role = fields.String(required=True)
+    content = fields.Raw(required=True, allow_none=True)
+
+
 class Orchestrate(Schema):
-    message = fields.String(required=True)
+    """It takes `message`, or a whole conversation in `messages`."""
+
+    message = fields.String()
+    messages = fields.List(fields.Nested(MessageIn))
+    data = fields.Raw(allow_none=True)
     agent = fields.String(load_default="index")
 
 
@@ -31,5 +43,13 @@ Request = object_of(
     last_seq=int,
 )
 OneRequest = object_of("OneRequest", request=Request)
+RequestWithInput = object_of(
+    "RequestWithInput",
+    request=Request,
+    input=fields.Dict(
+        metadata={"description": "`messages` and `data`, if the server ran the agent."}
+    ),
+)
+AgentList = object_of("AgentList", agents=[str])
 RequestList = object_of("RequestList", requests=[Request], has_more=bool)
 Cancelled = object_of("Cancelled", request_id=str, cancelled=bool)

@@ -13,7 +13,9 @@ from arbiter.api.schedules.notifications import KEPT_DAYS, KIND, announcement
 from arbiter.decoding import cut
 from arbiter.errors import AgentFailed, NotFound, OverLimit
 from arbiter.postgres.database import Transaction
-from arbiter.runs.executor import Executor, Launch
+from arbiter.runs.executor import Executor
+from arbiter.runs.inputs import make_input
+from arbiter.runs.launcher import Launcher
 from arbiter.runs.lifecycle import Outcome, Runs
 from arbiter.runtime import Runtime, Service
 from arbiter.store.upkeep.retention import DAY_SECONDS, deleting, trimming
@@ -42,7 +44,7 @@ class Scheduler(Service):
 
     def _fire_due(self) -> bool:
         room = min(self._executor.room, CLAIM_TASKS)
-        if room <= 0 or self.runtime.ticker.draining or not self.runtime.db.query(_ANY_DUE):
+        if room <= 0 or not self.runtime.db.query(_ANY_DUE):
             return False
         has_agent = ScheduledTask.agent_id.in_(list(self.runtime.installation.agents))
         claim = (
@@ -55,9 +57,10 @@ class Scheduler(Service):
             .with_for_update(skip_locked=True)
         )
         try:
-            with self._executor.launching() as (tx, launch):
+            with self._executor.launching() as launcher:
+                tx = launcher.tx
                 now, tasks = tx.now(), tx.orm.scalars(claim).all()
-                runs = [self._fire(launch, task, now) for task in tasks]
+                runs = [self._fire(launcher, task, now) for task in tasks]
                 tx.orm.add_all(runs)
                 tx.orm.flush()
                 for task, run in zip(tasks, runs, strict=True):
@@ -67,7 +70,7 @@ class Scheduler(Service):
             return False
         return bool(tasks)
 
-    def _fire(self, launch: Launch, task: ScheduledTask, now: datetime) -> ScheduledRun:
+    def _fire(self, launcher: Launcher, task: ScheduledTask, now: datetime) -> ScheduledRun:
         try:
             agent = find_agent(self.runtime.installation.agents, task.agent_id, task.tenant)
         except NotFound as missing:
@@ -82,7 +85,9 @@ class Scheduler(Service):
             tenant=task.tenant,
             task_id=task.id,
             agent_id=task.agent_id,
-            request_id=launch(task.tenant, task.agent_id, agent, task.message),
+            request_id=launcher.open(
+                task.tenant, task.agent_id, agent, make_input(task.message)
+            ).ref.name,
             started_at=now,
         )
 

@@ -1,0 +1,37 @@
+"""A chat, and the runs that it has had. A chat goes when its latest run does."""
+
+from datetime import datetime
+
+from sqlalchemy import BigInteger, ForeignKey, Index, Text
+from sqlalchemy.orm import Mapped, mapped_column
+
+from arbiter.postgres.models import AnyText, Model
+from arbiter.store.models import streams
+
+
+class Chat(Model):
+    __tablename__ = "chats"
+    __table_args__ = (Index("chats_listed", "owner_key", "stream_id"),)
+
+    #: A hash of the tenant, the user and the chat's id; and one of the first two.
+    key: Mapped[str] = mapped_column(Text(collation="C"), primary_key=True)
+    owner_key: Mapped[str] = mapped_column(Text(collation="C"))
+    chat_id: Mapped[str] = mapped_column(AnyText)
+    title: Mapped[str] = mapped_column(AnyText)
+    #: Its latest run.
+    stream_id: Mapped[int] = mapped_column(
+        BigInteger, ForeignKey(streams.c.id, ondelete="CASCADE"), unique=True
+    )
+    request_id: Mapped[str]
+    updated_at: Mapped[datetime]
+
+
+class ChatRun(Model):
+    __tablename__ = "chat_runs"
+    __table_args__ = (Index("chat_runs_of_chat", "chat_key", "request_id"),)
+
+    stream_id: Mapped[int] = mapped_column(
+        BigInteger, ForeignKey(streams.c.id, ondelete="CASCADE"), primary_key=True
+    )
+    chat_key: Mapped[str] = mapped_column(Text(collation="C"))
+    request_id: Mapped[str]

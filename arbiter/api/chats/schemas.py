@@ -1,0 +1,93 @@
+"""What goes into and comes out of the routes for chats."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from marshmallow import INCLUDE, Schema, fields
+
+from arbiter.api.chats.models import Chat
+from arbiter.errors import Invalid, TooLarge
+from arbiter.jsontext import to_check
+from arbiter.runs.inputs import check_length, make_input, text_of
+from arbiter.web.answers import rfc3339
+from arbiter.web.bodies import Batch, body_text, json_object
+from arbiter.web.inputs import load
+from arbiter.web.schemas import Pattern, object_of
+from arbiter.web.wrappings import MAX_BODY_BYTES
+
+#: Arrays and objects in a conversation. Parsing more would take the worker too long.
+MAX_NESTS = 1_000_000
+TITLE_CHARACTERS = 100
+ROLES = ("user", "assistant", "system")
+
+
+class TurnIn(Schema):
+    class Meta:
+        unknown = INCLUDE
+
+    id = fields.String(required=True, validate=Pattern(r"^[^/\x00-\x1f]{1,200}$"))
+    messages = fields.List(fields.Dict(), required=True)
+    trigger = fields.String()
+    messageId = fields.String(allow_none=True)
+
+
+class TurnWithAgent(TurnIn):
+    agent = fields.String(load_default="index")
+
+
+ChatOut = object_of("Chat", id=str, title=str, request_id=str, updated_at=str)
+ChatList = object_of("ChatList", chats=[ChatOut], has_more=bool)
+Conversation = object_of("Conversation", id=str, messages=[dict])
+
+
+@dataclass(frozen=True)
+class Turn:
+    """One POST of the SDK's, which holds the whole conversation."""
+
+    chat_id: str
+    title: str
+    #: The run's input.
+    given: str
+    #: The body's other members.
+    body: dict[str, Any]
+
+
+def read_turn(schema: Schema, user: str | None) -> Turn:
+    text = body_text()
+    if text.count("{") + text.count("[") > MAX_NESTS:
+        raise TooLarge("body", f"holds more than the {MAX_NESTS:,} parts of a conversation")
+    # A message may hold a picture, so only the body's own limit applies to one.
+    sent = json_object(text, Batch("messages", check_length, MAX_BODY_BYTES))
+    ui_messages = sent.get("messages")
+    if not isinstance(ui_messages, list):
+        raise Invalid("body.messages", "must be a list of the AI SDK's messages")
+    chat_id = load(schema, sent | {"messages": []}, "body")["id"]
+    said = [_for_the_model(each, f"body.messages[{n}]") for n, each in enumerate(ui_messages)]
+    # The browser is not to instruct the model. And a turn that was all tools has no text.
+    messages = [
+        m for m in said if m["role"] == "user" or (m["role"] == "assistant" and m["content"])
+    ]
+    if not (asked := [each["content"] for each in messages if each["role"] == "user"]):
+        raise Invalid("body.messages", "holds no message of the user's")
+    body = {key: value for key, value in sent.items() if key not in ("id", "messages")}
+    data = {"user": user, "chat_id": chat_id, "body": body, "ui_messages": ui_messages}
+    given = make_input(messages, data, where="body.messages")
+    return Turn(chat_id, " ".join(asked[0][:1000].split())[:TITLE_CHARACTERS], given, body)
+
+
+def _for_the_model(message: Any, where: str) -> dict[str, str]:
+    if not isinstance(message, dict) or message.get("role") not in ROLES:
+        raise Invalid(f"{where}.role", f"must be one of: {', '.join(ROLES)}")
+    parts = to_check(message.get("parts", message.get("content")))
+    if not isinstance(parts, list | str):
+        raise Invalid(f"{where}.parts", 'must be a list like [{"type": "text", "text": ...}]')
+    return {"role": message["role"], "content": text_of(parts)}
+
+
+def describe_chat(chat: Chat) -> dict[str, Any]:
+    return {
+        "id": chat.chat_id,
+        "title": chat.title,
+        "request_id": chat.request_id,
+        "updated_at": rfc3339(chat.updated_at.timestamp() * 1000),
+    }

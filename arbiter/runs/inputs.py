@@ -1,0 +1,81 @@
+"""What a run was asked. It is stored, so that any process can run it, and run it again."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from sqlalchemy import BigInteger, Column, ForeignKey, Table, Text
+
+from arbiter import jsontext
+from arbiter.errors import Invalid, TooLarge
+from arbiter.jsontext import Convert
+from arbiter.postgres.database import Queryable, Transaction
+from arbiter.postgres.models import metadata
+from arbiter.store.models import streams
+
+MAX_MESSAGES = 10_000
+#: A chat's input holds its text twice, once for the model and once for the page.
+MAX_INPUT_CHARACTERS = 40 * 2**20
+
+run_inputs = Table(
+    "run_inputs",
+    metadata,
+    Column("stream_id", BigInteger, ForeignKey(streams.c.id, ondelete="CASCADE"), primary_key=True),
+    Column("input", Text, nullable=False),
+)
+
+
+def make_input(
+    message: Any, data: Any = None, convert: Convert | None = None, where: str = "message"
+) -> str:
+    """The JSON text of `{"messages", "data"}`, from a string or from a list of messages."""
+    messages = [{"role": "user", "content": message}] if isinstance(message, str) else message
+    if not isinstance(messages, list | tuple) or not messages:
+        raise Invalid(where, 'must be a string, or a list of {"role": ..., "content": ...}')
+    check_length(len(messages), where)
+    for index, each in enumerate(messages):
+        if not isinstance(each, Mapping) or not isinstance(each.get("role"), str):
+            raise Invalid(f"{where}[{index}].role", "must be a string like 'user'")
+        # None is an assistant's that only calls tools.
+        if not isinstance(jsontext.to_check(each.get("content", 0)), str | list | None):
+            raise Invalid(f"{where}[{index}].content", "must be a string, or a list of parts")
+    try:
+        text = jsontext.dumps({"messages": list(map(dict, messages)), "data": data}, convert)
+    except (TypeError, ValueError, RecursionError) as error:
+        raise Invalid("data", str(error)) from None
+    if len(text) > MAX_INPUT_CHARACTERS:
+        raise TooLarge(where, "is, with its data, larger than the 40 MiB that an input may be")
+    return text
+
+
+def check_length(count: int, where: str) -> None:
+    if count > MAX_MESSAGES:
+        raise TooLarge(where, f"holds more than the {MAX_MESSAGES:,} messages of a conversation")
+
+
+def text_of(content: Any) -> str:
+    """A message's text, whether its content is that or a list of parts."""
+    if not isinstance(content, list):
+        return content if isinstance(content, str) else ""
+    texts = (
+        part.get("text")
+        for part in content
+        if isinstance(part, dict) and part.get("type") == "text"
+    )
+    return "\n".join(text for text in texts if isinstance(text, str))
+
+
+def last_user_text(messages: list[Any]) -> str:
+    return next((text_of(m["content"]) for m in reversed(messages) if m["role"] == "user"), "")
+
+
+def save_input(tx: Transaction, stream_id: int, text: str) -> None:
+    tx.defer("INSERT INTO arbiter.run_inputs VALUES (%s, %s)", [stream_id, text])
+
+
+def load_input(db: Queryable, stream_id: int) -> str | None:
+    rows = db.query("SELECT input FROM arbiter.run_inputs WHERE stream_id = %s", [stream_id])
+    return str(rows[0][0]) if rows else None
+
+
+def forget_input(tx: Transaction, stream_id: int) -> None:
+    tx.defer("DELETE FROM arbiter.run_inputs WHERE stream_id = %s", [stream_id])

@@ -1,0 +1,108 @@
+"""Storing what one agent yields, in order and once.
+
+It has no task of its own. It keeps one write in the worker's group commit at a time, and what the
+agent yields meanwhile goes into the next. So all of a worker's runs share their commits.
+"""
+
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from arbiter import concurrency
+from arbiter.errors import Conflict, NotFound, Unavailable
+from arbiter.postgres.database import Transaction
+from arbiter.runs.lifecycle import Ending, Runs, require_running
+from arbiter.runs.ownership import attempt_of, require_attempt
+from arbiter.store.append import Change, Plain, Write
+from arbiter.store.events import NewEvent
+from arbiter.store.streams import Stream
+
+#: How far an agent may run ahead of the database.
+QUEUED_EVENTS = 256
+QUEUED_CHARACTERS = 4 * 2**20
+RETRY_SECONDS = 0.25
+
+
+class Storing:
+    def __init__(self, runs: Runs, claimed: Stream, on_over: Callable[[], None]) -> None:
+        """`on_over` is called once nothing more can be stored."""
+        self._runs, self._claimed, self._on_over = runs, claimed, on_over
+        self._last_seq, self._attempt = claimed.last_seq, attempt_of(claimed)
+        self._queue: deque[NewEvent] = deque()
+        self._put_size = self._stored_size = 0  # Each has one writer, so neither needs a lock.
+        self._ending: Ending | None = None
+        self._lock = concurrency.new_lock()
+        self._busy = self.stopped = False
+
+    @property
+    def full(self) -> bool:
+        ahead = self._put_size - self._stored_size
+        return (len(self._queue) >= QUEUED_EVENTS or ahead > QUEUED_CHARACTERS) and not self.stopped
+
+    def put(self, event: NewEvent) -> None:
+        """From the agent's thread, whichever that is."""
+        self._put_size += len(event.data)
+        self._queue.append(event)
+        if not self._busy:
+            self._runs.runtime.home.call_soon(self._next)
+
+    def finish(self, ending: Ending) -> None:
+        self._ending = ending
+        self._runs.runtime.home.call_soon(self._next)
+
+    def _next(self) -> None:
+        ending, queue = self._ending, self._queue  # Read first: after it, nothing is queued.
+        with self._lock:
+            if self._busy or self.stopped or not (queue or ending):
+                return
+            self._busy = True
+        if events := [queue.popleft() for _ in range(len(queue))]:
+            size = sum([len(event.data) for event in events])
+            plain = Plain(events, self._last_seq, self._claimed.attributes)
+            self._begin(
+                Write(self._claimed.ref, partial(self._plan, events), False, None, size, plain)
+            )
+        else:
+            concurrency.spawn(self._end, ending)
+
+    def _plan(self, events: list[NewEvent], _tx: Transaction, stream: Stream) -> Change:
+        require_attempt(require_running(stream), self._attempt)
+        # Only this attempt writes, so a later seq is a write of ours whose answer was lost.
+        return Change(stream, () if stream.last_seq > self._last_seq else events)
+
+    def _begin(self, write: Write) -> None:
+        self._runs.runtime.log.begin_append(write, partial(self._settled, write))
+
+    def _settled(self, write: Write, outcome: Any) -> None:
+        if isinstance(outcome, Unavailable):  # A run outlasts an outage of the database.
+            concurrency.spawn(self._begin_later, write)
+        elif isinstance(outcome, Exception):
+            if not isinstance(outcome, Conflict | NotFound):  # Those mean that it is not ours now.
+                concurrency.log_failure("Storing an agent's output", outcome)
+            self._on_over()
+        else:
+            assert write.plain
+            self._last_seq += len(write.plain.events)
+            self._stored_size += write.size
+            self._busy = False
+            self._next()
+
+    def _begin_later(self, write: Write) -> None:
+        time.sleep(RETRY_SECONDS)
+        if not self.stopped:
+            self._begin(write)
+
+    def _end(self, ending: Ending) -> None:
+        try:
+            while not self.stopped:
+                with suppress(Unavailable):
+                    return self._runs.end(self._claimed.ref, ending, self._attempt)
+                time.sleep(RETRY_SECONDS)
+        except (Conflict, NotFound):
+            pass
+        finally:
+            self._on_over()
+        return None
