@@ -7,7 +7,7 @@ import shutil
 import subprocess
 from types import SimpleNamespace
 
-from tests.support.postgres import open_folder
+from tests.support.folders import open_folder
 from tests.support.receiver import Receiver
 from tests.support.server import ROOT
 from tests.support.waiting import accepts, free_port, program, until

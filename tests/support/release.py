@@ -1,12 +1,10 @@
 """The released code, taken from this repository's history, to run beside today's."""
 
-import atexit
 import functools
-import shutil
 import subprocess
 import sys
 
-from tests.support.postgres import open_folder
+from tests.support.folders import folder_until_exit
 from tests.support.server import ROOT, Server, environment
 from tests.support.waiting import missing, program
 
@@ -18,8 +16,7 @@ def checkout():
     archive = subprocess.run([program("git"), "archive", COMMIT], cwd=ROOT, capture_output=True)
     if archive.returncode:
         missing(f"commit {COMMIT} is not in this clone")
-    folder = open_folder()
-    atexit.register(shutil.rmtree, folder)
+    folder = folder_until_exit()
     subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
     return folder
 
