@@ -11,6 +11,7 @@ check: lint  ## The linters and the quick tests, up to the first failure
 
 test: lint  ## Every check
 	$(BIN)/pytest -n 3 --dist worksteal
+	$(BIN)/pytest -n 3 --debian-postgres tests/store tests/postgres
 
 soak: .venv/.dev  ## The long fault schedule
 	$(BIN)/python -m tests.faults.soak $(ARGS)

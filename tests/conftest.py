@@ -9,7 +9,8 @@ from arbiter.postgres.connections import parse_url
 from arbiter.store.log import Log
 from tests.support.browser import chromium_page
 from tests.support.dialects import DIALECTS
-from tests.support.postgres import Cluster, open_folder
+from tests.support.folders import open_folder
+from tests.support.postgres import Cluster, debian_binaries
 from tests.support.proxy import DatabaseProxy
 from tests.support.server import Server
 
@@ -30,17 +31,34 @@ SLOW_FIXTURES = {"page", "proxy", "own_cluster", "serve", "data_dir"}
 SLOW_FOLDERS = {"acceptance", "cli", "faults"}
 
 
-def pytest_collection_modifyitems(items):
+def pytest_addoption(parser):
+    parser.addoption(
+        "--debian-postgres",
+        action="store_true",
+        help="run the tests that need a database and no server, on Debian's own Postgres",
+    )
+
+
+def pytest_collection_modifyitems(config, items):
     """Mark what `make check` leaves out, and let the engine's tests fail first."""
     for item in items:
         if SLOW_FIXTURES & set(item.fixturenames) or item.path.parent.name in SLOW_FOLDERS:
             item.add_marker(pytest.mark.slow)
     items.sort(key=lambda item: item.path.parent.name not in ("live", "store"))
+    if config.getoption("debian_postgres"):
+        config.hook.pytest_deselected(items=[item for item in items if not _only_database(item)])
+        items[:] = filter(_only_database, items)
+
+
+def _only_database(item):
+    used = item.fixturenames
+    return "cluster" in used and "server" not in used and not item.get_closest_marker("slow")
 
 
 @pytest.fixture(scope="session")
-def cluster():
-    with contextlib.closing(Cluster()) as cluster:
+def cluster(pytestconfig):
+    binaries = debian_binaries() if pytestconfig.getoption("debian_postgres") else None
+    with contextlib.closing(Cluster(binaries=binaries)) as cluster:
         yield cluster
 
 

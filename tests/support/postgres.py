@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import shutil
 import time
+from pathlib import Path
 
 import psycopg2
 
@@ -14,13 +15,25 @@ from arbiter.postgres.embedded import EmbeddedPostgres
 from arbiter.postgres.schema import migrate
 from tests.support.folders import open_folder
 from tests.support.preload import SlowDisk
-from tests.support.waiting import free_port, until
+from tests.support.waiting import free_port, missing, until
+
+
+def debian_binaries():
+    """The programs of the newest Postgres that Debian's packages have installed."""
+    found = [path.parent for path in Path("/usr/lib/postgresql").glob("*/bin/initdb")]
+    if not found:
+        missing("Debian's postgresql package is not installed")
+    return max(found, key=lambda folder: float(folder.parent.name))
 
 
 class Cluster:
-    """With `slow_disk`, each flush of its log takes `flush_seconds`. A copy shares that setting."""
+    """It runs the bundled Postgres, or the one in `binaries`.
 
-    def __init__(self, copy_of=None, slow_disk=False):
+    With `slow_disk`, each flush of its log takes `flush_seconds`. A copy inherits both choices.
+    """
+
+    def __init__(self, copy_of=None, slow_disk=False, binaries=None):
+        self._binaries = copy_of._binaries if copy_of else binaries
         self._disk = SlowDisk() if slow_disk else copy_of and copy_of._disk
         self.folder, self.port = open_folder(), free_port()
         self._postgres = postgres = EmbeddedPostgres(self.folder)
@@ -56,7 +69,7 @@ class Cluster:
         return self.url(name)
 
     def program(self, name):
-        return self._postgres._binaries() / name
+        return (self._binaries or self._postgres._binaries()) / name
 
     def _run(self, name, *arguments):
         # `run` sets the whole environment, so `env` adds to it.
