@@ -8,8 +8,8 @@ import sys
 
 import pytest
 
-from tests.support.server import ARBITER, Server, alive, cli, environment
-from tests.support.waiting import free_port, until
+from tests.support.server import ARBITER, Server, cli, environment
+from tests.support.waiting import alive, free_port, until
 
 
 def postmaster(folder):

@@ -7,9 +7,9 @@ import sys
 
 import pytest
 
-from tests.support.server import Server, alive
+from tests.support.server import Server
 from tests.support.sse import parse, text_of
-from tests.support.waiting import until
+from tests.support.waiting import alive, until
 
 FAMILY = ["sh", "-c", "trap '' TERM; sleep 100 & echo $$ $!; wait"]
 

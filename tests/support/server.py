@@ -14,7 +14,7 @@ import psutil
 
 from tests.support.postgres import new_key
 from tests.support.sse import Api
-from tests.support.waiting import free_port, until
+from tests.support.waiting import alive, free_port, until
 
 ROOT = Path(__file__).parents[2]
 ARBITER = str(Path(sys.executable).with_name("arbiter"))
@@ -118,13 +118,6 @@ class Server:
             self.kill()
         print(self.log)
         self._log.close()
-
-
-def alive(pid):
-    try:
-        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
 
 
 def megabytes(pid):

@@ -5,6 +5,7 @@ import shutil
 import socket
 import time
 
+import psutil
 import pytest
 
 
@@ -39,6 +40,13 @@ def accepts(port):
     except OSError:
         return False
     return True
+
+
+def alive(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
 
 
 def missing(what):
