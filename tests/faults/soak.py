@@ -9,7 +9,8 @@ from collections import Counter, defaultdict
 
 import click
 
-from tests.faults.stage import Stage, schedule
+from tests.faults.schedule import schedule
+from tests.faults.stage import Stage
 from tests.support.server import megabytes
 
 #: How far the last quarter's median may lie above the second quarter's.
@@ -27,13 +28,13 @@ def sample(server, levels):
 
 
 @contextlib.contextmanager
-def staged(seed):
+def staged(seed, with_lasting=False):
     """The servers' logs go to a file."""
     with tempfile.NamedTemporaryFile(
         "w", prefix="arbiter-soak-", suffix=".log", delete=False
     ) as logs:
         print(f"The servers' logs will be in {logs.name}", file=sys.stderr)
-        with contextlib.redirect_stdout(logs), Stage(seed) as stage:
+        with contextlib.redirect_stdout(logs), Stage(seed, with_lasting) as stage:
             yield stage
 
 
@@ -48,7 +49,7 @@ def soak(faults, events, seed):
         rolling, longest_wait = stage.finish()
 
     began, done, levels = time.monotonic(), Counter(), defaultdict(list)
-    with staged(seed) as stage:
+    with staged(seed, with_lasting=True) as stage:
         for fault in schedule(stage.chance):
             if done.total() >= faults and stage.acknowledged >= events:
                 break

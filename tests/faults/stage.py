@@ -1,19 +1,18 @@
-"""Two servers of two workers behind nginx, on one Postgres, and what can befall them."""
+"""Two servers of two workers behind nginx, under load, and the record of what befell them."""
 
 import contextlib
+import itertools
 import multiprocessing
-import os
 import random
-import signal
 import sys
 import time
 from types import SimpleNamespace
 
+from tests.faults.databases import Databases
 from tests.faults.history import INTERRUPTED, check
 from tests.faults.workload import Workload
 from tests.support.fronts import nginx
-from tests.support.postgres import Cluster, new_key, sql
-from tests.support.proxy import DatabaseProxy
+from tests.support.postgres import new_key
 from tests.support.server import Server
 from tests.support.sse import Api
 from tests.support.waiting import until
@@ -24,6 +23,8 @@ SETTINGS = {
     "ARBITER_HEARTBEAT_SECONDS": 2,
     "ARBITER_CYCLE_SECONDS": 15,
 }
+_SETTLED = """SELECT id FROM arbiter.workers WHERE pid = ANY(%s)
+              AND renewed_at > %s AND gauges->>'listeners_up' = '1'"""
 
 
 def _work(url, key, signals, seed, results):
@@ -36,36 +37,45 @@ def _work(url, key, signals, seed, results):
 
 
 class Stage(contextlib.ExitStack):
-    """Faults that end a process fall on the first server. The second lives on, to show leaks."""
+    """Faults that end a process fall on both `mortal` servers.
 
-    def __init__(self, seed):
+    A leak shows only in a process that lives long. So `with_lasting` adds a server of one worker,
+    which takes its share of the load and of every other fault.
+    """
+
+    def __init__(self, seed, with_lasting=False):
         super().__init__()
         self.chance, self._seed = random.Random(seed), seed
         #: Which pids were killed or frozen, and from when to when. Lost answers are under None.
         self._harmed = []
         self._faults = []
+        self._with_lasting = with_lasting
+        #: Of the streams that faults write themselves.
+        self.histories = []
 
     def __enter__(self):
         with contextlib.ExitStack() as stack:
-            self.cluster = Cluster()
-            stack.callback(lambda: self.cluster.close())
-            database = self.cluster.new_database()
-            self._name = database.rpartition("/")[2]
-            self.proxy = stack.enter_context(contextlib.closing(DatabaseProxy(database)))
-            self.servers = [Server(self.proxy.url, 2, **SETTINGS) for _ in range(2)]
+            self.databases = databases = Databases(stack)
+            settings = SETTINGS | databases.settings
+            self.servers = [
+                Server(databases.url, workers, "tests.faults.app:app", **settings)
+                for workers in ((2, 2, 1) if self._with_lasting else (2, 2))
+            ]
             for server in self.servers:
                 stack.callback(server.close)
                 server.start()
-            self.mortal, self.lasting = self.servers
+            self.mortal = self.servers[:2]
+            self.lasting = self.servers[2] if self._with_lasting else None
+            self._victims = itertools.cycle(self.mortal)
             url = stack.enter_context(nginx(*self.servers)).url
-            self.api = stack.enter_context(Api(url, new_key(database)))
+            self.api = stack.enter_context(Api(url, new_key(databases.direct_url)))
             # In a process of its own, so that it does not slow the database's relay.
             context = multiprocessing.get_context("spawn")
-            self._signals = SimpleNamespace(
+            self.signals = SimpleNamespace(
                 stop=context.Event(), stalled=context.Event(), acknowledged=context.Value("q")
             )
             self._results, sender = context.Pipe(duplex=False)
-            arguments = [url, self.api.key, self._signals, self._seed, sender]
+            arguments = [url, self.api.key, self.signals, self._seed, sender]
             (process := context.Process(target=_work, args=arguments)).start()
             stack.callback(process.kill)
             sender.close()
@@ -75,7 +85,7 @@ class Stage(contextlib.ExitStack):
 
     @property
     def acknowledged(self):
-        return self._signals.acknowledged.value
+        return self.signals.acknowledged.value
 
     def suffer(self, fault):
         self._faults.append((fault.__name__, time.time()))
@@ -89,7 +99,7 @@ class Stage(contextlib.ExitStack):
 
     def finish(self):
         """The count of each violation, and the longest that a reader waited for an event."""
-        self._signals.stop.set()
+        self.signals.stop.set()
         histories, executed, longest_wait = self._results.recv()
         for history, pid, began, ended in executed:
             # A run with no pid was cut down before its first word, by whatever fault was on.
@@ -101,110 +111,36 @@ class Stage(contextlib.ExitStack):
                 lately = [name for name, at in self._faults if at < ended][-3:]
                 place = f"in worker {pid} at {time.ctime(began)}, after {lately}"
                 print(f"ended by mistake {place}: {history.error}", file=sys.stderr)
-        counts = check(histories)
+        counts = check(histories + self.histories)
         unended = "SELECT count(*) FROM arbiter.streams WHERE worker_id IS NOT NULL"
         with contextlib.suppress(AssertionError):
-            until(lambda: self._sql(unended) == [(0,)], 30)
-        counts["runs left open"] += self._sql(unended)[0][0]
+            until(lambda: self.databases.sql(unended) == [(0,)], 30)
+        counts["runs left open"] += self.databases.sql(unended)[0][0]
         return counts, longest_wait
 
-    def _sql(self, statement):
-        return sql(self.cluster.url(self._name), statement)
-
     @contextlib.contextmanager
-    def _harming(self, *pids):
-        start = time.time()
-        yield
+    def harming(self, *pids):
+        """Runs of these workers may end meanwhile. More may be added to the list that it gives."""
+        start, pids = time.time(), list(pids)
+        yield pids
         self._harmed.append((pids, start, time.time() + 1))
 
-    def _replace_workers(self, pids):
-        until(lambda: len(now := set(self.mortal.worker_pids)) == 2 and not now & set(pids), 45)
+    def next_victim(self):
+        """The server for a fault that ends a process. They take turns."""
+        return next(self._victims)
 
-    def kill_worker(self):
-        with self._harming(pid := self.chance.choice(self.mortal.worker_pids)):
-            os.kill(pid, signal.SIGKILL)
-        self._replace_workers([pid])
+    def settled_leases(self):
+        """The id of every worker's lease, once each has renewed it again and listens for hints."""
+        pids = [pid for server in self.servers for pid in server.worker_pids]
+        [(now,)] = self.databases.sql("SELECT arbiter.now_ms()")
 
-    def kill_server(self):
-        with self._harming(*self.mortal.worker_pids):
-            self.mortal.kill()
-        self.mortal.start()
+        def leases():
+            found = {lease for (lease,) in self.databases.sql(_SETTLED, [pids, now])}
+            return len(found) == len(pids) and found
 
-    def freeze_worker(self):
-        with self._harming(pid := self.chance.choice(self.chance.choice(self.servers).worker_pids)):
-            os.kill(pid, signal.SIGSTOP)
-            time.sleep(LEASE_SECONDS + 1.5)
-            os.kill(pid, signal.SIGCONT)
-
-    def hup(self):
-        pids = self.mortal.worker_pids
-        self.mortal.process.send_signal(signal.SIGHUP)
-        self._replace_workers(pids)
-
-    def term(self):
-        self.mortal.restart()
-
-    def crash_postgres(self):
-        with self._harming():
-            self.cluster.stop("immediate")
-            time.sleep(self.chance.choice([0, 1, LEASE_SECONDS + 1]))
-            self.cluster.start()
-
-    def kill_connections(self):
-        with self._harming():
-            ours = "application_name LIKE 'arbiter%'"
-            self._sql(f"SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE {ours}")
-
-    def half_open_connections(self):
-        with self._harming():
-            self.proxy.silence()
-            time.sleep(7)  # Until the deadline of every statement has passed.
-            self.proxy.cut(only_silent=True)  # As the kernel does in the end.
-
-    def lose_commit_answers(self):
-        with self._harming():
-            self.proxy.answers_to_lose = 4
-            until(lambda: self.proxy.answers_to_lose <= 0)
-
-    def stall_readers(self):
-        with contextlib.ExitStack() as stack:
-            for _ in range(20):
-                stack.enter_context(self.api.socket("/v1/streams/orders/sse", receive_buffer=4096))
-            self._signals.stalled.set()
-            time.sleep(2)
-            self._signals.stalled.clear()
-
-    def promote_standby(self):
-        standby = self.cluster.start_synchronous_standby()
-        self.recover()
-        with self._harming():
-            self.cluster.close()
-            self.cluster = standby
-            standby.control("promote")
-            self.proxy.target = standby.port
+        return until(leases, 60, "every worker to settle")
 
     def rolling_restart(self):
-        for server in self.servers:
+        for server in self.mortal:
             server.restart()
             self.recover()
-
-
-FAULTS = (
-    Stage.kill_worker,
-    Stage.kill_server,
-    Stage.freeze_worker,
-    Stage.hup,
-    Stage.term,
-    Stage.crash_postgres,
-    Stage.kill_connections,
-    Stage.half_open_connections,
-    Stage.lose_commit_answers,
-    Stage.stall_readers,
-    Stage.promote_standby,
-)
-
-
-def schedule(chance):
-    """Every fault once, in a new order each round."""
-    while True:
-        yield from chance.sample(FAULTS, len(FAULTS))

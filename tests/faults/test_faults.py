@@ -3,7 +3,8 @@ from itertools import islice
 import pytest
 
 from tests.faults.history import INTERRUPTED, History, check
-from tests.faults.stage import FAULTS, Stage, schedule
+from tests.faults.schedule import FAULTS, schedule
+from tests.faults.stage import Stage
 
 
 @pytest.mark.parametrize(
@@ -26,7 +27,7 @@ def test_the_checker_counts_each_way_that_a_history_can_be_broken(history, viola
 
 @pytest.mark.timeout(400)
 def test_every_fault_once_breaks_no_promise():
-    with Stage(seed=7) as stage:
+    with Stage(seed=7, with_lasting=True) as stage:
         for fault in islice(schedule(stage.chance), len(FAULTS)):
             stage.suffer(fault)
         counts, _ = stage.finish()

@@ -25,6 +25,9 @@ FIRST_POSITION = {
 }
 LAST = "-1"
 SETTLE_SECONDS = 90
+#: How long an intermittent reader stays, and is then away. It has a backlog when it comes back,
+#: and only a backlog is read from the standby.
+STAY_SECONDS, AWAY_SECONDS = 0.5, 1.0
 
 
 class Workload:
@@ -40,7 +43,7 @@ class Workload:
         self.executed = []
 
     def run(self):
-        with ThreadPoolExecutor(40) as pool:
+        with ThreadPoolExecutor(50) as pool:
             parts = [pool.submit(self._dialect, pool, kind) for kind in FIRST_POSITION]
             parts += [pool.submit(self._notifications, pool)]
             parts += [pool.submit(self._agents) for _ in range(3)]
@@ -58,7 +61,7 @@ class Workload:
         with self._signals.acknowledged.get_lock():
             self._signals.acknowledged.value += events
 
-    def _browse(self, path, last_id=None, times=False):
+    def _browse(self, path, last_id=None, times=False, leaves=False):
         """Frames as an EventSource gets them. Like one, it gives up at any status but 200."""
         url, retry = (
             self._client.post("/v1/tickets", {"url": path, "ttl_seconds": 86_400})["url"],
@@ -67,6 +70,7 @@ class Workload:
         heard_at = time.monotonic()
         with Api(self._url) as browser:
             while not self._give_up.is_set():
+                came_at, pause = time.monotonic(), None
                 try:
                     with browser.follow(url, last_id, headers={"Accept": "text/event-stream"}) as s:
                         if s.status != 200:
@@ -82,14 +86,21 @@ class Workload:
                                     waited, heard_at = time.monotonic() - heard_at, time.monotonic()
                                     self.longest_wait = max(self.longest_wait, waited)
                                 yield frame
+                            if leaves and self._time_to_leave(came_at):
+                                pause = AWAY_SECONDS
+                                break
                 except httpx.TransportError:
                     pass
-                time.sleep(retry)
+                time.sleep(pause or retry)
+
+    def _time_to_leave(self, came_at):
+        return time.monotonic() - came_at > STAY_SECONDS and not self._signals.stop.is_set()
 
     def _dialect(self, pool, kind):
         dialect, history = kind(self._api), History()
         self.histories.append(history)
-        readers = [pool.submit(self._read, dialect, stalls) for stalls in (False, True)]
+        habits = ("steady", "stalling", "intermittent")
+        readers = [pool.submit(self._read, dialect, habit) for habit in habits]
         for producer in [pool.submit(self._produce, dialect, history, n) for n in range(2)]:
             producer.result()
         self._write(dialect, history, [LAST])
@@ -115,13 +126,12 @@ class Workload:
             history.acknowledged[value] = (0, position)
         self._count(len(values))
 
-    def _read(self, dialect, stalls):
+    def _read(self, dialect, habit):
         seen = []
         query = "?from=0&replay_limit=200" if isinstance(dialect, LoggedRun) else ""
-        for frame in self._browse(
-            dialect.path + query, getattr(dialect, "start", None), not stalls
-        ):
-            while stalls and self._signals.stalled.is_set():
+        path, start = dialect.path + query, getattr(dialect, "start", None)
+        for frame in self._browse(path, start, habit == "steady", habit == "intermittent"):
+            while habit == "stalling" and self._signals.stalled.is_set():
                 time.sleep(0.05)
             if frame.event == "dropped":
                 seen += self._fill(dialect, frame.json["after"] + 1, frame.json["count"])

@@ -31,15 +31,9 @@ class Pair:
         [(position,)] = self.primary.sql("SELECT pg_current_wal_lsn()")
         until(lambda: self.standby.sql(f"SELECT WHERE pg_last_wal_replay_lsn() >= '{position}'"))
 
-    @contextlib.contextmanager
     def paused(self):
         self.catch_up()
-        self.standby.sql("SELECT pg_wal_replay_pause()")
-        until(lambda: self.standby.sql("SELECT WHERE pg_get_wal_replay_pause_state() = 'paused'"))
-        try:
-            yield
-        finally:
-            self.standby.sql("SELECT pg_wal_replay_resume()")
+        return self.standby.replay_paused()
 
 
 @pytest.fixture(scope="module")

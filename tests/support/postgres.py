@@ -6,6 +6,7 @@ import shutil
 import time
 from pathlib import Path
 
+import psutil
 import psycopg2
 
 from arbiter.access.keys import create_key
@@ -15,7 +16,7 @@ from arbiter.postgres.embedded import EmbeddedPostgres
 from arbiter.postgres.schema import migrate
 from tests.support.folders import open_folder
 from tests.support.preload import SlowDisk
-from tests.support.waiting import free_port, missing, until
+from tests.support.waiting import alive, free_port, missing, until
 
 
 def debian_binaries():
@@ -87,17 +88,46 @@ class Cluster:
     def stop(self, mode="immediate"):
         self.control("stop", "-m", mode)
 
-    def start_synchronous_standby(self):
-        standby = Cluster(copy_of=self)
-        self.sql("ALTER SYSTEM SET synchronous_standby_names = '*'")
+    def kill(self):
+        """`kill -9` of the postmaster and its children."""
+        pid_file = self._postgres.data / "postmaster.pid"
+        postmaster = psutil.Process(int(pid_file.read_text().split()[0]))
+        postmaster.suspend()  # So that it starts no child after they are listed.
+        until(lambda: postmaster.status() == psutil.STATUS_STOPPED)
+        family = [*postmaster.children(), postmaster]
+        for member in family:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                member.kill()
+        until(lambda: not any(alive(member.pid) for member in family))
+        # Where nothing reaps orphans, Postgres would take the zombie in these for a live server.
+        pid_file.unlink()
+        (self._home / f".s.PGSQL.{self.port}.lock").unlink()
+
+    def configure(self, **settings):
+        """Change settings of the running cluster, and of the copies that are made afterwards."""
+        for name, value in settings.items():
+            self.sql(f"ALTER SYSTEM SET {name} = '{value}'")
         self.sql("SELECT pg_reload_conf()")
+
+    def make_standby_synchronous(self):
+        """Once this returns, its one standby has every commit that was or will be acknowledged."""
+        self.configure(synchronous_standby_names="*")
         until(lambda: self.sql("SELECT 1 FROM pg_stat_replication WHERE sync_state = 'sync'"), 60)
         time.sleep(0.5)  # Each backend reads the setting at its next statement.
         [(position,)] = self.sql("SELECT pg_current_wal_flush_lsn()")
         until(
             lambda: self.sql(f"SELECT 1 FROM pg_stat_replication WHERE flush_lsn >= '{position}'")
         )
-        return standby
+
+    @contextlib.contextmanager
+    def replay_paused(self):
+        """A standby goes on answering, from the data that it has now."""
+        self.sql("SELECT pg_wal_replay_pause()")
+        until(lambda: self.sql("SELECT WHERE pg_get_wal_replay_pause_state() = 'paused'"))
+        try:
+            yield
+        finally:
+            self.sql("SELECT pg_wal_replay_resume()")
 
     def close(self):
         if self._postgres._visible():

@@ -42,6 +42,11 @@ class DatabaseProxy:
             if link.silent or not only_silent:
                 link.cut()
 
+    def move_to(self, port):
+        """As when a name passes to another machine. With None, every connection is turned away."""
+        self.target = port
+        self.cut()
+
     def close(self):
         self._server.shutdown(socket.SHUT_RDWR)
         self._server.close()
@@ -54,8 +59,11 @@ class DatabaseProxy:
                 threading.Thread(target=self._serve, args=[client], daemon=True).start()
 
     def _serve(self, client):
+        if (target := self.target) is None:
+            client.close()
+            return
         with client, contextlib.suppress(OSError):
-            upstream = socket.create_connection(("127.0.0.1", self.target))
+            upstream = socket.create_connection(("127.0.0.1", target))
             with upstream:
                 link = Link(client, upstream)
                 link.silent = self.black_hole

@@ -1,0 +1,84 @@
+"""What can befall Postgres, its standby, and the way to them."""
+
+import time
+
+from tests.faults.databases import FLUSH_SECONDS
+from tests.faults.stage import LEASE_SECONDS
+from tests.faults.workload import AWAY_SECONDS, STAY_SECONDS
+from tests.support.waiting import until
+
+
+def _outage(stage, end_postgres):
+    with stage.harming():
+        end_postgres()
+        time.sleep(stage.chance.choice([0, 1, LEASE_SECONDS + 1]))
+        stage.databases.primary.start()
+
+
+def crash_postgres(stage):
+    _outage(stage, stage.databases.primary.stop)
+
+
+def kill_postgres(stage):
+    _outage(stage, stage.databases.primary.kill)
+
+
+def slow_disk(stage):
+    with stage.harming():
+        stage.databases.primary.flush_seconds = stage.chance.choice([0.1, 0.5, 2])
+        time.sleep(LEASE_SECONDS + 0.5)
+        stage.databases.primary.flush_seconds = FLUSH_SECONDS
+
+
+def kill_connections(stage):
+    with stage.harming():
+        ours = "application_name LIKE 'arbiter%'"
+        stage.databases.sql(f"SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE {ours}")
+
+
+def half_open_connections(stage):
+    with stage.harming():
+        for host in stage.databases.hosts:
+            host.silence()
+        time.sleep(7)  # Until the deadline of every statement has passed.
+        for host in stage.databases.hosts:
+            host.cut(only_silent=True)  # As the kernel does in the end.
+
+
+def lose_commit_answers(stage):
+    hosts = stage.databases.hosts
+    with stage.harming():
+        for host in hosts:  # Either may be the one in use.
+            host.answers_to_lose = 4
+        until(lambda: any(host.answers_to_lose <= 0 for host in hosts))
+        for host in hosts:
+            host.answers_to_lose = 0
+
+
+def lag_standby(stage):
+    stage.databases.wait_for_replay_from_standby()
+    with stage.databases.standby.replay_paused():
+        time.sleep(2 * (STAY_SECONDS + AWAY_SECONDS))  # Readers reach its end, and then pass it.
+
+
+def kill_standby(stage):
+    def warnings():
+        return sum(server.log.count("The standby is away") for server in stage.servers)
+
+    stage.databases.wait_for_replay_from_standby()
+    before = warnings()
+    stage.databases.standby.kill()
+    until(lambda: warnings() > before, what="a replay to miss the standby")
+    stage.recover()
+    stage.databases.standby.start()
+    stage.databases.wait_for_replay_from_standby()
+
+
+def promote_standby(stage):
+    stage.databases.primary.make_standby_synchronous()
+    stage.recover()
+    with stage.harming():
+        stage.databases.fail_over()
+    stage.recover()
+    stage.databases.rebuild_standby()
+    stage.databases.wait_for_replay_from_standby()
