@@ -2,7 +2,7 @@
 
 import time
 
-from tests.faults.databases import FLUSH_SECONDS
+from tests.faults.databases import FLUSH_SECONDS, LOOKUP_SECONDS
 from tests.faults.stage import LEASE_SECONDS
 from tests.faults.workload import AWAY_SECONDS, STAY_SECONDS
 from tests.support.waiting import until
@@ -53,6 +53,32 @@ def lose_commit_answers(stage):
         until(lambda: any(host.answers_to_lose <= 0 for host in hosts))
         for host in hosts:
             host.answers_to_lose = 0
+
+
+def slow_lookup(stage):
+    """One worker must look a name up for longer than its lease, and has to go on renewing that."""
+    databases, leases = stage.databases, stage.settled_leases()
+    listeners = "SELECT pid FROM pg_stat_activity WHERE application_name = 'arbiter listener'"
+    databases.lookup.seconds = LEASE_SECONDS + 1.5
+    databases.sql("SELECT pg_terminate_backend(%s)", stage.chance.choice(databases.sql(listeners)))
+    time.sleep(databases.lookup.seconds)
+    databases.lookup.seconds = LOOKUP_SECONDS
+    assert stage.settled_leases() == leases, "a slow lookup cost a worker its lease"
+
+
+def silent_first_host(stage):
+    """Every worker has to find the second host, while the first accepts and never answers."""
+    first, second = stage.databases.hosts
+    with stage.harming():
+        second.move_to(None)  # Workers that moved there the last time would notice nothing.
+        stage.settled_leases()
+        second.move_to(first.target)
+        first.black_hole = True
+        first.cut()
+        stage.recover()
+        stage.settled_leases()
+        first.black_hole = False
+        first.cut()
 
 
 def lag_standby(stage):

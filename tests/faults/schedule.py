@@ -16,6 +16,8 @@ FAULTS = (
     database_faults.kill_connections,
     database_faults.half_open_connections,
     database_faults.lose_commit_answers,
+    database_faults.slow_lookup,
+    database_faults.silent_first_host,
     database_faults.lag_standby,
     database_faults.kill_standby,
     database_faults.promote_standby,
