@@ -91,6 +91,20 @@ def test_another_stream_under_the_same_name_is_not_taken_for_it(pair, stream):
         assert replay(stream, 3500) == (["new"] * 3500, 0)
 
 
+def test_a_standby_with_other_events_under_the_same_seqs_is_not_used(pair, stream):
+    """As after the promotion of another standby, which had not got them."""
+    its = "(SELECT id FROM arbiter.streams WHERE tenant = %(tenant)s)"
+    with pair.paused():
+        sql(
+            pair.database,
+            f"""DELETE FROM arbiter.events WHERE seq > 500 AND stream_id = {its};
+                UPDATE arbiter.streams SET last_seq = 500 WHERE id = {its}""",
+            {"tenant": stream.api.tenant},
+        )
+        stream.write(*["new"] * 3000)
+        assert replay(stream, 3500) == (TEXTS[:500] + ["new"] * 3000, 0)
+
+
 def test_a_run_that_only_the_primary_has_compacted_reads_the_same(pair):
     run = AgentRun(pair.server.api())
     run.api.send_json(run.path, [{"type": "text", "data": {"delta": text}} for text in TEXTS])
