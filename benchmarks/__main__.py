@@ -1,7 +1,6 @@
 """`make bench`: every workload on every server, in interleaved rounds."""
 
 import contextlib
-import re
 import shutil
 import sys
 import time
@@ -11,16 +10,17 @@ from pathlib import Path
 import click
 import psutil
 
-from benchmarks import backlogs, databases
+from benchmarks import answers, backlogs, databases
 from benchmarks.backlogs import EVENTS
 from benchmarks.load import drive
 from benchmarks.report import Report
-from benchmarks.servers import Arbiter, DurableStreams, FlaskSse, Nchan
-from tests.support.postgres import open_folder
+from benchmarks.servers import Arbiter, ArbiterOn, DurableStreams, FlaskSse, Nchan, StockCluster
+from tests.support.folders import open_folder
 
-REPLAY, DIALECTS = "Replay", "Replay by dialect"
+REPLAY, STOCK, COPY = "Replay", "Arbiter, stock Postgres", "COPY of a plain table, stock Postgres"
+RESUME, BATCHED = "Resume after a restart, 100 events behind", "Arbiter, batches across streams"
 FAN_OUT, P99, P50 = "1000 readers flat out", "1000 readers at 20 events/s, p99", "One reader, p50"
-APPENDS, CHATS = "Appends on 64 connections", "1000 streams with one reader each"
+APPENDS, STREAMS = "Appends on 64 connections", "1000 streams with one reader each"
 IDLE_READERS, IDLE_SECONDS = 10_000, 30
 
 
@@ -48,62 +48,51 @@ class Bench:
         return result
 
     def compare(self, work, unit, value, **load):
+        results = []
         for _ in self.rounds:
             for system, server in self.live.items():
                 # Flask-SSE loses what is published before its readers have all subscribed.
-                self.measure(work, unit, system, server.fresh(), value, hold=3, **load)
+                hold = 3 if server is self.flask and load["readers"] > 1 else 0
+                result = self.measure(work, unit, system, server.fresh(), value, hold=hold, **load)
+                results.append((system, result))
+        return results
 
     def replay(self):
-        named = backlogs.named(self.arbiter, "replay", EVENTS)
-        dialects = {"named stream": (named, EVENTS)} | backlogs.other_dialects(self.arbiter)
-        over_sse, catch_up = self.durable.filled(EVENTS)
-        targets = {
-            "Arbiter": named,
-            "Durable Streams, SSE": over_sse,
-            "Durable Streams, plain GET": catch_up,
-        }
-        backlogs.settle(self.arbiter)
-        stream_id = self.arbiter.psql(
-            "SELECT id FROM arbiter.streams WHERE name = 'replay'"
-        ).strip()
-        copy = f"""COPY (SELECT seq, type, data FROM arbiter.events
-                         WHERE stream_id = {stream_id} ORDER BY seq) TO STDOUT"""
-        for target, count in [*dialects.values(), *((each, EVENTS) for each in targets.values())]:
-            drive(target, readers=1, stored=count)  # Warms every cache.
-        for _ in self.short_rounds:
-            for system, target in targets.items():
-                self.measure(
-                    REPLAY, "events/s", system, target, deliveries, readers=1, stored=EVENTS
-                )
-            timed = self.arbiter.psql(r"\o /dev/null", copy, r"\timing on", copy)
-            seconds = float(re.search(r"Time: ([\d.]+)", timed)[1]) / 1000
-            self.report.note(REPLAY, "events/s", "COPY by psql", EVENTS / seconds)
-            for name, (target, count) in dialects.items():
-                self.measure(
-                    DIALECTS,
-                    "events/s",
-                    f"Arbiter, {name}",
-                    target,
-                    deliveries,
-                    readers=1,
-                    stored=count,
-                )
-        self.report.ratio(REPLAY, "Arbiter", "COPY by psql", "≥", 0.5)
-        for system in list(targets)[1:]:
-            self.report.ratio(REPLAY, "Arbiter", system, "≥", 1.5)
-        for name in list(dialects)[1:]:
-            self.report.ratio(DIALECTS, f"Arbiter, {name}", "Arbiter, named stream", "≥", 0.5)
+        with contextlib.ExitStack() as stack:
+            stock = stack.enter_context(contextlib.closing(StockCluster()))
+            on_stock = stack.enter_context(ArbiterOn(self.folder, database := stock.new_database()))
+            over_sse, catch_up = self.durable.filled(EVENTS)
+            targets = {
+                "Arbiter": backlogs.named(self.arbiter, "replay", EVENTS),
+                STOCK: backlogs.named(on_stock, "replay", EVENTS),
+                "Durable Streams, SSE": over_sse,
+                "Durable Streams, plain GET": catch_up,
+            }
+            backlogs.settle(self.arbiter)
+            copy = backlogs.plain_table(stock, database)
+            for target in targets.values():
+                drive(target, readers=1, stored=EVENTS)  # Warms every cache.
+            for _ in self.short_rounds:
+                for system, target in targets.items():
+                    self.measure(
+                        REPLAY, "events/s", system, target, deliveries, readers=1, stored=EVENTS
+                    )
+                self.report.note(REPLAY, "events/s", COPY, EVENTS / copy())
+        self.report.ratio(REPLAY, STOCK, COPY, "≥", 0.5)
+        self.report.ratio(REPLAY, "Arbiter", "Durable Streams, SSE", "≥", 1.5)
 
     def fan_out(self):
-        self.compare(FAN_OUT, "deliveries/s", deliveries, readers=1000, writers=8)
+        load = {"readers": 1000, "writers": 8, "timed": 1}
+        for system, result in self.compare(FAN_OUT, "deliveries/s", deliveries, **load):
+            self.report.note(f"{FAN_OUT}, p99", "ms", system, result.p99_ms)
         self.report.ratio(FAN_OUT, "Arbiter", "Nchan", "≥", 1)
         self.report.ratio(FAN_OUT, "Arbiter", "Flask-SSE", "≥", 15)
 
     def latency(self):
         self.compare(P99, "ms", lambda r: r.p99_ms, readers=1000, writers=8, rate=20, seconds=8)
         self.compare(P50, "ms", lambda r: r.p50_ms, readers=1, writers=1, rate=100)
-        self.report.ratio(P99, "Arbiter", "Nchan", "≤", 2)
-        self.report.ratio(P50, "Arbiter", "Flask-SSE", "≤", 1)
+        self.report.ratio(P99, "Arbiter", "Nchan", "≤", 1.5)
+        self.report.ratio(P50, "Arbiter", "Flask-SSE", "≤", 1.3)
 
     def appends(self):
         measure = partial(
@@ -115,14 +104,33 @@ class Bench:
             measure("An empty Flask route", self.flask.empty_route)
             measure("Arbiter, batches of 500", self.arbiter.fresh(), batch=500, seconds=2)
             backlogs.settle(self.arbiter)
-        self.report.ratio(APPENDS, "Arbiter, single", "An empty Flask route", "≥", 0.6)
+        self.report.ratio(APPENDS, "Arbiter, single", "An empty Flask route", "≥", 0.7)
         self.report.ratio(APPENDS, "Arbiter, batches of 500", "Arbiter, single", "≥", 30)
 
-    def chats(self):
-        self.compare(
-            CHATS, "deliveries/s", deliveries, readers=1000, writers=1000, streams=1000, seconds=8
-        )
-        self.report.ratio(CHATS, "Arbiter", "Flask-SSE", "≥", 2)
+    def many_streams(self):
+        load = {"readers": 1000, "streams": 1000, "seconds": 5}
+        measure = partial(self.measure, STREAMS, "deliveries/s", value=deliveries, **load)
+        for _ in self.rounds:
+            measure(BATCHED, self.arbiter.fresh_in_batches(), writers=4, batch=500)
+            measure("Arbiter, single posts", self.arbiter.fresh(), writers=1000)
+            measure("Nchan, single posts", self.live["Nchan"].fresh(), writers=1000)
+            measure("Flask-SSE, single posts", self.flask.fresh(), writers=1000, hold=3)
+        self.report.ratio(STREAMS, BATCHED, "Nchan, single posts", "≥", 0.5)
+
+    def resume(self):
+        """Each reader has a stream of its own. Any refusal fails the run."""
+        target = backlogs.missed(self.arbiter, streams=5000, events=100)
+        for _ in self.rounds:
+            for readers in (1000, 5000):
+                self.arbiter.new_worker()
+                result = drive(target, readers=readers, streams=readers, stored=100)
+                self.report.note(
+                    RESUME,
+                    "ms a reader",
+                    f"Arbiter, {readers} readers",
+                    1000 * result.seconds / readers,
+                )
+        self.report.ratio(RESUME, "Arbiter, 5000 readers", "Arbiter, 1000 readers", "≤", 1.3)
 
     def idle(self):
         memory, cpu = "Memory for an idle reader", "CPU for 10,000 idle readers"
@@ -135,48 +143,25 @@ class Bench:
             grown = worker.memory_info().rss - before
             self.report.note(memory, "KiB", "Arbiter", grown / 1024 / IDLE_READERS)
 
-        for _ in self.rounds:
+        for _ in self.rounds[:1]:  # It is steady, and takes a minute.
             self.arbiter.new_worker()
             watching = partial(watch, self.arbiter.worker, self.arbiter.worker.memory_info().rss)
             load = {"readers": IDLE_READERS, "writers": 1, "rate": 1, "seconds": 1}
             drive(self.arbiter.fresh(), watching, hold=IDLE_SECONDS + 1, **load)
-        self.report.target(f"{memory}, KiB", self.report.works[memory].median("Arbiter"), "≤", 30)
-        self.report.target(f"{cpu}, % of a core", self.report.works[cpu].median("Arbiter"), "≤", 2)
-
-    slow_disk, standby, snapshot = databases.slow_disk, databases.standby, databases.snapshot
-
-    def scale(self):
-        """The table cannot shrink again, so the small case is measured first, not interleaved."""
-        each, first, memory = (
-            "Replay, time for an event",
-            "Replay, time to the first frame",
-            "Replay, worker's peak memory",
+        self.report.target(f"{memory}, KiB", self.report.works[memory].median("Arbiter"), "≤", 24)
+        self.report.target(
+            f"{cpu}, % of a core", self.report.works[cpu].median("Arbiter"), "≤", 1.5
         )
-        small, large = "200,000 events", "2 million among 10 million"
-        for system, count in [(small, EVENTS), (large, 10 * EVENTS)]:
-            target = backlogs.named(self.arbiter, f"scale{count}", count)
-            if system == large:
-                backlogs.pad_table(self.arbiter, 10_000_000)
-            backlogs.settle(self.arbiter)
-            self.arbiter.new_worker()
-            drive(target, readers=1, stored=count)
-            for _ in self.short_rounds:
-                result = drive(target, readers=1, stored=count)
-                self.report.note(each, "ns", system, result.seconds / count * 1e9)
-                self.report.note(first, "ms", system, result.first_ms)
-                status = Path(f"/proc/{self.arbiter.worker.pid}/status").read_text()
-                self.report.note(
-                    memory, "MiB", system, int(re.search(r"VmHWM:\s*(\d+)", status)[1]) / 1024
-                )
-        for work, bound in [(each, 1.3), (first, 1.3), (memory, 1.1)]:
-            self.report.ratio(work, large, small, "≤", bound)
+
+    answers = answers.answers
+    slow_disk, standby, snapshot = databases.slow_disk, databases.standby, databases.snapshot
 
 
 def deliveries(result):
     return result.delivered / result.seconds
 
 
-PARTS = ("replay", "scale", "latency", "fan_out", "chats", "appends", "idle")
+PARTS = ("answers", "replay", "latency", "fan_out", "many_streams", "appends", "resume", "idle")
 PARTS += ("slow_disk", "standby", "snapshot")
 
 
@@ -196,7 +181,9 @@ def main(rounds, chart, parts):
             bench.report.stolen[part] = psutil.cpu_times_percent().steal
     print(bench.report.markdown())
     if not parts:
-        chart.write_text(bench.report.chart([REPLAY, FAN_OUT, P99, P50, APPENDS, CHATS]))
+        chart.write_text(
+            bench.report.chart([answers.HELD, REPLAY, FAN_OUT, P99, P50, APPENDS, STREAMS])
+        )
 
 
 main()

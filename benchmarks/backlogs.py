@@ -1,69 +1,45 @@
-"""Stored events to replay, in each of Arbiter's dialects."""
+"""Stored events to replay."""
 
-from arbiter.api.schedules.notifications import notifications_ref
+import re
+import subprocess
+
 from benchmarks.load import text_of
-from tests.support.dialects import AgentRun, LoggedRun, NamedStream, Session, TaskEvents
+from tests.support.dialects import NamedStream
+from tests.support.postgres import sql
 
 EVENTS = 200_000
-LOG_LINES = 50_000
-
-
-class TextRun(AgentRun):
-    """Text deltas of a run that is still open, so each replay has to merge them."""
-
-    def body(self, texts):
-        return [{"type": "text", "data": {"delta": text}} for text in texts]
-
-
-def _fill(dialect, count):
-    for start in range(0, count, 5000):
-        dialect.write(*map(text_of, range(start, start + 5000)))
-    return dialect
 
 
 def named(arbiter, name, count):
-    return arbiter.reading(_fill(NamedStream(arbiter.api, name), count).path)
+    stream = NamedStream(arbiter.api, name)
+    for start in range(0, count, 5000):
+        stream.write(*map(text_of, range(start, start + 5000)))
+    return arbiter.reading(stream.path)
 
 
-def other_dialects(arbiter):
-    """Each dialect's name, how to read it, and how many events it holds."""
-    api = arbiter.api
-    lasting = api.send_json("/v1/requests", {"lease_seconds": 86_400})["request"]["request_id"]
-    run = TextRun(api)
-    run.path = run.write_path = f"/v1/requests/{lasting}/events"
-    log, tasks = _fill(LoggedRun(api), LOG_LINES), _fill(TaskEvents(api), EVENTS)
-    log.finish()
-    # Only the scheduler writes notifications, so these are copies of the named stream's rows.
-    arbiter.psql(
-        f"""WITH feed AS (
-                INSERT INTO arbiter.streams (key, tenant, kind, name, present, last_seq, widest)
-                SELECT '{notifications_ref("default").key}', 'default', 'notifications', '', true,
-                       last_seq, widest FROM arbiter.streams WHERE name = 'replay' RETURNING id)
-            INSERT INTO arbiter.events SELECT feed.id, seq, written_at, 'notification', data
-            FROM feed, arbiter.events JOIN arbiter.streams s ON s.id = stream_id
-            WHERE name = 'replay' ORDER BY seq"""
-    )
-    paths = {
-        "agent run": (_fill(run, EVENTS).path, EVENTS),
-        "run log": (f"{log.path}?from=0&replay_limit={LOG_LINES}", LOG_LINES),
-        "session": (_fill(Session(api), EVENTS).path, EVENTS),
-        "task events": (f"{tasks.path}?cursor={tasks.start}", EVENTS),
-        "notifications": ("/v1/notifications/stream?last_event_id=0", EVENTS),
-    }
-    return {name: (arbiter.reading(path), count) for name, (path, count) in paths.items()}
+def missed(arbiter, streams, events):
+    """Streams that each have one event that their reader has seen, and so many that it has not."""
+    texts = ["seen", *map(text_of, range(events))]
+    for first in range(0, streams, 50):
+        names = [f"missed-{number:04}" for number in range(first, first + 50)]
+        batch = [{"stream": name, "data": {"text": text}} for name in names for text in texts]
+        arbiter.api.send_json("/v1/events", batch)
+    settle(arbiter)
+    return arbiter.reading("/v1/streams/missed-#/sse?last_event_id=1")
 
 
-def pad_table(arbiter, rows):
-    """Bring the events table to `rows` rows, in streams of a thousand."""
-    missing = rows - int(arbiter.psql("SELECT count(*) FROM arbiter.events"))
-    arbiter.psql(
-        f"""WITH made AS (
-                INSERT INTO arbiter.streams (key, tenant, kind, name, present, last_seq)
-                SELECT md5(n::text), 'padding', 'stream', n, true, 1000
-                FROM generate_series(0, {missing // 1000}) n RETURNING id)
-            INSERT INTO arbiter.events SELECT id, seq, 0, 'note', repeat('1', 120)
-            FROM made, generate_series(1, 1000) seq ORDER BY id, seq"""
-    )
+def plain_table(cluster, database):
+    """The same rows in a table with no index. The result times psql's COPY of it, in seconds."""
+
+    def copy():
+        printed = subprocess.check_output(command, text=True)
+        return float(re.search(r"Time: ([\d.]+)", printed)[1]) / 1000
+
+    sql(database, "CREATE TABLE plain AS SELECT seq, type, data FROM arbiter.events ORDER BY seq")
+    sql(database, "VACUUM ANALYZE")
+    steps = [r"\o /dev/null", "COPY plain TO STDOUT", r"\timing on", "COPY plain TO STDOUT"]
+    command = [cluster.program("psql"), "-Xq", database, *(f"--command={step}" for step in steps)]
+    return copy
 
 
 def settle(arbiter):

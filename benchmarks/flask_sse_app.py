@@ -1,11 +1,14 @@
-"""Flask-SSE at its best, and the empty route."""
+"""Flask-SSE at its best, the empty route, and the plain generator."""
 
+import json
 import os
 from functools import cached_property
 
-from flask import Flask, request
+from flask import Flask, Response, request
 from flask_sse import ServerSentEventsBlueprint
 from redis import Redis
+
+from benchmarks.tokens import tokens
 
 
 class PooledBlueprint(ServerSentEventsBlueprint):
@@ -30,3 +33,11 @@ def publish(channel):
 @app.post("/empty")
 def empty():
     return "", 204
+
+
+@app.get("/answer")
+def answer():
+    frames = (
+        f"data: {json.dumps({'delta': token})}\n\n" for token in tokens(request.args["begin"])
+    )
+    return Response(frames, mimetype="text/event-stream")

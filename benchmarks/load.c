@@ -20,7 +20,7 @@
 #include <time.h>
 #include <unistd.h>
 
-enum { MARK = 21, MAX_SAMPLES = 4000000, BUFFER = 1 << 20, LIMIT_SECONDS = 180 };
+enum { MARK = 21, MAX_SAMPLES = 4000000, BUFFER = 1 << 20 };
 
 typedef struct { uint64_t count, sum, squares; } Tally;
 typedef struct {
@@ -29,7 +29,7 @@ typedef struct {
     char rest[1024]; /* A reader's cut mark, or a writer's answer so far. */
 } Peer;
 
-static int port, streams, batch, epoll, opened, busy;
+static int port, streams, batch, limit, epoll, opened, busy;
 static const char *read_head, *write_head, *event_text;
 static Tally *written;
 static uint64_t began, first_at, last_at, delivered, acknowledged, samples;
@@ -72,7 +72,7 @@ static void dial(Peer *peer) {
 static int head_of(const char *head, int stream) {
     const char *place = strchr(head, '#');
     if (!place) return sprintf(buffer, "%s", head);
-    return sprintf(buffer, "%.*s%d%s", (int)(place - head), head, stream, place + 1);
+    return sprintf(buffer, "%.*s%04d%s", (int)(place - head), head, stream, place + 1);
 }
 
 static void transmit(Peer *peer, int length) {
@@ -81,11 +81,15 @@ static void transmit(Peer *peer, int length) {
 
 static void write_events(Peer *writer, uint64_t due) {
     int length = 0, size = strlen(event_text), mark = strchr(event_text, '@') - event_text;
-    Tally *tally = &written[writer->stream];
+    static int next; /* Events that name their stream, at "$$$$", go to each in turn. */
+    const char *name = strchr(event_text, '$');
     char digits[32];
     for (int i = 0; i < batch; i++, length += size) {
         if (batch > 1) body[length++] = i ? ',' : '[';
         memcpy(body + length, event_text, size);
+        int stream = name ? next++ % streams : writer->stream;
+        if (name) sprintf(digits, "%04d", stream), memcpy(body + length + (name - event_text), digits, 4);
+        Tally *tally = &written[stream];
         sprintf(digits, "@%08lx%012lx", tally->count, due);
         memcpy(body + length + mark, digits, MARK);
         count(tally, tally->count);
@@ -137,7 +141,7 @@ static void turn(uint64_t microseconds) {
         Peer *peer = ready[i].data.ptr;
         peer->writes ? take_answer(peer) : take_events(peer);
     }
-    if (now() - began > LIMIT_SECONDS * 1000000ull) fail("events are still missing; giving up", "");
+    if (now() - began > limit * 1000000ull) fail("events are still missing; giving up", "");
 }
 
 static int ascending(const void *a, const void *b) {
@@ -153,11 +157,13 @@ int main(void) {
     getrlimit(RLIMIT_NOFILE, &files), files.rlim_cur = files.rlim_max, setrlimit(RLIMIT_NOFILE, &files);
     Peer *peers = calloc(readers + writers, sizeof *peers), *pens = peers + readers;
     written = calloc(streams, sizeof *written), epoll = epoll_create1(0);
-    if (rate) latencies = malloc(MAX_SAMPLES * sizeof *latencies);
-    for (int n = 0; n < stored; n++) count(written, n);
+    limit = setting("LIMIT");
+    if (rate || setting("TIMED")) latencies = malloc(MAX_SAMPLES * sizeof *latencies);
+    for (int n = 0; n < stored * streams; n++) count(&written[n / stored], n % stored);
     for (int i = 0; i < writers; i++) pens[i].writes = 1, pens[i].stream = i % streams;
 
-    /* Not every server answers a reader before its first event, so none is waited for long. */
+    /* Not every server answers a reader before its first event, so none is waited for long.
+     * With no writers they all come at once. */
     began = now();
     double cpu = cpu_seconds();
     for (int i = 0; i < readers; i++) {
@@ -165,7 +171,7 @@ int main(void) {
         dial(&peers[i]);
         int head = head_of(read_head, peers[i].stream);
         transmit(&peers[i], head + sprintf(buffer + head, "\r\n"));
-        for (uint64_t t = now(); i % 100 == 99 && opened < i && now() - t < 300000;) turn(1000);
+        for (uint64_t t = now(); writers && i % 100 == 99 && opened < i && now() - t < 300000;) turn(1000);
     }
     if (writers) {
         while (now() - began < 1000000) turn(10000);

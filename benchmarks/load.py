@@ -35,11 +35,13 @@ def drive(target, when_connected=lambda: None, **given):
         "readers": 0,
         "writers": 0,
         "streams": 1,
-        "stored": 0,  # Events that the stream holds already.
+        "stored": 0,  # Events that each stream holds already.
         "batch": 1,
         "rate": 0,  # Writes a second. 0 is flat out: each writer sends as soon as it is answered.
         "seconds": 4,
         "hold": 0,  # Idle seconds between connecting and writing.
+        "timed": 0,  # Whether stored events say when they were due, as written ones do.
+        "limit": 180,  # Seconds after which it gives up.
         "port": target.port,
         "event": target.event,
         "read": f"GET {target.read} {head}Accept: text/event-stream\r\n",

@@ -1,5 +1,6 @@
 """The results as Markdown tables and as a chart."""
 
+import math
 import operator
 import statistics
 from collections import defaultdict
@@ -38,7 +39,8 @@ class Report:
         )
 
     def ratio(self, work, ours, theirs, sign, bound):
-        value = self.works[work].median(ours) / self.works[work].median(theirs)
+        base = self.works[work].median(theirs)
+        value = self.works[work].median(ours) / base if base else math.inf
         self.target(f"{work}: {ours} ÷ {theirs}", value, sign, bound)
 
     def markdown(self):

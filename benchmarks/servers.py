@@ -13,6 +13,7 @@ import psutil
 from arbiter.postgres.embedded import EmbeddedPostgres
 from arbiter.server.hooks import worker_class
 from benchmarks.load import DATA, PEERS, Target, text_of
+from tests.support.postgres import Cluster, debian_binaries, sql
 from tests.support.server import ARBITER, ROOT, cli, environment
 from tests.support.sse import Api
 from tests.support.waiting import accepts, free_port, program, until
@@ -48,6 +49,13 @@ class Running(contextlib.ExitStack):
 
         until(serves, 60, command)
         return process
+
+    def gunicorn(self, app, flags, **settings):
+        command = [sys.executable, "-m", "gunicorn", "-w", 1, "-b", f"127.0.0.1:{self.port}"]
+        # Its port opens before its app has loaded.
+        return self.launch(
+            [*command, *flags, app], ready=lambda: httpx.get(f"{self.url}/readyz"), **settings
+        )
 
 
 class Arbiter(Running):
@@ -88,6 +96,12 @@ class Arbiter(Running):
         home, headers = f"/v1/streams/{_name()}", self.reading("").headers
         return Target(self.port, f"{home}/sse", f"{home}/events", f'{{"data":{DATA}}}', headers)
 
+    def fresh_in_batches(self):
+        """Each event names its stream."""
+        name, headers = _name(), self.reading("").headers
+        event = f'{{"stream":"{name.replace("#", "$$$$")}","data":{DATA}}}'
+        return Target(self.port, f"/v1/streams/{name}/sse", "/v1/events", event, headers)
+
 
 class ArbiterOn(Arbiter):
     """On a database of the benchmark's own."""
@@ -98,6 +112,55 @@ class ArbiterOn(Arbiter):
 
     def __enter__(self):
         return self._serve(self._workers, **self._settings)
+
+
+class Answers(Running):
+    """Arbiter with an agent in Python. Only the limit on agents is lifted."""
+
+    seconds_to_open = 0.006
+
+    def __init__(self, folder, database):
+        super().__init__(folder)
+        self._database = database
+
+    def __enter__(self):
+        settings = {"DATABASE_URL": self._database, "ARBITER_MAX_AGENT_RUNS": 10_000}
+        self.master = self.gunicorn("benchmarks.answers_app:app", [], **settings)
+        return self
+
+    def settle(self):
+        """Until its runs have ended. Their compaction must not fall into the next measurement."""
+        running = "SELECT FROM arbiter.streams WHERE worker_id IS NOT NULL"
+        until(lambda: not sql(self._database, running), 120)
+        sql(self._database, "UPDATE arbiter.streams SET compact_after = NULL")
+
+
+class Dbos(Answers):
+    """With its default settings. It is built on threads, so its worker has one for each reader."""
+
+    seconds_to_open = 0.05
+
+    def __enter__(self):
+        flags = ["-c", os.devnull, "--no-control-socket", "-k", "gthread", "--threads", 200]
+        settings = {"DATABASE_URL": self._database, "PYTHONPATH": PEERS / "python"}
+        self.master = self.gunicorn("benchmarks.dbos_app:app", flags, **settings)
+        return self
+
+    def settle(self):
+        running = "SELECT FROM dbos.workflow_status WHERE status = 'PENDING'"
+        until(lambda: not sql(self._database, running), 120)
+
+
+class StockCluster(Cluster):
+    """Debian's Postgres, with its default settings and none of the embedded one's environment."""
+
+    def __init__(self):
+        super().__init__(binaries=debian_binaries())
+
+    def start(self):
+        options = f"-p {self.port} -h 127.0.0.1 -k {self._home}"
+        command = [self.program("pg_ctl"), "start", "-w", "-D", self._postgres.data, "-o", options]
+        self._postgres.run("/usr/bin/env", "-i", *command, "-l", self._home / "log")
 
 
 class Nchan(Running):
@@ -130,6 +193,8 @@ class Nchan(Running):
 class FlaskSse(Running):
     """Under the same gunicorn and worker class, with a Redis that stores nothing."""
 
+    seconds_to_open = 0.002
+
     def __enter__(self):
         redis = free_port()
         self.launch(
@@ -137,36 +202,23 @@ class FlaskSse(Running):
             redis,
             self.folder,
         )
-        command = [
-            sys.executable,
-            "-m",
-            "gunicorn",
-            "-c",
-            os.devnull,
-            "-k",
-            worker_class,
-            "--no-control-socket",
-        ]
-        command += ["--worker-connections", 12_000, "--backlog", 4096, "--keep-alive", 60]
-        command += ["-b", f"127.0.0.1:{self.port}", "benchmarks.flask_sse_app:app"]
-        self.master = self.launch(
-            command,
-            ready=lambda: (
-                httpx.post(f"{self.url}/empty").is_success
-            ),  # Its port opens before its app loads.
-            REDIS_URL=f"redis://127.0.0.1:{redis}",
-            PYTHONPATH=PEERS / "python",
-        )
+        flags = ["-c", os.devnull, "--no-control-socket", "-k", worker_class]
+        flags += ["--worker-connections", 12_000, "--backlog", 4096, "--keep-alive", 60]
+        settings = {"REDIS_URL": f"redis://127.0.0.1:{redis}", "PYTHONPATH": PEERS / "python"}
+        self.master = self.gunicorn("benchmarks.flask_sse_app:app", flags, **settings)
         self.empty_route = Target(self.port, write="/empty")
         return self
 
-    def fresh(self):
+    def settle(self):
         """With a new worker: it never notices that the readers of a quiet channel have left."""
         [old] = psutil.Process(self.master.pid).children() or [None]
         if old:
             old.kill()
             until(lambda: not old.is_running())
         httpx.post(f"{self.url}/empty", timeout=30)
+
+    def fresh(self):
+        self.settle()
         name = _name()
         return Target(self.port, f"/stream?channel={name}", f"/publish/{name}")
 
