@@ -6,6 +6,7 @@ The choice is made at each call, never at import, because gunicorn patches after
 import logging
 import queue
 import select
+import sys
 import threading
 import time
 import traceback
@@ -109,9 +110,10 @@ def new_lock() -> AbstractContextManager[Any]:
     return nullcontext() if cooperative() else threading.RLock()
 
 
-def new_poll() -> "select.poll":
-    """The system's own poll, for looking at sockets without waiting."""
-    return cast("select.poll", gevent.monkey.get_original("select", "poll")())
+def new_poll(many: bool = False) -> "select.poll":
+    """For looking at sockets without waiting. With `many`, a look does not visit each of them."""
+    kind = "epoll" if many and sys.platform == "linux" else "poll"
+    return cast("select.poll", gevent.monkey.get_original("select", kind)())
 
 
 def deadline(seconds: float, error: Exception) -> AbstractContextManager[Any]:

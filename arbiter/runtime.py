@@ -225,7 +225,7 @@ class Runtime:
         gauges = {
             "workers": 1,
             "listeners_up": int(self.listener.listening),
-            "readers": len(self.ticker.readers),
+            "readers": self.ticker.count,
             "followed_streams": self.hub.followed,
         }
         for service in list(self._services.values()):
@@ -233,10 +233,9 @@ class Runtime:
         return gauges
 
     def _end_revoked_readers(self) -> None:
-        readers = self.ticker.readers
-        key_ids = {reader.key_id for reader in readers if reader.key_id}
+        key_ids = list(self.ticker.keys)
         if key_ids and (revoked := self.keyring.revoked_among(key_ids)):
             self.keyring.forget()
-            for reader in readers:
+            for reader in self.ticker.readers:
                 if reader.key_id in revoked:
                     reader.end(Ending.REFUSED)

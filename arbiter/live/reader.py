@@ -3,7 +3,7 @@
 import math
 import socket
 import time
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 
 from arbiter import concurrency
 from arbiter.live.frames import Ending, Frames
@@ -52,6 +52,9 @@ class Reader:
         self.sock = sock
         #: Whether a worker that leaves keeps this reader until its last moment.
         self.lingers = lingers
+        #: The ticker's: when it next looks at this reader, and how it hears of its end.
+        self.slot = 0
+        self.on_end: Callable[[Reader], None] | None = None
         self.ending: Ending | None = None
         self.ended_at = math.inf
         #: Set when a batch found no room. The reader then goes back to the table.
@@ -78,6 +81,8 @@ class Reader:
         if self.ending is None:
             self.ending, self.ended_at = reason, time.monotonic()
             self._queue.put(None)
+            if self.on_end:
+                self.on_end(self)
 
     @property
     def has_queued(self) -> bool:

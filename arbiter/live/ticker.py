@@ -1,8 +1,13 @@
-"""One timer for all of a worker's readers: heartbeats, deadlines, and peers that have left."""
+"""One timer for all of a worker's readers: heartbeats, deadlines, and peers that have left.
 
+A tick touches only the readers that are due, so those that idle cost nothing in between.
+"""
+
+import math
 import select
 import socket
 import time
+from collections import Counter
 from contextlib import suppress
 
 from arbiter import concurrency
@@ -14,6 +19,8 @@ TICK_SECONDS = 0.5
 STALL_SECONDS = 60
 #: A reader that was told to end and is still stuck in a write is cut off after this long.
 CLOSE_GRACE_SECONDS = 2.0
+#: Readers that are due within so short a time of each other are filed together.
+_SLOT_SECONDS = 0.05
 _PEER_CLOSED = getattr(select, "POLLRDHUP", select.POLLIN)
 
 
@@ -22,10 +29,20 @@ class Ticker:
         #: How many readers may be connected. The rest of the connections are for short requests.
         self.capacity = 10_000
         self.draining = False
+        #: How many readers each key has.
+        self.keys: Counter[str] = Counter()
         self._lock = concurrency.new_lock()
         self._readers: dict[Reader, int | None] = {}
         self._by_descriptor: dict[int, Reader] = {}
-        self._poll = concurrency.new_poll()
+        self._poll = concurrency.new_poll(many=True)
+        #: The readers that are due in each slot of time, and the first slot that is not yet done.
+        self._due: dict[int, set[Reader]] = {}
+        self._next_slot = math.floor(time.monotonic() / _SLOT_SECONDS)
+        self._on_end = self._schedule  # One object, for all readers to share.
+
+    @property
+    def count(self) -> int:
+        return len(self._readers)
 
     @property
     def readers(self) -> list[Reader]:
@@ -41,19 +58,29 @@ class Ticker:
     def add(self, reader: Reader) -> None:
         with self._lock:
             self.check_room()
-            self._readers[reader] = None
+            self._readers[reader], reader.on_end = None, self._on_end
+            if reader.key_id:
+                self.keys[reader.key_id] += 1
+            self._schedule(reader)
             if reader.sock is not None and (descriptor := reader.sock.fileno()) >= 0:
                 _limit_stalls(reader.sock)
                 self._readers[reader] = descriptor
                 self._by_descriptor[descriptor] = reader
-                self._poll.register(descriptor, _PEER_CLOSED)
+                with suppress(FileExistsError):
+                    self._poll.register(descriptor, _PEER_CLOSED)
 
     def remove(self, reader: Reader) -> None:
         with self._lock:
-            descriptor = self._readers.pop(reader, None)
+            descriptor = self._readers.pop(reader)
+            self._due.get(reader.slot, set()).discard(reader)
+            if reader.key_id:
+                self.keys[reader.key_id] -= 1
+                if not self.keys[reader.key_id]:
+                    del self.keys[reader.key_id]
             if descriptor is not None and self._by_descriptor.get(descriptor) is reader:
                 del self._by_descriptor[descriptor]
-                self._poll.unregister(descriptor)
+                with suppress(OSError):  # A socket that is closed has left by itself.
+                    self._poll.unregister(descriptor)
 
     def drain(self, lingering: bool = False) -> None:
         self.draining = True
@@ -62,22 +89,40 @@ class Ticker:
                 reader.end(Ending.INTERRUPTED)
 
     def tick(self) -> None:
+        now = time.monotonic()
         with self._lock:
             for descriptor, _ in self._poll.poll(0):
-                self._by_descriptor[descriptor].end(Ending.HUNG_UP)
-        now = time.monotonic()
-        for reader in self.readers:
-            if reader.ending is not None:
-                if reader.sock is not None and now > reader.ended_at + CLOSE_GRACE_SECONDS:
-                    with suppress(OSError):
-                        reader.sock.shutdown(socket.SHUT_RDWR)
-            elif now >= reader.expires_at:
-                reader.end(Ending.REFUSED)
-            elif now >= reader.cycles_at:
-                reader.end(Ending.CYCLED)
-            elif now >= reader.heartbeat_at:
-                reader.heartbeat_at = max(reader.heartbeat_at + reader.heartbeat_seconds, now)
-                reader.wake_for_heartbeat()
+                if reader := self._by_descriptor.get(descriptor):
+                    reader.end(Ending.HUNG_UP)
+            first, self._next_slot = self._next_slot, math.floor(now / _SLOT_SECONDS) + 1
+            for slot in range(first, self._next_slot):
+                for reader in self._due.pop(slot, ()):
+                    self._attend(reader, now)
+
+    def _attend(self, reader: Reader, now: float) -> None:
+        if reader.ending is not None:
+            if reader.sock is not None and now >= reader.ended_at + CLOSE_GRACE_SECONDS:
+                with suppress(OSError):
+                    reader.sock.shutdown(socket.SHUT_RDWR)
+        elif now >= reader.expires_at:
+            reader.end(Ending.REFUSED)
+        elif now >= reader.cycles_at:
+            reader.end(Ending.CYCLED)
+        elif now >= reader.heartbeat_at:
+            reader.heartbeat_at = max(reader.heartbeat_at + reader.heartbeat_seconds, now)
+            reader.wake_for_heartbeat()
+        self._schedule(reader)
+
+    def _schedule(self, reader: Reader) -> None:
+        when = min(reader.heartbeat_at, reader.cycles_at, reader.expires_at)
+        if reader.ending is not None:
+            when = reader.ended_at + CLOSE_GRACE_SECONDS
+        with self._lock:
+            if reader in self._readers:
+                if earlier := self._due.get(reader.slot):
+                    earlier.discard(reader)
+                reader.slot = max(math.ceil(when / _SLOT_SECONDS), self._next_slot)
+                self._due.setdefault(reader.slot, set()).add(reader)
 
 
 def _limit_stalls(sock: socket.socket) -> None:
