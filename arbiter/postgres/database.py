@@ -1,22 +1,22 @@
-"""A bounded pool of connections, and transactions that spend few round trips."""
+"""A bounded pool of connections."""
 
 import select
 from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from datetime import UTC, datetime
-from typing import Any, Protocol
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
 
 import psycopg2
 import psycopg2.errors
 import sqlalchemy
 from psycopg2.errors import ReadOnlySqlTransaction
-from sqlalchemy.orm import Session
 
 from arbiter import concurrency
 from arbiter.errors import Unavailable
 from arbiter.postgres.connections import Address, connect
 from arbiter.postgres.prepared import Prepared, allow_if_direct
+from arbiter.postgres.transaction import Queryable as Queryable
+from arbiter.postgres.transaction import Transaction as Transaction
 
 STATEMENT_SECONDS = 5.0
 LOCK_SECONDS = 4.0
@@ -32,6 +32,9 @@ _PLANNER = (
     f"SET LOCAL statement_timeout = {STATEMENT_SECONDS * 1000:.0f}; "
 )
 _READ_COMMITTED = "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; "  # Whatever the default is.
+_SESSION = _PLANNER.replace("SET LOCAL", "SET") + (
+    "SET default_transaction_isolation = 'read committed'; SET plan_cache_mode = force_generic_plan"
+)
 _PASSING_FAULTS = (
     psycopg2.OperationalError,
     psycopg2.InterfaceError,
@@ -56,66 +59,36 @@ class LockBusy(Unavailable):
     """Another transaction kept a lock for longer than this one would wait."""
 
 
-class Queryable(Protocol):
-    def query(self, sql: str | Prepared, params: Any = None) -> list[Any]: ...
+class _Link:
+    """One connection of the pool."""
 
+    def __init__(self, connection: sqlalchemy.Connection) -> None:
+        self.connection = connection
+        self.raw: Any = connection.connection.dbapi_connection
+        try:
+            self.raw.notifies = deque(maxlen=0)  # A pooler may pass on another client's.
+            self.cursor = self.raw.cursor()
+            #: Whether it leads straight to Postgres, whose session then keeps our settings.
+            self.direct = allow_if_direct(self.cursor, connection.info)
+            if self.direct:
+                self.cursor.execute(_SESSION)
+            self._poll = concurrency.new_poll()
+            self._poll.register(self.raw.fileno(), select.POLLIN)
+        except BaseException:
+            self.close()
+            raise
 
-class Transaction:
-    """Statements on one open transaction. Those deferred travel with the next that is sent."""
+    def is_cut(self) -> bool:
+        """If an idle connection has something to read, the server has closed it."""
+        return bool(self.raw.closed or self._poll.poll(0))
 
-    def __init__(self, connection: sqlalchemy.Connection, cursor: Any = None) -> None:
-        """`cursor` stands in for the connection's own, which must otherwise be psycopg2's."""
-        self._connection = connection
-        self._cursor: Any = cursor or connection.connection.cursor()
-        self._deferred: list[bytes] = []
-        self._session: Session | None = None
-        #: Called once the commit is acknowledged.
-        self.after_commit: list[Callable[[], object]] = []
-
-    def defer(self, sql: str | Prepared, params: Any = None) -> None:
-        if isinstance(sql, Prepared):
-            sql = sql.sql_for(self._cursor, self._connection.info)
-        self._deferred.append(self._cursor.mogrify(sql, params))
-
-    def send(self) -> None:
-        if self._deferred:
-            statements, self._deferred = self._deferred, []
-            self._cursor.execute(b";".join(statements))
-
-    def query(self, sql: str | Prepared, params: Any = None) -> list[Any]:
-        self.defer(sql, params)
-        self.send()
-        return self._cursor.fetchall() if self._cursor.description else []
-
-    def now(self) -> datetime:
-        """The time on the database's clock, which all workers share."""
-        moment: datetime = self.query("SELECT clock_timestamp()")[0][0]
-        return moment.astimezone(UTC)
-
-    @property
-    def orm(self) -> Session:
-        """An ORM session inside this transaction."""
-        self.send()
-        if self._session is None:
-            self._session = Session(self._connection, expire_on_commit=False)
-        return self._session
-
-    def commit(self) -> None:
-        if self._session is not None:
-            self.orm.flush()
-        self.query("COMMIT")
-
-    def roll_back(self) -> None:
-        self._deferred.clear()
-        self.query("ROLLBACK")
-
-    def release(self) -> None:
-        if self._session is not None:
-            self._session.close()
+    def close(self) -> None:
+        self.connection.invalidate()
+        self.connection.close()
 
 
 class Database:
-    """Settings are LOCAL, so a transaction pooler may sit in front."""
+    """A transaction pooler may sit in front. Then each transaction brings its own settings."""
 
     def __init__(
         self, address: Address, size: int, lease_seconds: float, timeout: float | None = None
@@ -123,38 +96,39 @@ class Database:
         self.size, self._closed = size, False
         self._slots = concurrency.FairSemaphore(size)
         self._lease_seconds = lease_seconds
+        # A checkout from SQLAlchemy's pool costs more than an append's own statement does.
+        self._idle: list[_Link] = []
         self._engine = sqlalchemy.create_engine(
             "postgresql+psycopg2://",
             creator=lambda: connect(address, timeout or STATEMENT_SECONDS + 1),
-            pool_size=size,
-            max_overflow=0,
-            pool_use_lifo=True,
+            poolclass=sqlalchemy.NullPool,
             pool_reset_on_return=None,
             isolation_level="AUTOCOMMIT",  # BEGIN is ours to send, with the first statement.
             use_native_hstore=False,
             hide_parameters=True,
         )
-        sqlalchemy.event.listen(self._engine, "connect", allow_if_direct)
-        sqlalchemy.event.listen(self._engine, "checkout", _refuse_if_closed)
 
     def query(self, sql: str | Prepared, params: Any = None) -> list[Any]:
         """One round trip. Several statements in `sql` commit together."""
-        with self._connection() as connection:
-            tx = Transaction(connection)
-            tx.defer(_READ_COMMITTED + _PLANNER)
+        with self._link() as link:
+            tx = Transaction(link.connection, link.cursor)
+            if not link.direct:
+                tx.defer(_READ_COMMITTED + _PLANNER)
             return tx.query(sql, params)
 
     def command(self, sql: str, params: Any = None) -> None:
         """A statement that reads no table, and so needs none of our settings."""
-        with self._connection() as connection:
-            Transaction(connection).query(sql, params)
+        with self._link() as link:
+            link.cursor.execute(sql, params)
 
     @contextmanager
     def transaction(self, lock_seconds: float = LOCK_SECONDS) -> Iterator[Transaction]:
-        with self._connection() as connection:
-            tx = Transaction(connection)
+        with self._link() as link:
+            tx = Transaction(link.connection, link.cursor)
             tx.defer("BEGIN ISOLATION LEVEL READ COMMITTED")
-            tx.defer(local_settings(self._lease_seconds, lock_seconds))
+            tx.defer(
+                (lock_limits if link.direct else local_settings)(self._lease_seconds, lock_seconds)
+            )
             try:
                 yield tx
                 tx.commit()
@@ -162,7 +136,7 @@ class Database:
                 try:
                     tx.roll_back()
                 except psycopg2.Error:
-                    connection.invalidate()
+                    link.raw.close()
                 raise
             finally:
                 tx.release()
@@ -172,32 +146,37 @@ class Database:
     def close(self) -> None:
         """For good: one that is in use is closed when it comes back, and none is opened."""
         self._closed = True
-        self._engine.dispose()
+        self._close_idle()
 
-    def _check_out(self) -> sqlalchemy.Connection:
+    def _close_idle(self) -> None:
+        with suppress(IndexError):
+            while True:
+                self._idle.pop().close()
+
+    def _check_out(self) -> _Link:
         if self._closed:
             raise Unavailable("the server is shutting down; try again shortly")
-        try:
-            return self._engine.connect()
-        except sqlalchemy.exc.InvalidRequestError as error:  # Even a new one was cut at once.
-            raise Unavailable(AWAY) from error
+        with suppress(IndexError):
+            while (link := self._idle.pop()).is_cut():
+                link.close()
+            return link
+        return _Link(self._engine.connect())
 
     @contextmanager
-    def _connection(self) -> Iterator[sqlalchemy.Connection]:
-        raw: Any = None
-        with self._slots.hold(POOL_WAIT_SECONDS, BUSY), ExitStack() as checked_out:
+    def _link(self) -> Iterator[_Link]:
+        link = None
+        with self._slots.hold(POOL_WAIT_SECONDS, BUSY):
             try:
-                connection = checked_out.enter_context(self._check_out())
-                raw = connection.connection.dbapi_connection
-                yield connection
+                yield (link := self._check_out())
             except (psycopg2.Error, sqlalchemy.exc.DBAPIError) as error:
-                if passing := _as_passing_fault(error, raw):
+                if passing := _as_passing_fault(error, link and link.raw):
                     raise passing from error
                 raise
             finally:
-                if raw is not None and (raw.closed or self._closed):
-                    connection.invalidate()
-                    self._engine.dispose()  # What cut one connection has likely cut them all.
+                if link is not None:
+                    self._idle.append(link)
+                    if link.raw.closed or self._closed:
+                        self._close_idle()  # What cut one connection has likely cut them all.
 
 
 def _as_passing_fault(error: Exception, connection: Any) -> Unavailable | None:
@@ -211,14 +190,3 @@ def _as_passing_fault(error: Exception, connection: Any) -> Unavailable | None:
     if isinstance(cause, _PASSING_FAULTS) or type(cause) is psycopg2.DatabaseError:
         return Unavailable(AWAY)
     return None
-
-
-def _refuse_if_closed(connection: Any, *_pool_records: object) -> None:
-    """If an idle connection has something to read, the server has closed it: take a new one."""
-    connection.notifies = deque(maxlen=0)  # A pooler may pass on another client's.
-    if not connection.closed:
-        poll = concurrency.new_poll()
-        poll.register(connection.fileno(), select.POLLIN)
-        if not poll.poll(0):
-            return
-    raise sqlalchemy.exc.DisconnectionError

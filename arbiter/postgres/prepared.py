@@ -28,10 +28,9 @@ class Prepared:
         return self._execute
 
 
-def allow_if_direct(connection: Any, pool_record: Any) -> None:
+def allow_if_direct(cursor: Any, connection_info: dict[str, Any]) -> bool:
     """A pooler greets its client with a made-up process id."""
-    with connection.cursor() as cursor:
-        cursor.execute("SELECT pg_backend_pid()")
-        if cursor.fetchone()[0] == connection.info.backend_pid:
-            cursor.execute("SET plan_cache_mode = force_generic_plan")
-            pool_record.info[_NAMES] = set()
+    cursor.execute("SELECT pg_backend_pid()")
+    if direct := bool(cursor.fetchone()[0] == cursor.connection.info.backend_pid):
+        connection_info[_NAMES] = set()
+    return direct

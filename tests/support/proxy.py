@@ -95,7 +95,7 @@ class DatabaseProxy:
     def _watch(self, link, data):
         link.listens |= b"LISTEN arbiter" in data
         link.appending |= b"EXECUTE insert_events" in data or b"FROM arbiter.append(" in data
-        if data.endswith(b"COMMIT\0") or (link.appending and b"SET TRANSACTION" in data):
+        if data.endswith(b"COMMIT\0") or data[5:].startswith(b"SELECT * FROM arbiter.append("):
             if link.appending and self.answers_to_lose > 0:
                 self.answers_to_lose -= 1
                 link.doomed = True

@@ -1,0 +1,66 @@
+"""Transactions that spend few round trips."""
+
+from collections.abc import Callable
+from datetime import UTC, datetime
+from typing import Any, Protocol
+
+import sqlalchemy
+from sqlalchemy.orm import Session
+
+from arbiter.postgres.prepared import Prepared
+
+
+class Queryable(Protocol):
+    def query(self, sql: str | Prepared, params: Any = None) -> list[Any]: ...
+
+
+class Transaction:
+    """Statements on one open transaction. Those deferred travel with the next that is sent."""
+
+    def __init__(self, connection: sqlalchemy.Connection, cursor: Any) -> None:
+        self._connection, self._cursor = connection, cursor
+        self._deferred: list[bytes] = []
+        self._session: Session | None = None
+        #: Called once the commit is acknowledged.
+        self.after_commit: list[Callable[[], object]] = []
+
+    def defer(self, sql: str | Prepared, params: Any = None) -> None:
+        if isinstance(sql, Prepared):
+            sql = sql.sql_for(self._cursor, self._connection.info)
+        self._deferred.append(self._cursor.mogrify(sql, params))
+
+    def send(self) -> None:
+        if self._deferred:
+            statements, self._deferred = self._deferred, []
+            self._cursor.execute(b";".join(statements))
+
+    def query(self, sql: str | Prepared, params: Any = None) -> list[Any]:
+        self.defer(sql, params)
+        self.send()
+        return self._cursor.fetchall() if self._cursor.description else []
+
+    def now(self) -> datetime:
+        """The time on the database's clock, which all workers share."""
+        moment: datetime = self.query("SELECT clock_timestamp()")[0][0]
+        return moment.astimezone(UTC)
+
+    @property
+    def orm(self) -> Session:
+        """An ORM session inside this transaction."""
+        self.send()
+        if self._session is None:
+            self._session = Session(self._connection, expire_on_commit=False)
+        return self._session
+
+    def commit(self) -> None:
+        if self._session is not None:
+            self.orm.flush()
+        self.query("COMMIT")
+
+    def roll_back(self) -> None:
+        self._deferred.clear()
+        self.query("ROLLBACK")
+
+    def release(self) -> None:
+        if self._session is not None:
+            self._session.close()
