@@ -5,7 +5,7 @@ else sends it back to the table. That is why it misses nothing and sees nothing 
 """
 
 import time
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Generator, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -52,7 +52,7 @@ class Follower:
     ) -> None:
         self._reader, self._frames, self._wanted = reader, frames, wanted
         self._cursors = {each.stream.ref.key: each for each in cursors if not each.finished}
-        self._behind: deque[Cursor] = deque()
+        self._behind: list[Cursor] = []
         self._view = None
         if frames.shared_as is not None:
             self._view = (frames.shared_as, wanted.types, wanted.exclude, wanted.subjects)
@@ -109,7 +109,9 @@ class Follower:
     def _tail(self) -> bytes:
         reader = self._reader
         batches = reader.take()
-        if batches:
+        if len(batches) == 1:
+            chunk = self._live_frames(batches[0])
+        elif batches:
             chunk = b"".join([self._live_frames(batch) for batch in batches])
         elif reader.ending is None:
             chunk = self._frames.heartbeat(next(iter(self._cursors.values())).after).encode()
@@ -141,7 +143,7 @@ class Follower:
 
     def _catch_up(self, backlog: Backlog) -> bytes:
         """Send the next page of one stream that the reader is behind in."""
-        cursor = self._behind.popleft()
+        cursor = self._behind.pop(0)
         key = cursor.stream.ref.key
         if key not in self._cursors:
             return b""

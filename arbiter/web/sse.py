@@ -5,8 +5,9 @@ import re
 import socket
 import struct
 import time
-from collections.abc import Generator, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Generator, Iterator
+from contextlib import contextmanager
+from functools import partial
 
 from flask import Response, request
 
@@ -53,7 +54,7 @@ def check_within(stream: Stream, after: int, parameter: str) -> None:
 
 
 @contextmanager
-def reader_admitted() -> Iterator[ExitStack]:
+def reader_admitted() -> Iterator[list[Callable[[], object]]]:
     """Take the request's place among its key's streams, once however often this is entered.
 
     The place is given back at the end of the block, unless a stream response has taken it over.
@@ -63,11 +64,24 @@ def reader_admitted() -> Iterator[ExitStack]:
         return
     runtime, grant = current_runtime(), current_grant()
     runtime.ticker.check_room()
-    with ExitStack() as cleanup:
-        if grant and grant.max_streams:
-            cleanup.callback(runtime.quota.take(grant))
-        request.environ[_ADMITTED] = cleanup
+    cleanup: list[Callable[[], object]] = []  # An ExitStack would cost each reader 2 KiB.
+    if grant and grant.max_streams:
+        cleanup.append(runtime.quota.take(grant))
+    request.environ[_ADMITTED] = cleanup
+    try:
         yield cleanup
+    finally:
+        del request.environ[_ADMITTED]
+        _undo(cleanup)
+
+
+def _undo(cleanup: list[Callable[[], object]]) -> None:
+    while cleanup:
+        try:
+            cleanup.pop()()
+        except BaseException:
+            _undo(cleanup)
+            raise
 
 
 def sse_response(frames: Frames, *cursors: Cursor, wanted: Filter = EVERYTHING) -> Response:
@@ -89,16 +103,17 @@ def sse_response(frames: Frames, *cursors: Cursor, wanted: Filter = EVERYTHING) 
     )
     with reader_admitted() as cleanup:
         runtime.ticker.add(reader)
-        cleanup.callback(runtime.ticker.remove, reader)
+        cleanup.append(partial(runtime.ticker.remove, reader))
         if key := environ.get(READER):
-            cleanup.callback(runtime.service(NamedReaders).add(key, reader))
+            cleanup.append(runtime.service(NamedReaders).add(key, reader))
         follower = Follower(reader, frames, cursors, wanted)
         chunks = follower.follow(runtime.hub, runtime.db, runtime.log.counts, runtime.standby)
-        cleanup.callback(chunks.close)
+        cleanup.append(chunks.close)
         if frames.must_finish:
             unframed = environ.get("SERVER_PROTOCOL") == "HTTP/1.0"
             chunks = _broken_if_cut(chunks, frames, reader.sock if unframed else None)
-        return event_stream(_Body(chunks, cleanup.pop_all()))
+        body, cleanup[:] = _Body(chunks, cleanup[:]), []
+        return event_stream(body)
 
 
 def _broken_if_cut(
@@ -124,7 +139,7 @@ class _Body:
     It keeps no Flask context alive, and with that no session or connection of the host's.
     """
 
-    def __init__(self, chunks: Iterator[bytes], cleanup: ExitStack) -> None:
+    def __init__(self, chunks: Iterator[bytes], cleanup: list[Callable[[], object]]) -> None:
         self._chunks, self._cleanup = chunks, cleanup
 
     def __iter__(self) -> Iterator[bytes]:
@@ -134,6 +149,6 @@ class _Body:
             self.close()
 
     def close(self) -> None:
-        self._cleanup.close()
+        _undo(self._cleanup)
 
     __del__ = close  # A response that a host's hook replaces is never closed.
