@@ -24,7 +24,7 @@ enum { MARK = 21, MAX_SAMPLES = 4000000, BUFFER = 1 << 20 };
 
 typedef struct { uint64_t count, sum, squares; } Tally;
 typedef struct {
-    int fd, stream, writes, answered, busy, kept;
+    int fd, stream, writes, answered, busy, kept, dropped;
     Tally tally;
     char rest[1024]; /* A reader's cut mark, or a writer's answer so far. */
 } Peer;
@@ -111,10 +111,13 @@ static void take_answer(Peer *writer) {
     text[writer->kept += got] = 0;
     if (!(end = strstr(text, "\r\n\r\n"))) return;
     if (text[9] != '2') fail("a write was refused:", text);
-    if ((length = strcasestr(text, "content-length:")) && (int)strlen(end + 4) < atoi(length + 15)) return;
+    if ((length = strcasestr(text, "content-length:")) && writer->dropped + (int)strlen(end + 4) < atoi(length + 15)) {
+        writer->dropped += strlen(end + 4), writer->kept = end + 4 - text; /* Only the head is kept. */
+        return;
+    }
     if (strcasestr(text, "chunked") && !strstr(end, "\n0\r\n\r\n")) return;
     if (strcasestr(text, "connection: close")) close(writer->fd), writer->fd = 0;
-    writer->kept = writer->busy = 0, busy--, acknowledged += batch, last_at = now();
+    writer->kept = writer->dropped = writer->busy = 0, busy--, acknowledged += batch, last_at = now();
 }
 
 static void take_events(Peer *reader) {
