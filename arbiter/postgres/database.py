@@ -4,7 +4,7 @@ import select
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, cast
 
 import psycopg2
 import psycopg2.errors
@@ -64,7 +64,7 @@ class _Link:
 
     def __init__(self, connection: sqlalchemy.Connection) -> None:
         self.connection = connection
-        self.raw: Any = connection.connection.dbapi_connection
+        self.raw = cast(Any, connection.connection.dbapi_connection)
         try:
             self.raw.notifies = deque(maxlen=0)  # A pooler may pass on another client's.
             self.cursor = self.raw.cursor()

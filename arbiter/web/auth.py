@@ -10,7 +10,7 @@ from arbiter.access.keys import DEFAULT_MAX_STREAMS, Grant, Scope
 from arbiter.errors import ArbiterError, Forbidden, Unauthorized
 from arbiter.web.answers import View, contract_of
 from arbiter.web.blueprint import api_of
-from arbiter.web.current import current_installation, current_runtime
+from arbiter.web.current import current_installation, current_request, current_runtime
 from arbiter.web.errors import ErrorShape, error_response
 
 _GRANT = "arbiter.grant"
@@ -32,7 +32,7 @@ def requires(*scopes: Scope, either: bool = False, public: bool = False) -> Call
         @wraps(view)
         def guarded(**arguments: Any) -> Any:
             try:
-                environ = request.environ
+                environ = current_request().environ
                 grant = environ[_GRANT] = _identify(environ, public)
                 if not (needed & grant.scopes if either else needed <= grant.scopes):
                     raise Forbidden(f"this needs a key with the scope {wording}")
@@ -49,12 +49,12 @@ def requires(*scopes: Scope, either: bool = False, public: bool = False) -> Call
 
 def current_grant() -> Grant | None:
     """None in a view that is behind the host's own login."""
-    return cast(Grant | None, request.environ.get(_GRANT))
+    return cast(Grant | None, current_request().environ.get(_GRANT))
 
 
 def current_tenant() -> str:
     """The tenant of the key that `requires` admitted."""
-    return cast(Grant, request.environ[_GRANT]).tenant
+    return cast(Grant, current_request().environ[_GRANT]).tenant
 
 
 def _identify(environ: dict[str, Any], public: bool) -> Grant:

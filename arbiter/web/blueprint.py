@@ -3,7 +3,6 @@
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 from flask import Blueprint, Flask, Response, current_app, request
@@ -15,7 +14,7 @@ from arbiter.errors import ArbiterError, NotFound
 from arbiter.runtime import Service
 from arbiter.web.answers import NOSNIFF
 from arbiter.web.cors import allow_origins
-from arbiter.web.current import current_installation
+from arbiter.web.current import current_installation, current_request
 from arbiter.web.errors import ErrorShape, error_response
 from arbiter.web.named_readers import BEGAN
 from arbiter.web.uploads import keep_body
@@ -65,15 +64,21 @@ def api_of(endpoint: str | None) -> Api | None:
 def mount(app: Flask, apis: Sequence[Api], url_prefix: str | None) -> None:
     for api in apis:
         app.register_blueprint(api, url_prefix=url_prefix)
-    app.before_request(_refuse_wrong_method)
-    app.before_request(partial(_refuse_name_with_slash, apis, (url_prefix or "").rstrip("/")))
+    prefix = (url_prefix or "").rstrip("/")
+
+    @app.before_request
+    def explain_unrouted() -> Response | None:
+        if request.routing_exception is None:
+            return None
+        return _refuse_wrong_method() or _refuse_name_with_slash(apis, prefix)
 
 
 def before_hosts_hooks(app: Flask) -> None:
-    environ, rule = request.environ, request.url_rule
+    asked = current_request()
+    environ, rule = asked.environ, asked.url_rule
     environ[BEGAN] = time.monotonic()
     if rule is not None and rule.endpoint.startswith("arbiter_"):
-        if request.method not in ("GET", "HEAD"):
+        if asked.method not in ("GET", "HEAD"):
             keep_body(environ)
         if rule.endpoint.startswith("arbiter_ops."):
             _prefer_hosts_route(app, rule)

@@ -15,6 +15,7 @@ from arbiter.checks import EVENT_FIELDS, MAX_BATCH_EVENTS, MAX_EVENT_BYTES, chec
 from arbiter.errors import Invalid
 from arbiter.store.idempotency import Idempotency
 from arbiter.web.auth import current_tenant
+from arbiter.web.current import current_request
 from arbiter.web.json_scans import more_objects_than
 from arbiter.web.large_json import LargeJson
 from arbiter.web.uploads import body_parts
@@ -139,7 +140,7 @@ class EventBatch:
 
 
 def idempotency() -> Idempotency | None:
-    if not (key := request.environ.get("HTTP_IDEMPOTENCY_KEY")):
+    if not (key := current_request().environ.get("HTTP_IDEMPOTENCY_KEY")):
         return None
     if len(key) > 255:
         raise Invalid("header.Idempotency-Key", "is longer than 255 characters")

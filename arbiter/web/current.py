@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from typing import Any, cast
 
-from flask import Flask, current_app
+from flask import Flask, Request, current_app, request
 
 from arbiter.runtime import Installation, Runtime
 
 _app: Callable[[], Flask] = cast(Any, current_app)._get_current_object
+#: Quicker than `flask.request`, which looks the request up anew for each attribute.
+current_request: Callable[[], Request] = cast(Any, request)._get_current_object
 
 
 def current_installation() -> Installation:

@@ -11,6 +11,7 @@ from arbiter.errors import Invalid
 from arbiter.jsontext import to_check
 from arbiter.web.answers import View, contract_of
 from arbiter.web.bodies import body_text, json_object
+from arbiter.web.current import current_request
 
 _NESTS = (fields.List, fields.Nested)
 
@@ -33,7 +34,7 @@ def query(schema_type: type[Schema]) -> Callable[[View], View]:
     defaults = None if schema.validate({}) else schema.load({})
 
     def read(_arguments: dict[str, Any]) -> dict[str, Any]:
-        if defaults is not None and not request.environ.get("QUERY_STRING"):
+        if defaults is not None and not current_request().environ.get("QUERY_STRING"):
             return cast(dict[str, Any], defaults)
         args = request.args
         given = {key: args.getlist(key) if key in lists else args[key] for key in args}

@@ -9,7 +9,7 @@ from werkzeug.exceptions import HTTPException
 from arbiter import concurrency
 from arbiter.errors import Invalid, TooLarge
 from arbiter.runtime import Runtime, Service
-from arbiter.web.current import current_runtime
+from arbiter.web.current import current_request, current_runtime
 from arbiter.web.wrappings import BODY_TOO_LARGE, MAX_BODY_BYTES, Part, codings_in, unwrap, within
 
 SMALL_BODY_BYTES = 2**16
@@ -61,7 +61,7 @@ def keep_body(environ: dict[str, Any]) -> None:
 
 
 def body_parts() -> list[Part]:
-    environ = request.environ
+    environ = current_request().environ
     parts: list[Part] | None = environ.get(_PARTS)
     if parts is None:
         named = environ.get("HTTP_CONTENT_ENCODING")
