@@ -43,7 +43,7 @@ class Filter:
 EVERYTHING = Filter()
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)  # Never changed, but a frozen one takes several times as long to make.
 class Page:
     """All wanted events with `after < seq <= upto`, as columns: no object is made for a row."""
 
@@ -79,7 +79,7 @@ class Page:
         return replace(self._only([own > seq for own in self.seqs]), after=seq)
 
     def matching(self, wanted: Filter) -> "Page":
-        if wanted == EVERYTHING:
+        if wanted is EVERYTHING or wanted == EVERYTHING:
             return self
         subjects = self.subjects or [""] * len(self.types)
         return self._only(list(map(wanted.accepts, self.types, subjects)))
