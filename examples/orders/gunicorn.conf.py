@@ -1,0 +1,1 @@
+from arbiter.server.hooks import *  # noqa: F403

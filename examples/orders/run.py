@@ -1,0 +1,32 @@
+"""Run the web server and a Celery worker, until Ctrl-C or until either ends."""
+
+import os
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from shop import create_app, db
+
+COMMANDS = [
+    ["gunicorn", "--bind", f"127.0.0.1:{os.environ.get('PORT', 8000)}", "shop:create_app()"],
+    ["celery", "--quiet", "-A", "worker", "worker", "--concurrency", "2", "--loglevel", "INFO"],
+]
+
+with create_app().app_context():
+    db.create_all()
+    db.engine.dispose()
+
+signal.signal(signal.SIGTERM, signal.default_int_handler)
+here = Path(__file__).parent
+children = [subprocess.Popen([sys.executable, "-m", *command], cwd=here) for command in COMMANDS]
+failed = False
+with suppress(KeyboardInterrupt):
+    os.wait()
+    failed = True
+for child in children:
+    child.terminate()  # gunicorn ends its streams, and Celery finishes the tasks that it has begun.
+for child in children:
+    child.wait()
+sys.exit(failed)
