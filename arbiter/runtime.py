@@ -107,6 +107,7 @@ class Runtime:
         self._embedded = None
         if (address := installation.address) is None:
             self._embedded = EmbeddedPostgres(settings.data_dir)
+            weakref.finalize(self, self._embedded.abandon).atexit = False
             address = self._embedded.use()
         self.address = address
         self.log = Log(address, settings.lease_seconds, settings.max_connections)
@@ -216,6 +217,8 @@ class Runtime:
         self.log.close()
         if self.standby:
             self.standby.close()
+        if self._embedded:
+            self._embedded.leave()
 
     def _stop_if_app_is_gone(self) -> None:
         if self._installation() is None:

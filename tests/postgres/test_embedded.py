@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import importlib.util
 import os
 import signal
@@ -10,6 +11,7 @@ import psutil
 import pytest
 
 from arbiter.postgres.embedded.watcher import ensure_watcher
+from tests.support.host import make_host
 from tests.support.server import Server, alive, cli, environment
 from tests.support.waiting import until
 
@@ -126,3 +128,27 @@ def test_the_watcher_signals_no_other_process_that_has_the_recorded_pid(data_dir
         ensure_watcher(data_dir, data)
         until(lambda: not watchers(data_dir))
     assert other.returncode == 0
+
+
+def test_an_app_for_each_test_leaves_no_lock_and_no_process(data_dir):
+    def new_host():
+        host = make_host("sqlite://", ARBITER_DATA_DIR=data_dir)
+        host.arbiter.init_app(host.app, host.db)
+        host.arbiter.publish("s", 1)
+        return host
+
+    def held():
+        gc.collect()
+        return [file for file in psutil.Process().open_files() if str(data_dir) in file.path]
+
+    first, second = new_host(), new_host()
+    first.arbiter.shutdown()
+    assert second.arbiter.publish("s", 1) == 3
+    second.arbiter.shutdown()
+    assert not (data_dir / "postgres/data/postmaster.pid").exists() and held() == []
+
+    dropped = new_host()
+    assert len(dropped.arbiter.read("s")) == 4
+    pid = postmaster(data_dir)
+    del dropped
+    until(lambda: not held() and not alive(pid) and not watchers(data_dir))

@@ -39,6 +39,9 @@ _ENVIRONMENT = {
     "MALLOC_TRIM_THRESHOLD_": str(16 * 2**20),
 }
 
+#: Each user's descriptor. By pid too, since a forked child shares the lock but does not own it.
+_users_locks: dict[tuple["EmbeddedPostgres", int], int] = {}
+
 
 class EmbeddedPostgres:
     def __init__(self, folder: Path | None) -> None:
@@ -59,7 +62,7 @@ class EmbeddedPostgres:
         return {"host": str(self._sockets), "port": 5432, "user": "postgres", "dbname": "postgres"}
 
     def use(self) -> Address:
-        """Have it run for as long as this process does."""
+        """Have it run until `leave`, or else for as long as this process does."""
         try:
             if not self.folder.exists():
                 self.folder.mkdir(parents=True, exist_ok=True)
@@ -67,16 +70,35 @@ class EmbeddedPostgres:
             with locks.locked(self._control):
                 users = os.open(self.folder / locks.USERS, os.O_CREAT | os.O_RDWR, 0o600)
                 fcntl.flock(users, fcntl.LOCK_SH)
-                atexit.register(self._leave, users, os.getpid())
+                _users_locks[self, os.getpid()] = users
                 ensure_watcher(self.folder, self.data)
                 self._start()
         except OSError as error:
             raise SetupError(f"cannot keep data in ARBITER_DATA_DIR: {error}") from None
         return self.address
 
+    def leave(self) -> None:
+        """Stop using it. The last user stops it."""
+        if (users := self._take_users_lock()) is None:
+            return
+        with open(users), suppress(OSError, SetupError), locks.locked(self._control):
+            try:
+                fcntl.flock(users, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                if self._visible():
+                    self.run("pg_ctl", "stop", "-w", "-m", "fast", "-D", self.data)
+            finally:
+                fcntl.flock(users, fcntl.LOCK_UN)
+
+    def abandon(self) -> None:
+        """Leave the stopping to the watcher. It waits for nothing, so a finalizer may call it."""
+        if (users := self._take_users_lock()) is not None:
+            os.close(users)
+
     def restart_if_dead(self) -> None:
         """Start it again if it was killed, and its watcher too."""
         with suppress(SetupError), locks.locked(self._control):
+            if (self, os.getpid()) not in _users_locks:  # We have left, and would not stop it.
+                return
             ensure_watcher(self.folder, self.data)
             with locks.locked_if_free(self._life) as server_lock:
                 if server_lock is not None:
@@ -136,16 +158,8 @@ class EmbeddedPostgres:
         if self._user:
             binaries.remove_other_copies(self.folder, in_use)
 
-    def _leave(self, users: int, pid: int) -> None:
-        if os.getpid() != pid:  # A forked child shares the lock, but does not own it.
-            return
-        with suppress(OSError, SetupError), locks.locked(self._control):
-            try:
-                fcntl.flock(users, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                if self._visible():
-                    self.run("pg_ctl", "stop", "-w", "-m", "fast", "-D", self.data)
-            finally:
-                fcntl.flock(users, fcntl.LOCK_UN)
+    def _take_users_lock(self) -> int | None:
+        return _users_locks.pop((self, os.getpid()), None)
 
     def _accepts_connections(self) -> bool:
         with socket.socket(socket.AF_UNIX) as probe:
@@ -184,3 +198,9 @@ class EmbeddedPostgres:
 
     def _binaries(self) -> Path:
         return binaries.find(copy_into=self.folder if self._user else None)
+
+
+@atexit.register
+def _leave_all() -> None:
+    for postgres, _ in list(_users_locks):
+        postgres.leave()
