@@ -10,6 +10,7 @@ from pathlib import Path
 import psutil
 import pytest
 
+from arbiter.postgres.embedded import locks
 from arbiter.postgres.embedded.watcher import ensure_watcher
 from tests.support.host import make_host
 from tests.support.server import Server, alive, cli, environment
@@ -152,3 +153,12 @@ def test_an_app_for_each_test_leaves_no_lock_and_no_process(data_dir):
     pid = postmaster(data_dir)
     del dropped
     until(lambda: not held() and not alive(pid) and not watchers(data_dir))
+
+
+def test_a_child_that_was_forked_under_the_control_lock_does_not_keep_it(tmp_path):
+    path = tmp_path / locks.CONTROL
+    with locks.locked(path):
+        [descriptor] = [file.fd for file in psutil.Process().open_files() if file.path == str(path)]
+        child = subprocess.Popen(["cat"], stdin=subprocess.PIPE, pass_fds=[descriptor])
+    with child, locks.locked_if_free(path) as lock:
+        assert lock is not None

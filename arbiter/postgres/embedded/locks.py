@@ -24,7 +24,10 @@ def locked(path: Path) -> Iterator[None]:
     with path.open("a") as file:
         while not _try_lock(file.fileno()):  # A blocking flock would stop every greenlet.
             time.sleep(0.05)
-        yield
+        try:
+            yield
+        finally:  # Closing is not enough: a child that was forked meanwhile has the file open too.
+            fcntl.flock(file, fcntl.LOCK_UN)
 
 
 @contextmanager
