@@ -1,6 +1,7 @@
 """What a task writes a run or a log with. `Client` and the extension each supply the storing."""
 
 import io
+import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -52,9 +53,7 @@ def writing_run(
     try:
         yield RunWriter(request_id, producer, convert)
     except BaseException as error:
-        stopped = f"the task was stopped: {type(error).__name__}"  # As by a signal.
-        said = describe_failure(error) if isinstance(error, Exception) else stopped
-        done = {"ok": False, "error": cut(said, ERROR_BYTES)}
+        done = {"ok": False, "error": cut(_describe(error), ERROR_BYTES)}
         raise
     finally:
         if producer.finish():
@@ -101,16 +100,33 @@ def writing_log(
     try:
         with LogWriter(run_id, producer) as log:
             yield log
-    except SystemExit as error:
-        exit_code = error.code if isinstance(error.code, int) else int(error.code is not None)
-        raise
     except BaseException as error:
-        exit_code = 1
+        stopped_by = _signal_behind(error)
+        if isinstance(error, SystemExit) and not stopped_by:
+            exit_code = error.code if isinstance(error.code, int) else int(error.code is not None)
+            raise
+        exit_code = 128 + stopped_by if stopped_by else 1  # As a shell reports a signal.
         # Not its traceback, which may quote SQL and its values. Whoever called us logs that.
-        for text in describe_failure(error).splitlines():
+        for text in _describe(error).splitlines():
             producer.add({"text": text, "stream": "stderr"}, len(text))
         raise
     finally:
         if producer.finish():
             with suppress(Conflict, NotFound):
                 end(exit_code)
+
+
+def _describe(error: BaseException) -> str:
+    if isinstance(error, Exception):
+        return describe_failure(error)
+    if stopped_by := _signal_behind(error):
+        return f"the task was stopped by {stopped_by.name}"
+    return f"the task was stopped: {type(error).__name__}"
+
+
+def _signal_behind(error: BaseException) -> signal.Signals | None:
+    """Celery turns a signal, as from `revoke` or a time limit, into `sys.exit(number - 256)`."""
+    if isinstance(error, SystemExit) and isinstance(error.code, int):
+        with suppress(ValueError):
+            return signal.Signals(error.code + 256)
+    return None
