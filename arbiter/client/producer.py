@@ -13,8 +13,10 @@ T = TypeVar("T")
 BATCH_ITEMS = 1000
 #: Small enough for a proxy's usual limit of 1 MB, even with each character escaped.
 BATCH_CHARACTERS = 2**17
-#: A task that is this far ahead of the database waits.
+#: A task that is this far ahead of the database is slowed down. It is never stopped: it may hold
+#: the lock of a logging handler, and the thread that stores may be waiting for that lock.
 QUEUED_CHARACTERS = 8 * 2**20
+SLOWED_CHARACTERS_PER_SECOND = 2**20
 PAUSE_SECONDS = 0.01
 
 
@@ -23,6 +25,15 @@ class Flag(threading.Event):
 
     def __bool__(self) -> bool:
         return self.is_set()
+
+
+class _StoringThread(threading.Thread):
+    pass
+
+
+def is_storing() -> bool:
+    """Whether the caller is some producer's thread."""
+    return isinstance(threading.current_thread(), _StoringThread)
 
 
 class Producer(Generic[T]):
@@ -38,12 +49,13 @@ class Producer(Generic[T]):
         self._changed = threading.Condition()
         self._closing = False
         self._failure: Exception | None = None
-        self._thread = threading.Thread(target=self._run, daemon=True, name="arbiter")
+        self._thread = _StoringThread(target=self._run, daemon=True, name="arbiter")
         self._thread.start()
 
     def add(self, item: T, size: int) -> None:
         with self._changed:
-            self._changed.wait_for(lambda: self._queued < QUEUED_CHARACTERS or self.over)
+            longest = PAUSE_SECONDS + size / SLOWED_CHARACTERS_PER_SECOND
+            self._changed.wait_for(lambda: self._queued < QUEUED_CHARACTERS or self.over, longest)
             if self._failure:
                 raise self._failure
             if self._closing:

@@ -9,7 +9,7 @@ from typing import Any
 
 from arbiter.checks import NewEvent
 from arbiter.client.lines import LineCutter
-from arbiter.client.producer import Flag, Producer
+from arbiter.client.producer import Flag, Producer, is_storing
 from arbiter.decoding import cut
 from arbiter.errors import Conflict, NotFound
 from arbiter.jsontext import Convert
@@ -73,6 +73,8 @@ class LogWriter(io.TextIOBase):
         return True
 
     def write(self, text: str) -> int:
+        if is_storing():  # What a store logs would need another store, for ever.
+            return len(text)
         if self.closed:
             raise ValueError("the log's block has been left")
         with self._lock:
@@ -81,8 +83,9 @@ class LogWriter(io.TextIOBase):
 
     def flush(self) -> None:
         """Send an unfinished line too. Whole lines go by themselves."""
-        with self._lock:
-            self._cutter.feed_text("", final=True)
+        if not is_storing():
+            with self._lock:
+                self._cutter.feed_text("", final=True)
 
     def _add(self, lines: list[dict[str, Any]]) -> None:
         for line in lines:

@@ -8,7 +8,7 @@ import pytest
 import sqlalchemy as sa
 
 from arbiter import AgentFailed, Event
-from arbiter.client import Client
+from arbiter.client import Client, producer
 from arbiter.errors import NotFound
 from tests.support.host import make_host
 from tests.support.sse import text_of
@@ -112,3 +112,18 @@ def test_a_broadcast_gives_each_streams_seq(task):
     names = [f"{type(task).__name__}:{n}" for n in range(2)]
     task.publish(names[0], 1)
     assert task.broadcast(names, 2, type="t") == {names[0]: 2, names[1]: 1}
+
+
+def test_a_log_of_the_root_logger_has_none_of_its_own_requests(api, caplog, monkeypatch):
+    caplog.set_level(logging.INFO)  # At which httpx logs each request, on the thread that stores.
+    # So that the task waits for that thread, while it holds the handler's lock.
+    monkeypatch.setattr(producer, "QUEUED_CHARACTERS", 200)
+    with (
+        Client(str(api.base_url), api.key) as client,
+        client.write_log("export") as log,
+        monkeypatch.context() as patch,
+    ):
+        patch.setattr(logging.root, "handlers", [logging.StreamHandler(log)])
+        for number in range(10):
+            logging.info(number)
+    assert api.get(f"/api/tasks/export/runs/{log.id}/log/raw").text.split() == list("0123456789")
