@@ -11,19 +11,20 @@ from typing import Any, cast
 from sqlalchemy import Connection, event, exc
 from sqlalchemy.orm import Session
 
-from arbiter.api.streams.following import Start
+from arbiter.api.streams.following import Start, timed_events
 from arbiter.api.streams.lifecycle import KIND
 from arbiter.checks import NewEvent
 from arbiter.extension.sessions import AnySession, connection_of
 from arbiter.extension.target import T, Target
+from arbiter.live.follow import Cursor
 from arbiter.output import run_event
 from arbiter.postgres.commit_hook import after_commit, hold_until_commit, take_held
-from arbiter.postgres.database import Transaction
+from arbiter.postgres.database import Queryable, Transaction
 from arbiter.runs.lifecycle import require_running
 from arbiter.runs.records import Result, result_of
 from arbiter.runtime import Installation
-from arbiter.store.append import Change, Plan, Write
-from arbiter.store.events import Page, StoredEvent
+from arbiter.store.append import Change, Plan, Write, trimmed
+from arbiter.store.events import EVERYTHING, Filter, Page, StoredEvent
 from arbiter.store.idempotency import Idempotency
 from arbiter.store.log import Writable
 from arbiter.store.streams import Stream, StreamRef
@@ -61,7 +62,7 @@ class MemoryLog:
                 before = streams.get(write.ref, Stream(write.ref))._replace(now=now)
                 stream, events, answer = write.plan(cast(Transaction, None), before)
                 new = [StoredEvent(n, *e[:2]) for n, e in enumerate(events, stream.last_seq + 1)]
-                streams[write.ref] = stream._replace(last_seq=stream.last_seq + len(new))
+                streams[write.ref] = trimmed(stream._replace(last_seq=stream.last_seq + len(new)))
                 added += [(write.ref, each) for each in new]
                 answers.append(answer)
             self._streams = streams
@@ -77,18 +78,25 @@ class MemoryLog:
     def stream(self, ref: StreamRef) -> Stream:
         return self._streams.get(ref, Stream(ref))
 
-    def read(self, ref: StreamRef, start: Start) -> list[tuple[StoredEvent, int]]:
-        after = max(start.since_seq or 0, self.stream(ref).first_seq - 1)
-        kept = [each for each in self._events.get(ref, ()) if each[0].seq > after]
-        kept = [each for each in kept if start.wanted.accepts(each[0].type, "")]
-        if start.since_seq is None and start.last is not None:
-            return kept[max(0, len(kept) - start.last - self.stream(ref).closed) :]
-        return kept
+    def cursor(self, ref: StreamRef, start: Start, position: str | None = None) -> Cursor:
+        stream = self.stream(ref)
+        if start.last:  # Counting only some types is the one start that would ask the database.
+            end = stream.last_seq - stream.closed
+            seqs = [seq for seq in self.page(ref, 0, start.wanted).seqs if seq <= end]
+            last = end + 1 - seqs[-start.last] if len(seqs) >= start.last else None
+            start = Start(start.since_seq, last)
+        return start.cursor(cast(Queryable, None), stream, position)
 
-    def page(self, ref: StreamRef, start: Start) -> Page:
-        stream, events = self.stream(ref), [each for each, _ in self.read(ref, start)]
-        columns = list(map(list, zip(*events, strict=True)))
-        return Page(stream, start.since_seq or 0, stream.last_seq, *columns)
+    def page(self, ref: StreamRef, after: int, wanted: Filter = EVERYTHING) -> Page:
+        with self._lock:
+            stream = self.stream(ref)
+            after = max(after, stream.first_seq - 1)
+            rows = [
+                (*each, "", at)
+                for each, at in self._events.get(ref, ())
+                if each.seq > after and wanted.accepts(each.type, "")
+            ]
+        return Page(stream, after, stream.last_seq, *zip(*rows, strict=True))
 
     def at_commit(self, connection: Connection, held: list[Sequence[Write]]) -> None:
         after_commit(connection, lambda: self.append_all([w for some in held for w in some]))
@@ -129,21 +137,28 @@ class CapturedTarget(Target):
         return self._memory.stream(ref).or_not_found()
 
     def result(self, stream: Stream) -> Result:
-        return result_of(stream, [self._memory.page(stream.ref, Start())])
+        return result_of(stream, [self._memory.page(stream.ref, 0)])
 
     def read(self, ref: StreamRef, start: Start, limit: int) -> list[tuple[StoredEvent, int]]:
-        return self._memory.read(ref, start)[:limit]
+        after = self._memory.cursor(ref, start).after
+        return timed_events(self._memory.page(ref, after, start.wanted).first(limit), after)
 
     def produce(
         self, ref: StreamRef, events: list[NewEvent], once: Idempotency | None, state: str = ""
     ) -> None:
         def plan(_tx: Transaction, stream: Stream) -> Change:
             require_running(stream)
-            if events and events[-1].type == "done":
-                done = json.loads(events[-1].data)
-                ended = state or ("completed" if done["ok"] else "failed")
-                stream = stream.close().with_details(state=ended, error=done.get("error"))
-            return Change(stream, events)
+            if not events or events[-1].type != "done":
+                return Change(stream, events)
+            [given] = events  # A task's `done` comes alone.
+            done = json.loads(given.data) | {
+                "content": self.result(stream).text,
+                "duration_ms": stream.now - stream.created_at,
+                "request_id": ref.name,
+            }
+            ended = state or ("completed" if done["ok"] else "failed")
+            stream = stream.close().with_details(state=ended, error=done.get("error"))
+            return Change(stream, [run_event("done", done, "done")])
 
         self._memory.append(Write(ref, plan))
 

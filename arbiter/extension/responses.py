@@ -4,13 +4,11 @@ While a test captures, a response has what is in memory, and then ends.
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 
 from flask import Response, request
 
 from arbiter.access.keys import check_tenant
-from arbiter.api.run_logs.following import log_response
-from arbiter.api.run_logs.frames import LogFrames
+from arbiter.api.run_logs.following import log_response, log_start
 from arbiter.api.run_logs.lifecycle import log_ref
 from arbiter.api.run_logs.schemas import FollowLogQuery
 from arbiter.api.runs.following import run_response
@@ -23,8 +21,9 @@ from arbiter.extension.streams import start_at, whole_number
 from arbiter.live.follow import Cursor
 from arbiter.live.frames import Frames, PlainFrames
 from arbiter.runs.lifecycle import run_ref
-from arbiter.store.streams import StreamRef, find_stream
-from arbiter.web.answers import event_stream
+from arbiter.store.events import EVERYTHING, Filter
+from arbiter.store.streams import find_stream
+from arbiter.web.answers import event_stream, no_content
 from arbiter.web.current import current_runtime
 from arbiter.web.errors import ErrorShape, error_response
 from arbiter.web.inputs import load
@@ -49,8 +48,10 @@ class Responses:
             if isinstance(name, Iterable) and not isinstance(name, str):
                 return self._many(list(name), start, frames)
             if self._memory:
-                ref = stream_ref(self._tenant, name)
-                return _remembered(self._memory, ref, frames or JsonFrames(), start)
+                cursor = self._memory.cursor(stream_ref(self._tenant, name), start, last_event_id())
+                return _remembered(
+                    self._memory, frames or JsonFrames(), cursor, wanted=start.wanted
+                )
             return stream_response(self._tenant, name, start, frames or JsonFrames())
 
         return self._answer(ErrorShape.PROBLEM, respond)
@@ -59,8 +60,9 @@ class Responses:
         def respond() -> Response:
             after = whole_number(since_seq, "since_seq") or 0
             if self._memory:
-                ref = self._memory.stream(run_ref(self._tenant, request_id)).or_not_found().ref
-                return _remembered(self._memory, ref, PlainFrames(), Start(after))
+                stream = self._memory.stream(run_ref(self._tenant, request_id)).or_not_found()
+                after = parse_seq(seen) if (seen := last_event_id()) else after
+                return _remembered(self._memory, PlainFrames(), Cursor(stream, after))
             return run_response(self._tenant, request_id, after)
 
         return self._answer(ErrorShape.MESSAGE, respond)
@@ -70,8 +72,8 @@ class Responses:
             ref = log_ref(self._tenant, task, run_id)
             given = load(FollowLogQuery(), {"from": from_line, "replay_limit": replay_limit}, "log")
             if self._memory:
-                self._memory.stream(ref).or_not_found()
-                return event_stream(LogFrames().events(self._memory.page(ref, Start())))
+                stream = self._memory.stream(ref).or_not_found()
+                return _remembered(self._memory, *log_start(stream, **given))
             return log_response(find_stream(current_runtime().db, ref), **given)
 
         return self._answer(ErrorShape.PROBLEM, respond)
@@ -83,9 +85,14 @@ class Responses:
             raise Invalid("name", "is a list, and so takes neither frames nor since_seq")
         if not (memory := self._memory):
             return many_response(self._tenant, names, start)
-        refs = [stream_ref(self._tenant, name) for name in sorted(set(names))]
-        many = ManyFrames([Cursor(memory.stream(ref), 0) for ref in refs], announce=False)
-        return event_stream("".join(many.events(memory.page(ref, start)) for ref in refs))
+        names, seen = sorted(set(names)), last_event_id()
+        positions = ManyFrames.positions(seen, names) if seen else [None] * len(names)
+        cursors = [
+            memory.cursor(stream_ref(self._tenant, name), start, position)
+            for name, position in zip(names, positions, strict=True)
+        ]
+        many = ManyFrames(cursors, announce=False)
+        return _remembered(memory, many, *cursors, wanted=start.wanted)
 
     def _answer(self, shape: ErrorShape, respond: Callable[[], Response]) -> Response:
         try:
@@ -97,7 +104,20 @@ class Responses:
             return error_response(error, shape, streams=True)
 
 
-def _remembered(memory: MemoryLog, ref: StreamRef, frames: Frames, start: Start) -> Response:
-    if seen := last_event_id():
-        start = replace(start, since_seq=parse_seq(seen))
-    return event_stream(frames.events(memory.page(ref, start)))
+def _remembered(
+    memory: MemoryLog, frames: Frames, *cursors: Cursor, wanted: Filter = EVERYTHING
+) -> Response:
+    """What `sse_response` would send before it waits."""
+    if all(cursor.finished for cursor in cursors) and last_event_id():
+        return no_content()
+    parts = []
+    for cursor in cursors:
+        page = memory.page(cursor.stream.ref, cursor.after, wanted)
+        if page.after > cursor.after:
+            parts.append(frames.gap(page) or "")
+        if skip := cursor.skip:
+            parts.append(frames.events(page.first(skip.start - 1 - page.after)))
+            parts.append(frames.skipped(skip.start - 1, skip[-1]))
+            page = memory.page(cursor.stream.ref, skip[-1], wanted)
+        parts.append(frames.events(page))
+    return event_stream("".join(parts))

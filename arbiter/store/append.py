@@ -98,6 +98,15 @@ def adding(stream: Stream, events: Sequence[NewEvent]) -> Change:
     return Change(stream, events, seqs)
 
 
+def trimmed(stream: Stream) -> Stream:
+    """The stream without what exceeds its `max_events`. A closing event does not count."""
+    if stream.max_events is not None:
+        first_seq = stream.last_seq - stream.closed - stream.max_events + 1
+        if first_seq > stream.first_seq:
+            return stream._replace(first_seq=first_seq, needs_purge=True)
+    return stream
+
+
 def lock_free_streams(tx: Transaction, writes: Sequence[Write]) -> dict[str, Stream]:
     """Lock those of the streams that nobody holds. Only creating a stream can make it wait."""
     refs = {write.ref.key: write.ref for write in writes}
@@ -174,17 +183,8 @@ class _Changes:
             widest = max(widest, widest_of(data))
             recent += part
             del recent[:-PAGE_ROWS]
-        first_seq = stream.first_seq
-        if stream.max_events is not None:
-            # A closing event does not count against the limit.
-            first_seq = max(first_seq, last_seq - stream.closed - stream.max_events + 1)
-        self._streams[stream.id] = stream = stream._replace(
-            first_seq=first_seq,
-            last_seq=last_seq,
-            updated_at=now,
-            widest=widest,
-            needs_purge=stream.needs_purge or first_seq > stream.first_seq,
-        )
+        stream = trimmed(stream._replace(last_seq=last_seq, updated_at=now, widest=widest))
+        self._streams[stream.id] = stream
         return stream
 
     def save(self) -> list[Page]:

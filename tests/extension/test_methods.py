@@ -3,6 +3,7 @@ import datetime
 import decimal
 import inspect
 import uuid
+from unittest.mock import ANY
 
 import pytest
 from flask import request
@@ -76,6 +77,7 @@ def test_a_batch_and_a_broadcast_are_stored_whole_or_not_at_all(arbiter):
         ({"last": 2}, [4, 5]),
         ({"last": 0}, []),
         ({"types": ["odd"], "last": 2}, [3, 5]),
+        ({"types": ["even"], "last": 9}, [2, 4]),
         ({"limit": 2}, [1, 2]),
         ({"tenant": "other"}, []),
     ],
@@ -85,8 +87,7 @@ def test_read_narrows(arbiter, asked, seqs):
     assert [event.seq for event in arbiter.read("s", **asked)] == seqs
 
 
-def test_limit_and_delete(host):
-    arbiter = host.arbiter
+def test_limit_and_delete(arbiter):
     arbiter.limit("s", max_events=2)
     arbiter.publish_many("s", [{"data": n} for n in range(3)])
     assert [event.type for event in arbiter.read("s", since_seq=0)] == [
@@ -114,6 +115,38 @@ def test_a_view_follows_one_stream_or_several(arbiter, host):
         read_events(client.get("/both"))
 
 
+def test_a_view_resumes_reports_a_gap_and_stops_a_browser_at_the_end(arbiter, host):
+    def get(path, last_id):
+        return host.app.test_client().get(path, headers={"Last-Event-ID": last_id})
+
+    host.app.add_url_rule("/both", "both", lambda: arbiter.stream(["a", "b"]))
+    arbiter.broadcast(["a", "b"], 1)
+    seen = read_events(get("/both", ""))[-1].id
+    arbiter.publish_many("a", [{"data": 2}, {"data": 3}])
+    assert [event.data["data"] for event in read_events(get("/both", seen))] == [2, 3]
+    arbiter.limit("a", max_events=1)
+    assert [event.type for event in read_events(get("/feed/a", "1"))] == ["stream.gap", "message"]
+    assert get("/feed/a", "9").status_code == 409
+    arbiter.close("a")
+    assert get("/feed/a", "4").status_code == 204
+
+
+@pytest.mark.parametrize(
+    ("asked", "last_id", "sent"),
+    [
+        ({"from_line": -2}, "", ["2", "3", "done"]),
+        ({}, "2", ["3", "done"]),
+        ({"replay_limit": 1}, "", ["0", "dropped", "done"]),
+    ],
+)
+def test_a_view_starts_a_log_where_it_is_asked_to(arbiter, host, asked, last_id, sent):
+    host.app.add_url_rule("/log", "log", lambda: arbiter.stream_log("export", log.id, **asked))
+    with arbiter.write_log("export") as log:
+        log.write("0\n1\n2\n3\n")
+    events = read_events(host.app.test_client().get("/log", headers={"Last-Event-ID": last_id}))
+    assert [event.data.get("text", event.type) for event in events] == sent
+
+
 def test_read_events_gives_what_has_come_since_it_last_looked(host):
     response = host.app.test_client().get("/feed/s")
     assert read_events(response) == []
@@ -135,8 +168,14 @@ def test_a_task_writes_a_run_and_a_log_that_views_serve(arbiter, host):
     assert (result.state, result.text, result.error) == ("completed", "a", None)
     assert arbiter.cancel(request_id) is arbiter.cancel("unknown") is False
     client = host.app.test_client()
-    types = [event.type for event in read_events(client.get(f"/run/{request_id}"))]
-    assert types == ["request_received", "text", "progress", "done"]
+    events = read_events(client.get(f"/run/{request_id}"))
+    assert [event.type for event in events] == ["request_received", "text", "progress", "done"]
+    assert events[-1].data == {
+        "ok": True,
+        "content": "a",
+        "duration_ms": ANY,
+        "request_id": request_id,
+    }
     line, done = read_events(client.get(f"/log/export/{log.id}"))
     assert (line.data["text"], done.data["status"]) == ("one", "ended")
     cancelled = arbiter.open_run()

@@ -12,7 +12,7 @@ from arbiter.checks import check_type
 from arbiter.errors import Conflict
 from arbiter.live.follow import Cursor
 from arbiter.postgres.database import Queryable
-from arbiter.store.events import EVERYTHING, Filter, StoredEvent
+from arbiter.store.events import EVERYTHING, Filter, Page, StoredEvent
 from arbiter.store.ranges import cursor_before_last, read_up_to
 from arbiter.store.streams import Stream, StreamRef, load_stream, load_streams
 from arbiter.web.current import current_runtime
@@ -57,8 +57,13 @@ def read_timed(
     """A page of events with their times, the stream as it was then, and whether more follow."""
     after = start.cursor(db, load_stream(db, ref)).after
     page, has_more = read_up_to(db, ref, after, limit, start.wanted)
+    return timed_events(page, after), page.stream, has_more
+
+
+def timed_events(page: Page, after: int) -> list[tuple[StoredEvent, int]]:
+    """They begin with a gap if the page starts later than `after`, which was asked for."""
     gap = [(gap_event(page), page.stream.now)] if page.after > after else []
-    return [*gap, *zip(page, page.times, strict=True)], page.stream, has_more
+    return [*gap, *zip(page, page.times, strict=True)]
 
 
 def stream_response(tenant: str, name: str, start: Start, frames: StreamFrames) -> Response:
