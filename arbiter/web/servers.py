@@ -3,6 +3,9 @@
 import logging
 from typing import Any
 
+import gevent
+
+from arbiter import concurrency
 from arbiter.runtime import Service
 
 log = logging.getLogger("arbiter")
@@ -22,12 +25,17 @@ def _mend(environ: dict[str, Any]) -> tuple[str, str] | None:
     return None
 
 
+def _has_own_greenlet() -> bool:
+    """Patching is not enough: a server without gevent's loop serves from its main greenlet."""
+    return concurrency.cooperative() and gevent.getcurrent().parent is not None
+
+
 class ServerCheck(Service):
     _warned = False
 
     def warn_once(self, environ: dict[str, Any]) -> None:
-        """Call it for a stream in a process that gevent has not patched."""
-        if not self._warned and (found := _mend(environ)):
+        """Call it for each stream, in its request."""
+        if not self._warned and not _has_own_greenlet() and (found := _mend(environ)):
             self._warned = True
             log.warning(
                 "%s runs without gevent, so each open stream takes one of its few workers or "

@@ -11,7 +11,6 @@ from functools import partial
 
 from flask import Response, request
 
-from arbiter import concurrency
 from arbiter.errors import Invalid
 from arbiter.live.follow import Cursor, Follower
 from arbiter.live.frames import Frames
@@ -91,8 +90,7 @@ def sse_response(frames: Frames, *cursors: Cursor, wanted: Filter = EVERYTHING) 
     runtime, grant, environ = current_runtime(), current_grant(), request.environ
     if request.method == "HEAD":
         return event_stream(iter(()))
-    if not concurrency.cooperative():
-        runtime.service(ServerCheck).warn_once(environ)
+    runtime.service(ServerCheck).warn_once(environ)
     reader = Reader(
         frames.heartbeat_seconds or runtime.settings.heartbeat_seconds,
         frames.lifetime_seconds,

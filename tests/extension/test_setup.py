@@ -149,16 +149,20 @@ def test_any_refusal_of_a_hosts_hook_keeps_its_reason(host):
 @pytest.mark.parametrize(
     ("command", "mend"),
     [
-        ("gunicorn -c /dev/null -k gthread --threads 4 -b {}", "leave out `-k`"),
-        ("waitress --listen {}", "waitress runs without gevent"),
+        ("gunicorn -c /dev/null -b {} wsgi:app", "in gunicorn.conf.py"),
+        ("gunicorn -c /dev/null -b {} tests.support.patching_app:app", "in gunicorn.conf.py"),
+        ("gunicorn -c /dev/null -k gthread --threads 4 -b {} wsgi:app", "leave out `-k`"),
+        ("waitress --listen {} wsgi:app", "waitress runs without gevent"),
+        ("gunicorn -c /dev/null -k gevent -b {} wsgi:app", ""),
     ],
 )
-def test_the_wrong_server_says_so_once(database, command, mend):
+def test_the_wrong_server_says_so_once_and_the_right_one_never(database, command, mend):
     server = Server(database, 0)
-    server.command[2:] = [*command.format(f"127.0.0.1:{server.port}").split(), "wsgi:app"]
+    server.command[2:] = command.format(f"127.0.0.1:{server.port}").split()
     try:
         api = server.start().api()
-        with api.follow("/v1/streams/a/sse?last=0"), api.follow("/v1/streams/b/sse?last=0"):
-            assert server.log.count("WARNING in servers") == 1 and mend in server.log
+        for _ in range(2):
+            assert list(api.orchestrate("hi", "echo"))[-1].event == "done"
+        assert server.log.count("WARNING in servers") == bool(mend) and mend in server.log
     finally:
         server.close()
