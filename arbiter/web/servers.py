@@ -17,7 +17,8 @@ def _mend(environ: dict[str, Any]) -> tuple[str, str] | None:
     """The server, and what mends it. The test client and `flask run` have a thread for everyone."""
     server = environ.get("SERVER_SOFTWARE", "").partition("/")[0]
     if "uwsgi.version" in environ:
-        return "uWSGI", "Start it with `--gevent 1000 --gevent-early-monkey-patch`."
+        flags = "`--gevent 1000 --gevent-early-monkey-patch`"
+        return "uWSGI", f"Start it with {flags}, and leave out `--threads`, or it will crash."
     if server == "gunicorn":
         return "This gunicorn worker", f"Put {_HOOKS}, and leave out `-k` and `worker_class`."
     if server not in ("", "Werkzeug"):
