@@ -25,6 +25,7 @@ failed = False
 with suppress(KeyboardInterrupt):
     os.wait()
     failed = True
+signal.signal(signal.SIGINT, signal.SIG_IGN)  # Another Ctrl-C is for Celery, which then hurries.
 for child in children:
     child.terminate()  # gunicorn ends its streams, and Celery finishes the tasks that it has begun.
 for child in children:
