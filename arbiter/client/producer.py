@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Generic, TypeVar
 
 from arbiter.errors import Conflict, NotFound
+from arbiter.signals import blocking_term
 
 T = TypeVar("T")
 
@@ -49,7 +50,7 @@ class Producer(Generic[T]):
         self._changed = threading.Condition()
         self._closing = False
         self._failure: Exception | None = None
-        self._thread = _StoringThread(target=self._run, daemon=True, name="arbiter")
+        self._thread = _StoringThread(target=blocking_term(self._run), daemon=True, name="arbiter")
         self._thread.start()
 
     def add(self, item: T, size: int) -> None:

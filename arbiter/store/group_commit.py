@@ -14,6 +14,7 @@ import psycopg2
 from arbiter import concurrency
 from arbiter.errors import Unavailable
 from arbiter.postgres.database import Database, LockBusy, Transaction
+from arbiter.signals import blocking_term
 from arbiter.store.append import Write, lock_free_streams, lock_streams
 from arbiter.store.events import Page
 from arbiter.store.plain_append import append_plain, count_events, is_plain
@@ -83,7 +84,7 @@ class GroupCommit:
                 self._waiting.append(pending)
                 if not self._running:
                     self._running = True
-                    concurrency.spawn(self._run_group)
+                    concurrency.spawn(blocking_term(self._run_group))
 
     def _run_group(self) -> None:
         while True:
@@ -103,7 +104,7 @@ class GroupCommit:
         key = pending.write.ref.key
         if key not in self._lane_queues:
             self._lane_queues[key] = []
-            concurrency.spawn(self._run_lane, key)
+            concurrency.spawn(blocking_term(self._run_lane), key)
         self._lane_queues[key].append(pending)
 
     def _run_lane(self, key: str) -> None:

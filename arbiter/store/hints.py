@@ -16,6 +16,7 @@ from weakref import WeakSet
 from arbiter import concurrency
 from arbiter.errors import Unavailable
 from arbiter.postgres.database import Database
+from arbiter.signals import blocking_term
 from arbiter.threads import Home
 
 CHANNEL = "arbiter"
@@ -75,7 +76,7 @@ class Hints:
             tried = self._tried
             if not self._running:
                 self._running = True
-                self._task = concurrency.spawn(self._run)
+                self._task = concurrency.spawn(blocking_term(self._run))
         # A task worker's process may end at any moment after this, and run no exit handler.
         if not concurrency.cooperative() and not self._stuck:
             self._stuck = not tried.wait(THREAD_WAIT_SECONDS)
