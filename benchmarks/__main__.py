@@ -10,7 +10,7 @@ from pathlib import Path
 import click
 import psutil
 
-from benchmarks import answers, backlogs, databases
+from benchmarks import answers, backlogs, databases, delivery
 from benchmarks.backlogs import EVENTS
 from benchmarks.load import drive
 from benchmarks.report import Report
@@ -153,7 +153,7 @@ class Bench:
             f"{cpu}, % of a core", self.report.works[cpu].median("Arbiter"), "≤", 1.5
         )
 
-    answers = answers.answers
+    answers, delivery = answers.answers, delivery.delivery
     slow_disk, standby, snapshot = databases.slow_disk, databases.standby, databases.snapshot
 
 
@@ -162,7 +162,7 @@ def deliveries(result):
 
 
 PARTS = ("answers", "replay", "latency", "fan_out", "many_streams", "appends", "resume", "idle")
-PARTS += ("slow_disk", "standby", "snapshot")
+PARTS += ("slow_disk", "delivery", "standby", "snapshot")
 
 
 @click.command()

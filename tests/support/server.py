@@ -116,7 +116,7 @@ class Server:
             client.close()
         if self.process:
             self.kill()
-        print(self.log)
+        print(self.log, file=sys.stderr)
         self._log.close()
 
 
