@@ -143,8 +143,12 @@ def log_failure(what: str, error: BaseException) -> None:
 class FairSemaphore:
     """A semaphore that is first come, first served. The standard ones let a busy task go first."""
 
+    #: A line is moving if it passes this many turns within a waiter's time.
+    MOVING_TURNS = 100
+    MAX_WAITS = 6
+
     def __init__(self, count: int = 1) -> None:
-        self._free = count
+        self._free, self._turns = count, 0
         self._waiters: deque[threading.Event] = deque()
         self._lock = new_lock()
 
@@ -158,7 +162,7 @@ class FairSemaphore:
             else:
                 self._waiters.append(mine := new_event())
         try:
-            if mine is not None and not mine.wait(seconds):
+            if mine is not None and not self._wait(mine, seconds):
                 raise Unavailable(refusal)
             yield
         finally:
@@ -166,9 +170,20 @@ class FairSemaphore:
                 if mine is not None and not mine.is_set():
                     self._waiters.remove(mine)
                 elif self._waiters:
+                    self._turns += 1
                     self._waiters.popleft().set()
                 else:
                     self._free += 1
+
+    def _wait(self, turn: threading.Event, seconds: float) -> bool:
+        """In a line that is moving, wait longer: whoever is refused would only join it again."""
+        for _ in range(self.MAX_WAITS):
+            before = self._turns
+            if turn.wait(seconds):
+                return True
+            if self._turns - before < self.MOVING_TURNS:
+                break
+        return False
 
 
 class Jobs:
