@@ -124,7 +124,7 @@ class Runtime:
             address = parse_url(settings.listen_url, "ARBITER_LISTEN_URL")
         self.listener = Listener(address, self.log, self.hub, self.jobs)
         self.ticker = Ticker()
-        self.keyring = Keyring(self.db)
+        self.keyring = Keyring(self.log.pools.hints)  # Not behind a crowd's replays.
         self.hub.watchers[REVOCATION] = self.keyring.forget
         self.tickets = Tickets(self.db, self.keyring)
         self.quota = StreamQuota(self.db, self.lease)
