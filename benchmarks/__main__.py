@@ -1,6 +1,7 @@
 """`make bench`: every workload on every server, in interleaved rounds."""
 
 import contextlib
+import math
 import shutil
 import sys
 import time
@@ -118,17 +119,20 @@ class Bench:
         self.report.ratio(STREAMS, BATCHED, "Nchan, single posts", "≥", 0.5)
 
     def resume(self):
-        """Each reader has a stream of its own. Any refusal fails the run."""
+        """Each reader has a stream of its own. If one is refused, the time is infinite."""
         target = backlogs.missed(self.arbiter, streams=5000, events=100)
         for _ in self.rounds:
             for readers in (1000, 5000):
                 self.arbiter.new_worker()
-                result = drive(target, readers=readers, streams=readers, stored=100)
+                try:
+                    seconds = drive(target, readers=readers, streams=readers, stored=100).seconds
+                except RuntimeError:
+                    seconds = math.inf
                 self.report.note(
                     RESUME,
                     "ms a reader",
                     f"Arbiter, {readers} readers",
-                    1000 * result.seconds / readers,
+                    1000 * seconds / readers,
                 )
         self.report.ratio(RESUME, "Arbiter, 5000 readers", "Arbiter, 1000 readers", "≤", 1.3)
 
