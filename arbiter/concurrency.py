@@ -143,12 +143,12 @@ def log_failure(what: str, error: BaseException) -> None:
 class FairSemaphore:
     """A semaphore that is first come, first served. The standard ones let a busy task go first."""
 
-    #: A line is moving if it passes this many turns within a waiter's time.
-    MOVING_TURNS = 100
+    #: A line is moving if it passes on each slot this often within a waiter's time.
+    MOVING_TURNS = 3
     MAX_WAITS = 6
 
     def __init__(self, count: int = 1) -> None:
-        self._free, self._turns = count, 0
+        self._count, self._free, self._turns = count, count, 0
         self._waiters: deque[threading.Event] = deque()
         self._lock = new_lock()
 
@@ -181,7 +181,7 @@ class FairSemaphore:
             before = self._turns
             if turn.wait(seconds):
                 return True
-            if self._turns - before < self.MOVING_TURNS:
+            if self._turns - before < self.MOVING_TURNS * self._count:
                 break
         return False
 

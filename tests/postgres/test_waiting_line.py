@@ -9,8 +9,7 @@ from arbiter.concurrency import FairSemaphore
 from arbiter.errors import Unavailable
 
 
-def test_a_line_that_moves_refuses_nobody_though_it_outlasts_their_time(monkeypatch):
-    monkeypatch.setattr(FairSemaphore, "MOVING_TURNS", 1)
+def test_a_line_that_moves_refuses_nobody_though_it_outlasts_their_time():
     slots = FairSemaphore()
 
     def take_a_turn(_):
