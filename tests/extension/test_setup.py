@@ -38,7 +38,8 @@ def test_apps_leave_no_thread_or_connection(cluster, count, ending):
             assert b"data" not in response.get_data()  # It has ended.
     del app, response
     until(lambda: gc.collect() >= 0 and set(threading.enumerate()) <= threads, 5)
-    assert psutil.Process().num_fds() <= descriptors
+    # What a thread held until its end is only freed by a collection after that.
+    until(lambda: gc.collect() >= 0 and psutil.Process().num_fds() <= descriptors, 5)
     assert sql(database, "SELECT FROM arbiter.workers") == []
     cluster.sql(f"DROP DATABASE {database.rpartition('/')[2]}")
 
