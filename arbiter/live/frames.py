@@ -85,6 +85,10 @@ class Frames:
     def closing(self, reason: Ending) -> str:
         return retry_soon() if reason is Ending.INTERRUPTED else ""
 
+    def cut_short(self) -> str:
+        """With `must_finish`: what says so where a broken connection would look like an end."""
+        return ""
+
 
 class PlainFrames(Frames):
     """The seq as id, the type as event, and the data as it is stored."""

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
 from functools import partial
+from typing import Any
 
 from flask import Response, request
 
@@ -108,27 +109,33 @@ def sse_response(frames: Frames, *cursors: Cursor, wanted: Filter = EVERYTHING) 
         chunks = follower.follow(runtime.hub, runtime.db, runtime.log.counts, runtime.standby)
         cleanup.append(chunks.close)
         if frames.must_finish:
-            unframed = environ.get("SERVER_PROTOCOL") == "HTTP/1.0"
-            chunks = _broken_if_cut(chunks, frames, reader.sock if unframed else None)
+            chunks = _broken_if_cut(chunks, frames, environ)
         body, cleanup[:] = _Body(chunks, cleanup[:]), []
         return event_stream(body)
 
 
 def _broken_if_cut(
-    chunks: Iterator[bytes], frames: Frames, unframed: socket.socket | None
+    chunks: Iterator[bytes], frames: Frames, environ: dict[str, Any]
 ) -> Generator[bytes, None, None]:
     """End without HTTP's last chunk, so that the client sees an error.
 
-    HTTP/1.0, which nginx speaks to us by default, has no chunks. There the socket is set to
-    be reset when it closes, which holds even if this process is killed.
+    HTTP/1.0, which nginx speaks to us by default, has no chunks. There a TCP socket is set to be
+    reset when it closes, which holds even if this process is killed. A Unix socket cannot be, and
+    node takes any close for the end after the `Connection: close` that `flask run` always sends.
+    In those cases a frame has to say it.
     """
-    if unframed:
-        unframed.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    sock, unframed = environ.get("gunicorn.socket"), environ.get("SERVER_PROTOCOL") == "HTTP/1.0"
+    to_reset = sock if unframed and sock and sock.family != socket.AF_UNIX else None
+    if to_reset:
+        to_reset.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
     yield from chunks
-    if frames.must_finish:  # WSGI servers take this for the peer's doing, and close in silence.
+    if frames.must_finish:
+        if (unframed and not to_reset) or "werkzeug.socket" in environ:
+            yield frames.cut_short().encode()
+        # WSGI servers take this for the peer's doing, and close in silence.
         raise ConnectionResetError(errno.ECONNRESET, "the stream was cut before its end")
-    if unframed:
-        unframed.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 0, 0))
+    if to_reset:
+        to_reset.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 0, 0))
 
 
 class _Body:

@@ -2,7 +2,7 @@
 
 from arbiter import jsontext
 from arbiter.api.chats.chunks import Chunks, call_id, part_of
-from arbiter.live.frames import Ending, Frames
+from arbiter.live.frames import Ending, Frames, frame
 from arbiter.postgres.database import Queryable
 from arbiter.runs.coalesce import merge_text
 from arbiter.store.events import Filter, Page
@@ -40,3 +40,6 @@ class ChatFrames(Frames):
 
     def closing(self, reason: Ending) -> str:
         return ""
+
+    def cut_short(self) -> str:
+        return frame(jsontext.dumps({"type": "error", "errorText": "The answer was cut short."}))
