@@ -31,8 +31,13 @@ def call_id(data: Any) -> str | None:
 class Chunks:
     """A part's id is its kind. The client forgets an id at the part's end, so it can recur."""
 
-    def __init__(self, open_part: str | None = None, calls: Iterable[str | None] = ()) -> None:
-        self._open, self._calls = open_part, set(calls)
+    def __init__(
+        self,
+        open_part: str | None = None,
+        calls: Iterable[str | None] = (),
+        message_id: str | None = None,
+    ) -> None:
+        self._open, self._calls, self._message_id = open_part, set(calls), message_id
 
     def of(self, stream: Stream, seq: int, event_type: str, data: Any) -> list[Chunk]:
         if event_type in SILENT:
@@ -46,7 +51,7 @@ class Chunks:
         if part:
             return [*chunks, {"type": f"{part}-delta", "id": part, "delta": data["delta"]}]
         if seq == 1:
-            return [{"type": "start", "messageId": stream.ref.name}]
+            return [{"type": "start", "messageId": self._message_id or stream.ref.name}]
         if event_type == "done":
             return [*chunks, _last(stream)]
         return [*chunks, self._other(event_type, data)]

@@ -15,9 +15,9 @@ _CALLS = Filter(types=frozenset({"tool_call"}))
 class ChatFrames(Frames):
     must_finish = True
 
-    def __init__(self, db: Queryable, ref: StreamRef, after: int) -> None:
+    def __init__(self, db: Queryable, ref: StreamRef, after: int, message_id: str | None) -> None:
         """A reader that resumes is in the part of the event that it had last."""
-        self._chunks = Chunks()
+        self._chunks = Chunks(message_id=message_id)
         if after:
             last = next(iter(read_page(db, ref, after - 1, rows=1)), None)
             calls = [call for page in read_all(db, ref, 0, _CALLS) for call in page]

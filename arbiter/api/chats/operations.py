@@ -69,7 +69,8 @@ class Chats:
         with reader_admitted():  # First, so that a refusal leaves no run behind.
             with self._runtime.service(Executor).launching() as launcher:
                 request_id = create_once(launcher.tx, once, create)
-            return self._answer(find_stream(self._runtime.db, run_ref(self._tenant, request_id)), 0)
+            stream = find_stream(self._runtime.db, run_ref(self._tenant, request_id))
+            return self._answer(stream, 0, turn.continues)
 
     def resume(self, chat_id: str) -> Response:
         """The SDK's client takes any status but 200 and 204 for an error, so no chat is 204."""
@@ -137,9 +138,9 @@ class Chats:
             tx.orm.delete(chat)
         return no_content()
 
-    def _answer(self, stream: Stream, after: int) -> Response:
+    def _answer(self, stream: Stream, after: int, message_id: str | None = None) -> Response:
         response = sse_response(
-            ChatFrames(self._runtime.db, stream.ref, after), Cursor(stream, after)
+            ChatFrames(self._runtime.db, stream.ref, after, message_id), Cursor(stream, after)
         )
         response.headers["x-vercel-ai-ui-message-stream"] = "v1"
         return response

@@ -50,6 +50,9 @@ class Turn:
     given: str
     #: The body's other members.
     body: dict[str, Any]
+    #: The assistant's message that the client adds this answer to, as after a tool that it ran.
+    #: Under any other id, it would show that message twice.
+    continues: str | None
 
 
 def read_turn(schema: Schema, user: str | None) -> Turn:
@@ -72,7 +75,9 @@ def read_turn(schema: Schema, user: str | None) -> Turn:
     body = {key: value for key, value in sent.items() if key not in ("id", "messages")}
     data = {"user": user, "chat_id": chat_id, "body": body, "ui_messages": ui_messages}
     given = make_input(messages, data, where="body.messages")
-    return Turn(chat_id, " ".join(asked[0][:1000].split())[:TITLE_CHARACTERS], given, body)
+    title, named = " ".join(asked[0][:1000].split())[:TITLE_CHARACTERS], body.get("messageId")
+    continues = any(m["role"] == "assistant" and m.get("id") == named for m in ui_messages)
+    return Turn(chat_id, title, given, body, named if continues else None)
 
 
 def _for_the_model(message: Any, where: str) -> dict[str, str]:
