@@ -56,11 +56,7 @@ class Turn:
 
 
 def read_turn(schema: Schema, user: str | None) -> Turn:
-    text = body_text()
-    if text.count("{") + text.count("[") > MAX_NESTS:
-        raise TooLarge("body", f"holds more than the {MAX_NESTS:,} parts of a conversation")
-    # A message may hold a picture, so only the body's own limit applies to one.
-    sent = json_object(text, Batch("messages", check_length, MAX_BODY_BYTES))
+    sent = _read_body()
     ui_messages = sent.get("messages")
     if not isinstance(ui_messages, list):
         raise Invalid("body.messages", "must be a list of the AI SDK's messages")
@@ -78,6 +74,18 @@ def read_turn(schema: Schema, user: str | None) -> Turn:
     title, named = " ".join(asked[0][:1000].split())[:TITLE_CHARACTERS], body.get("messageId")
     continues = any(m["role"] == "assistant" and m.get("id") == named for m in ui_messages)
     return Turn(chat_id, title, given, body, named if continues else None)
+
+
+def _read_body() -> dict[str, Any]:
+    try:
+        text = body_text()
+    except TooLarge:  # The SDK shows these words to the user.
+        most = f"{MAX_BODY_BYTES // 2**20} MiB of a conversation"
+        raise TooLarge("body", f"holds more than the {most}, files included") from None
+    if text.count("{") + text.count("[") > MAX_NESTS:
+        raise TooLarge("body", f"holds more than the {MAX_NESTS:,} parts of a conversation")
+    # A message may hold a picture, so only the body's own limit applies to one.
+    return json_object(text, Batch("messages", check_length, MAX_BODY_BYTES))
 
 
 def _for_the_model(message: Any, where: str) -> dict[str, str]:
