@@ -11,6 +11,7 @@ from typing import Any
 from flask import Response
 from sqlalchemy import delete, select
 
+from arbiter import jsontext
 from arbiter.agents.registry import find_agent
 from arbiter.api.chats.frames import ChatFrames
 from arbiter.api.chats.messages import answer_message
@@ -110,7 +111,7 @@ class Chats:
             if not chat or not (given := load_input(tx, chat.stream_id)):
                 raise NotFound("chat not found")
         stream = find_stream(self._runtime.db, run_ref(self._tenant, chat.request_id))
-        messages: list[Any] = json.loads(given)["data"]["ui_messages"]
+        messages: list[Any] = jsontext.loads(given)["data"]["ui_messages"]
         if stream.closed:
             answer = answer_message(stream, read_all(self._runtime.db, stream.ref, 0))
             messages += [answer] if answer["parts"] else []

@@ -1,5 +1,6 @@
 """What goes into and comes out of the routes for chats."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,7 @@ from marshmallow import INCLUDE, Schema, fields
 
 from arbiter.api.chats.models import Chat
 from arbiter.errors import Invalid, TooLarge
-from arbiter.jsontext import to_check
+from arbiter.jsontext import TOO_DEEP, to_check, too_deep
 from arbiter.runs.inputs import check_length, make_input, text_of
 from arbiter.web.answers import rfc3339
 from arbiter.web.bodies import Batch, body_text, json_object
@@ -61,6 +62,8 @@ def read_turn(schema: Schema, user: str | None) -> Turn:
     if not isinstance(ui_messages, list):
         raise Invalid("body.messages", "must be a list of the AI SDK's messages")
     chat_id = load(schema, sent | {"messages": []}, "body")["id"]
+    if re.search(r"\A\.\.?\Z|[\ud800-\udfff]", chat_id):
+        raise Invalid("body.id", "cannot be part of a URL")
     said = [_for_the_model(each, f"body.messages[{n}]") for n, each in enumerate(ui_messages)]
     # The browser is not to instruct the model. And a turn that was all tools has no text.
     messages = [
@@ -85,7 +88,10 @@ def _read_body() -> dict[str, Any]:
     if text.count("{") + text.count("[") > MAX_NESTS:
         raise TooLarge("body", f"holds more than the {MAX_NESTS:,} parts of a conversation")
     # A message may hold a picture, so only the body's own limit applies to one.
-    return json_object(text, Batch("messages", check_length, MAX_BODY_BYTES))
+    sent = json_object(text, Batch("messages", check_length, MAX_BODY_BYTES))
+    if too_deep(sent):
+        raise Invalid("body", TOO_DEEP)
+    return sent
 
 
 def _for_the_model(message: Any, where: str) -> dict[str, str]:
