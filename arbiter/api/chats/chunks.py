@@ -84,10 +84,14 @@ def _parsed(arguments: Any) -> Any:
 
 
 def _last(stream: Stream) -> Chunk:
+    if error := error_of(stream):
+        return {"type": "error", "errorText": error}
+    return {"type": "finish" if stream.details["state"] == "completed" else "abort"}
+
+
+def error_of(stream: Stream) -> str | None:
+    """What a user is told of a run, if it has failed."""
     details = stream.details
     if details["state"] != "failed":
-        return {"type": "finish" if details["state"] == "completed" else "abort"}
-    return {
-        "type": "error",
-        "errorText": FAILED if details.get("private_error") else details["error"] or FAILED,
-    }
+        return None
+    return FAILED if details.get("private_error") else details["error"] or FAILED

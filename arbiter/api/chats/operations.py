@@ -13,6 +13,7 @@ from sqlalchemy import delete, select
 
 from arbiter import jsontext
 from arbiter.agents.registry import find_agent
+from arbiter.api.chats.chunks import error_of
 from arbiter.api.chats.frames import ChatFrames
 from arbiter.api.chats.messages import answer_message
 from arbiter.api.chats.models import Chat, ChatRun
@@ -110,12 +111,15 @@ class Chats:
             chat = self._locked(tx, chat_id)  # So that no new turn takes its input meanwhile.
             if not chat or not (given := load_input(tx, chat.stream_id)):
                 raise NotFound("chat not found")
-        stream = find_stream(self._runtime.db, run_ref(self._tenant, chat.request_id))
+        stream = load_stream(self._runtime.db, run_ref(self._tenant, chat.request_id))
+        if not stream.present:
+            raise NotFound("chat not found")
         messages: list[Any] = jsontext.loads(given)["data"]["ui_messages"]
         if stream.closed:
             answer = answer_message(stream, read_all(self._runtime.db, stream.ref, 0))
             messages += [answer] if answer["parts"] else []
-        return json_answer({"id": chat_id, "messages": messages})
+        failed = {"error": error} if (error := error_of(stream)) else {}
+        return json_answer({"id": chat_id, "messages": messages, **failed})
 
     def index(self, limit: int, before: str | None) -> Response:
         db, below = self._runtime.db, None

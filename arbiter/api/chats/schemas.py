@@ -38,7 +38,7 @@ class TurnWithAgent(TurnIn):
 
 ChatOut = object_of("Chat", id=str, title=str, request_id=str, updated_at=str)
 ChatList = object_of("ChatList", chats=[ChatOut], has_more=bool)
-Conversation = object_of("Conversation", id=str, messages=[dict])
+Conversation = object_of("Conversation", id=str, messages=[dict], error=fields.String())
 
 
 @dataclass(frozen=True)
