@@ -28,6 +28,12 @@ def _chat_api(name: str) -> Api:
         request.environ[NOT_EVENT_SOURCE] = True
         refuse_other_sites()
 
+    @api.after_request
+    def forbid_caching(response: Response) -> Response:
+        # One URL is another chat for each user, and a browser's Back would show an old one.
+        response.headers["Cache-Control"] = "no-store"
+        return response
+
     return api
 
 
