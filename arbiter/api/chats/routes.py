@@ -1,6 +1,7 @@
 """The routes for chats: ours behind keys, and a host's behind its own login."""
 
 from collections.abc import Callable
+from uuid import UUID
 
 from flask import Response, request
 
@@ -100,8 +101,11 @@ def hosts_blueprint(agent: str, user: Callable[[], object], tenant: str) -> Api:
     api.after_request(allow_cookies)
 
     def name() -> str:
-        if (found := user()) is None or found == "":
+        if (found := user()) is None or found is False or found == "":
             raise Unauthorized("log in to use this chat")
+        # Another object's text may be its address in memory, which the next user's gets too.
+        if not isinstance(found, str | int | UUID):
+            raise TypeError("a chat's user() must return a str, an int, a UUID or None")
         return str(found)
 
     def send() -> Response:
