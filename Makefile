@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Without npm, the tests that need these are skipped.
+NODE_PACKAGES := $(if $(shell command -v npm),tests/node/node_modules/.package-lock.json)
 
 .PHONY: run check test soak bench lint format
 
@@ -9,7 +11,7 @@ run: .venv/.run  ## Serve on 127.0.0.1:8000. More flags: make run ARGS="--port 9
 check: lint  ## The linters and the quick tests, up to the first failure
 	$(BIN)/pytest -n 3 --maxschedchunk 2 -q -x -m "not slow" --timeout 40
 
-test: lint  ## Every check
+test: lint $(NODE_PACKAGES)  ## Every check
 	$(BIN)/pytest -n 3 --dist worksteal
 	$(BIN)/pytest -n 3 --debian-postgres tests/store tests/postgres
 
@@ -39,3 +41,6 @@ format: .venv/.dev
 .venv/.dev: .venv/.run requirements-dev.txt
 	$(BIN)/pip install --quiet -r requirements-dev.txt
 	@touch $@
+
+tests/node/node_modules/.package-lock.json: tests/node/package-lock.json
+	cd tests/node && npm ci --ignore-scripts --no-audit --no-fund --loglevel=error
