@@ -26,10 +26,11 @@ def _running(command, port, folder):
 
 
 @contextlib.contextmanager
-def nginx(*servers, rules=None):
+def nginx(*servers, rules=None, upstream=None):
     """The site that we ship, with only its addresses and log folder changed.
 
-    `rules` take the place of its body limit, so with "" the limit is nginx's own 1 MiB.
+    `rules` take the place of its body limit, so with "" the limit is nginx's own 1 MiB. With an
+    `upstream` the site is a bare `proxy_pass` to that, which speaks HTTP/1.0 as nginx's default is.
     """
     binary, folder, port = program("nginx"), open_folder(), free_port()
     site = (ROOT / "deploy/nginx.conf").read_text()
@@ -37,6 +38,9 @@ def nginx(*servers, rules=None):
         site = site.replace("client_max_body_size 17m;", rules)
     [line] = re.findall(r"server 127.0.0.1:8000.*", site)
     site = site.replace(line, "\n".join(line.replace("8000", str(each.port)) for each in servers))
+    if upstream:
+        passing = f"proxy_pass {upstream}; proxy_http_version 1.0;"
+        site = f"server {{ listen 80; location / {{ {passing} }} }}"
     site = site.replace("listen 80", f"listen 127.0.0.1:{port}").replace(
         "/var/log/nginx", str(folder)
     )

@@ -62,9 +62,11 @@ def site(cluster):
 
 READS = """{run}/events {log}/log/stream {log}/log {session}/sse {session}/events {stream}/sse
     {stream}/events /v1/sse /task-events/stream /task-events /v1/notifications/stream /v1/requests
-    /v1/runs /v1/schedules /v1/streams /v1/sessions /api/tasks/t/runs /task-webhook-subscriptions"""
+    /v1/runs /v1/schedules /v1/streams /v1/sessions /api/tasks/t/runs /task-webhook-subscriptions
+    /v1/chat /v1/chat/c/stream"""
 # No task event is ever delivered here: the subscription's filter matches none that is stored.
 HOOK = {"url": "http://hook.test", "eventTypes": ["task.shipped"], "secret": "s"}
+SAID = {"id": "m", "role": "user", "parts": [{"type": "text", "text": "a"}]}
 WRITES = {
     "{run}/events": [
         {"type": "text", "data": {"delta": "a"}},
@@ -76,6 +78,10 @@ WRITES = {
     "/task-events": [task_event()],
     "/v1/tickets": [{"url": "/a?b=c", "ttl_seconds": 1}],
     "/v1/orchestrate": [{"message": "", "agent": "echo"}],
+    "/v1/chat": [
+        {"id": "c", "agent": "echo", "messageId": "m", "messages": [SAID]},
+        {"id": "c", "messages": [SAID | {"role": "assistant"}, SAID]},
+    ],
     "/v1/requests": [{"agent_id": "a", "lease_seconds": 1}],
     "/v1/sessions": [{"title": ""}],
     "/v1/schedules": [{"schedule": "hourly", "message": "", "timezone": "UTC", "agent": "a"}],

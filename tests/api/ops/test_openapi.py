@@ -44,6 +44,9 @@ def things(api, path):
     if "webhook" in path:  # This tenant gets no task event, so nothing is ever delivered.
         hook = {"url": "http://hook.test", "eventTypes": ["task.updated"], "secret": "s"}
         return {"subscription_id": api.send_json("/task-webhook-subscriptions", hook)["data"]["id"]}
+    if "chat" in path:
+        api.post("/v1/chat", json={"id": "c", "messages": [{"role": "user", "parts": []}]})
+        return {"chat_id": "c"}
     made = [kind(api) for kind in (AgentRun, LoggedRun, Session, NamedStream)]
     for dialect in made:
         dialect.write("a")

@@ -1,0 +1,68 @@
+import contextlib
+
+import pytest
+
+from arbiter import Arbiter
+from tests.api.chats.app import make_app
+from tests.api.chats.talking import APP, LISTED_ORIGIN, Gate, User
+from tests.support import ai_sdk
+from tests.support.server import Server
+
+
+@pytest.fixture(scope="session")
+def site(cluster):
+    """Two workers of a host, shared by the tests that need only a user of their own."""
+    origins = f"{LISTED_ORIGIN} *"
+    server = Server(cluster.new_database(), 2, APP, ARBITER_CORS_ORIGINS=origins)
+    with contextlib.closing(server):
+        yield server.start()
+
+
+@pytest.fixture
+def log_in():
+    with contextlib.ExitStack() as stack:
+        yield lambda server, name=None: stack.enter_context(User(server.url, name))
+
+
+@pytest.fixture
+def user(site, log_in):
+    return log_in(site)
+
+
+@pytest.fixture
+def gate(tmp_path):
+    yield (gate := Gate(tmp_path / "gate"))
+    gate.open()
+
+
+@pytest.fixture
+def host(database):
+    """Makes a host in this process. Its test client is logged in."""
+    arbiter = Arbiter()
+
+    def host(**options):
+        app = make_app(arbiter, **{"user": lambda: "me", "DATABASE_URL": database} | options)
+        return app.test_client()
+
+    host.arbiter = arbiter
+    yield host
+    arbiter.shutdown()
+
+
+@pytest.fixture(scope="session")
+def node():
+    with ai_sdk.node() as ask:
+        yield ask
+
+
+@pytest.fixture(params=ai_sdk.VERSIONS)
+def sdk(request):
+    return request.param
+
+
+@pytest.fixture
+def open_tab(node):
+    def open_tab(sdk, user, chat="c", messages=(), path="/api/chat"):
+        return ai_sdk.Tab(node, sdk, str(user.base_url.join(path)), chat, user.login, messages)
+
+    return open_tab

@@ -1,0 +1,73 @@
+"""What the chats' tests say to a server, and how they read its answers."""
+
+import json
+import secrets
+
+from tests.support.sse import Api
+
+APP = "tests.api.chats.app:with_errorhandler()"
+LISTED_ORIGIN = "https://front.test"
+
+
+def said(text, role="user"):
+    return {"id": secrets.token_hex(4), "role": role, "parts": [{"type": "text", "text": text}]}
+
+
+def turn(*steps, chat="c", text="Hi", **more):
+    """A body as the SDK sends it."""
+    body = {"id": chat, "messages": [said(text)], "trigger": "submit-message"}
+    return body | {"script": steps} | more
+
+
+def event(event_type, data=None, **members):
+    return {"type": event_type, "data": members or data}
+
+
+def ui(chunk_type, **members):
+    return event("ui", {"type": chunk_type, **members})
+
+
+def chunks(frames):
+    """The chunks of a whole answer."""
+    *others, last = frames
+    assert last.data == "[DONE]"
+    return [frame.json for frame in others]
+
+
+def text_in(frames):
+    return "".join(each["delta"] for each in chunks(frames) if each["type"] == "text-delta")
+
+
+class Gate:
+    """A step of a script, at which the agent waits."""
+
+    def __init__(self, path):
+        self._path, self.step = path, {"gate": str(path)}
+
+    def open(self):
+        self._path.touch()
+
+    def was_left(self):
+        return self._path.with_suffix(".left").exists()
+
+
+class User(Api):
+    """Somebody who is logged in to the host, by default for the first time."""
+
+    def __init__(self, url, name=None):
+        super().__init__(url)
+        self.name = secrets.token_hex(4) if name is None else name
+        self.login = {"X-User": json.dumps(self.name)}
+        self.headers.update(self.login)
+
+    def ask(self, *script, headers=None, **options):
+        return self.follow("/api/chat", None, "POST", turn(*script, **options), headers)
+
+    def resume(self, last_id=None, chat="c"):
+        return self.follow(f"/api/chat/{chat}/stream", last_id)
+
+    def messages(self, chat="c"):
+        return self.send_json(f"/api/chat/{chat}", None, 200, "GET")["messages"]
+
+    def chats(self, **params):
+        return self.send_json("/api/chat", None, 200, "GET", params=params)["chats"]
