@@ -29,6 +29,8 @@ def node():
             print(json.dumps({"command": command, **given}), file=process.stdin, flush=True)
             return json.loads(process.stdout.readline())
 
+        for sdk in VERSIONS:  # Loading takes a second, which a test with a deadline has not.
+            ask("open", sdk=sdk, messages=[])
         yield ask
 
 

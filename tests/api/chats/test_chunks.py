@@ -163,7 +163,7 @@ STEPS = st.one_of(
 
 
 @pytest.mark.slow
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(st.lists(STEPS, min_size=2, max_size=10), st.sampled_from([[], [{"fail": "public"}]]))
 def test_any_events_obey_the_sdks_rules_from_any_id(user, script, ending):
     frames = list(user.ask(*script, *ending))

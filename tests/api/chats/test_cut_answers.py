@@ -76,7 +76,7 @@ def test_a_deletion_is_an_error(site, ways, begin, gate):
 def test_an_expired_ticket_is_an_error(site, ways, node, gate):
     api, fronts = site.api(), ways(site)
     api.follow("/v1/chat", None, "POST", turn("So far", gate.step, agent="scripted")).close()
-    url = api.send_json("/v1/tickets", {"url": "/v1/chat/c/stream", "ttl_seconds": 2})["url"]
+    url = api.send_json("/v1/tickets", {"url": "/v1/chat/c/stream", "ttl_seconds": 3})["url"]
     talks = {
         (way, sdk): SimpleNamespace(tab=Tab(node, sdk, "", "c", {}, resume_at=front.url + url))
         for way, front in fronts.items()
