@@ -10,7 +10,9 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.support.dialects import NamedStream
+from tests.support.model import DONE, chunk, response
 from tests.support.postgres import sql
+from tests.support.receiver import Receiver
 from tests.support.server import ROOT, Server, environment
 from tests.support.waiting import alive, until
 
@@ -103,16 +105,90 @@ def test_the_shops_own_tests_pass_and_store_nothing(request, tmp_path, rows):
         assert sql(url, 'SELECT FROM "user" UNION ALL SELECT FROM arbiter.streams') == []
 
 
-def test_the_chat_answer_survives_a_reload_in_mid_sentence(serve, page):
-    server = serve(app="examples.chat.app", flask_run=True, ready_path="/")
-    words = " ".join(f"w{n}" for n in range(25))
-    page.goto(server.url)
-    page.fill("[name=message]", words)
-    page.click("button")
-    page.wait_for_function("document.getElementById('answer')?.textContent.includes('w1 ')")
-    assert "w24" not in page.inner_text("#answer")
+def open_chat(page, url, name="tester"):
+    expect.set_options(timeout=20_000)
+    page.goto(url)
+    page.fill("[name=name]", name)
+    page.click("text=Log in")
+
+
+def say(page, text):
+    page.fill("[name=message]", text)
+    page.click("#send")
+
+
+def test_the_chat_outlives_a_reload_and_a_kill_and_is_its_users_own(serve, page):
+    settings = {"OPENAI_BASE_URL": "", "ARBITER_LEASE_SECONDS": 2}
+    server = serve(app="examples.chat.app", flask_run=True, ready_path="/", **settings)
+    # The stand-in says it back, so its length is the time that the reload and the kill have.
+    asked, messages = "<b>one</b> <img src=x>" + " and on" * 10, page.locator("#messages li")
+    open_chat(page, server.url)
+    say(page, asked)
+    expect(page.locator(".writing")).to_contain_text("<b>one</b>")
     page.reload()
-    expect(page.locator("#answer")).to_have_text(f"You asked: {words}", timeout=20_000)
+    expect(page.locator(".writing")).to_contain_text("<img src=x>")
+    server.kill()
+    expect(page.locator("#notice")).to_have_text("Reconnecting…")
+    server.start()
+    expect(page.locator("#send")).to_be_visible()
+    whole = (
+        f"You said: {asked} No model is set, so this is a stand-in. It writes slowly, which gives "
+        "you time to reload the page, open it in a second tab, press Stop, or kill the server and "
+        "start it again."
+    )
+    expect(messages).to_have_text([asked, whole])
+
+    page.click("text=New chat")
+    expect(page.locator("#chats a")).to_have_text([asked])
+    page.click("#chats a")
+    expect(messages).to_have_text([asked, whole])
+    assert page.locator("b, img").count() == 0
+    first_users = page.url
+    page.click("text=Log out")
+    open_chat(page, server.url, "other")
+    page.goto(first_users)
+    expect(page.locator("#send")).to_be_enabled()
+    assert messages.count() == page.locator("#chats a").count() == 0
+
+
+def test_the_chat_asks_a_model_and_a_second_tab_follows_and_stops_it(serve, page):
+    def model(request, sock):
+        asked = request.json["messages"][-1]["content"]
+        if asked == "Refuse":
+            return 500
+        sock.sendall(response(chunk({"content": "So far"}) + DONE * (asked == "Finish")))
+        if asked == "Wait":
+            sock.recv(1)  # Until the app hangs up.
+        return None
+
+    with Receiver(model) as endpoint:
+        settings = {"OPENAI_BASE_URL": endpoint.url, "OPENAI_MODEL": "m", "OPENAI_API_KEY": "k"}
+        server = serve(app="examples.chat.app:app", ready_path="/", no_proxy="*", **settings)
+        open_chat(page, server.url)
+        say(page, "Wait")
+        expect(page.locator(".writing")).to_have_text("So far")
+        with page.expect_popup() as opened:
+            page.evaluate("open(location.href)")
+        second = opened.value
+        expect(second.locator("#messages li")).to_have_text(["Wait", "So far"])
+        second.click("#stop")
+        expect(page.locator("#send")).to_be_visible()
+
+        shown = ["Wait", "So far"]
+        for tab, asked, answer, notice in [
+            (second, "Finish", ["So far"], ""),
+            (page, "Break off", ["So far"], "The model broke off its answer."),
+            (second, "Refuse", [], "The model's endpoint answered 500."),
+        ]:
+            say(tab, asked)
+            expect(tab.locator("#messages li")).to_have_text(shown := [*shown, asked, *answer])
+            expect(tab.locator("#send")).to_be_enabled()
+            expect(tab.locator("#notice")).to_have_text(notice)
+    last = endpoint.requests[-1]
+    assert [message["content"] for message in last.json["messages"]] == shown
+    assert (last.json["model"], last.headers["Authorization"]) == ("m", "Bearer k")
+    second.click("#chats button")
+    expect(second.locator("#chats li, #messages li")).to_have_count(0)
 
 
 def test_a_custom_dialect_resumes_ends_and_is_behind_our_keys(serve):
