@@ -103,7 +103,7 @@ class Ticker:
         if reader.ending is not None:
             if reader.sock is not None and now >= reader.ended_at + CLOSE_GRACE_SECONDS:
                 with suppress(OSError):
-                    reader.sock.shutdown(socket.SHUT_RDWR)
+                    _cut_off(reader.sock)
         elif now >= reader.expires_at:
             reader.end(Ending.REFUSED)
         elif now >= reader.cycles_at:
@@ -123,6 +123,14 @@ class Ticker:
                     earlier.discard(reader)
                 reader.slot = max(math.ceil(when / _SLOT_SECONDS), self._next_slot)
                 self._due.setdefault(reader.slot, set()).add(reader)
+
+
+def _cut_off(sock: socket.socket) -> None:
+    """Where a clean close would mean a whole answer, make the stuck write fail instead."""
+    if sock.getsockopt(socket.SOL_SOCKET, socket.SO_LINGER):
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, 1)
+    else:
+        sock.shutdown(socket.SHUT_RDWR)
 
 
 def _limit_stalls(sock: socket.socket) -> None:
