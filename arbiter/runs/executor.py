@@ -11,8 +11,9 @@ from arbiter.agents.registry import find_agent
 from arbiter.errors import Conflict, Invalid, NotFound, OverLimit, Unavailable
 from arbiter.runs import ownership
 from arbiter.runs.execution import Execution
+from arbiter.runs.handover import WAITING_HINT, Handover
 from arbiter.runs.launcher import Launcher
-from arbiter.runs.lifecycle import CANCELED, WAITING_HINT, Runs, run_ref
+from arbiter.runs.lifecycle import CANCELED, Runs, run_ref
 from arbiter.runtime import Runtime, Service
 from arbiter.store.idempotency import Idempotency, create_once
 from arbiter.store.streams import Stream, StreamRef
@@ -26,7 +27,7 @@ CLAIM_RUNS = 10
 class Executor(Service):
     def __init__(self, runtime: Runtime) -> None:
         super().__init__(runtime)
-        self.runs = runtime.service(Runs)
+        self.runs, self._handover = runtime.service(Runs), runtime.service(Handover)
         self._lock = concurrency.new_lock()
         #: By attempt too: a process that was frozen may be the one that claims its run again.
         self._executions: dict[tuple[StreamRef, int], Execution] = {}
@@ -93,7 +94,7 @@ class Executor(Service):
             owner = runtime.lease.fresh_id()  # It may renew, so not while rows are locked.
         try:
             with runtime.db.transaction() as tx:
-                yield (launcher := Launcher(self.runs, tx, owner, self._admit))
+                yield (launcher := Launcher(self._handover, tx, owner, self._admit))
         finally:
             for execution in launcher.executions if launcher else ():
                 if not execution.begun:
@@ -160,5 +161,5 @@ class Executor(Service):
 
     def _give_up(self, ref: StreamRef, attempt: int) -> None:
         with suppress(Conflict, NotFound):
-            self.runs.give_up(ref, attempt)
+            self._handover.give_up(ref, attempt)
             concurrency.log.warning("Gave up the request %s, whose agent is not running", ref.name)

@@ -7,8 +7,9 @@ from arbiter.agents.agent import Agent
 from arbiter.postgres.database import Transaction
 from arbiter.runs import ownership
 from arbiter.runs.execution import Execution
+from arbiter.runs.handover import Handover
 from arbiter.runs.inputs import save_input
-from arbiter.runs.lifecycle import Runs, opening, run_ref, server_event
+from arbiter.runs.lifecycle import opening, run_ref, server_event
 from arbiter.store.append import Change, Write
 from arbiter.store.streams import Stream
 
@@ -16,14 +17,14 @@ from arbiter.store.streams import Stream
 class Launcher:
     def __init__(
         self,
-        runs: Runs,
+        handover: Handover,
         tx: Transaction,
         owner: str | None,
         admit: Callable[[Stream, Agent], Execution],
     ) -> None:
         """With no owner, the runs that it opens are left waiting."""
         self.tx, self._owner, self._admit = tx, owner, admit
-        self._runs, self._log = runs, runs.runtime.log
+        self._handover, self._log = handover, handover.runtime.log
         self.executions: list[Execution] = []
 
     def open(self, tenant: str, name: str, agent: Agent, given: str) -> Stream:
@@ -32,7 +33,7 @@ class Launcher:
         def plan(tx: Transaction, stream: Stream) -> Change:
             stream, events, _ = opening(name, ownership.WAITING, None, tx, stream)
             if self._owner is None:
-                stream = self._runs.leave_waiting(tx, stream)
+                stream = self._handover.leave_waiting(tx, stream)
             else:
                 stream = ownership.claimed(tx, stream, self._owner, agent.resumable)
             save_input(tx, stream.id, given)

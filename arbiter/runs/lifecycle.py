@@ -2,48 +2,31 @@
 
 import secrets
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from arbiter import jsontext
 from arbiter.decoding import cut
-from arbiter.errors import Conflict, Invalid, Unavailable
+from arbiter.errors import Conflict, Invalid
 from arbiter.output import ERROR_BYTES
 from arbiter.postgres.database import Transaction
 from arbiter.runs.coalesce import merge_text
 from arbiter.runs.inputs import forget_input
 from arbiter.runs.ownership import (
-    CLAIM_SECONDS,
     KIND,
-    MAX_CRASHES,
-    OWNER_IS_GONE,
-    RESUMABLE,
-    UNCLAIMED,
     require_attempt,
-    waiting,
 )
 from arbiter.runs.records import describe_request
 from arbiter.runtime import Runtime, Service
 from arbiter.store.append import Change, Write, adding
 from arbiter.store.events import Filter, NewEvent
 from arbiter.store.idempotency import Idempotency
-from arbiter.store.leases import end_lapsed, sweep
 from arbiter.store.log import Writable, removal
 from arbiter.store.read import read_all
 from arbiter.store.streams import Stream, StreamRef
 from arbiter.store.upkeep.compaction import compact_next_page
 
-INTERRUPTED = "request was interrupted by a server restart; reconnect to retry"
-ABANDONED = "the producer's lease lapsed before it finished the request"
-CRASHED = f"the request was given up after its worker had died {MAX_CRASHES} times"
-UNCLAIMED_ERROR = (
-    f"no worker claimed the request within {CLAIM_SECONDS} s; "
-    "is an `arbiter worker` running that has the agent {!r}, and has it room?"
-)
-#: The hint that a run is waiting.
-WAITING_HINT = "waiting"
 CONTENT_BYTES = 2**20
 
 _TEXT = Filter(types=frozenset({"text"}))
@@ -112,11 +95,7 @@ class Runs(Service):
         self.on_end: list[Callable[[Transaction, Outcome], None]] = []
 
     def start(self) -> None:
-        with suppress(Unavailable):
-            while self._sweep():  # After a crash, the first request finds its run failed.
-                pass
         self.runtime.expire_whole(KIND)
-        self.runtime.jobs.every(1, self._sweep)
         self.runtime.jobs.every(2, lambda: compact_next_page(self.runtime.db, KIND, merge_text))
 
     def produce(
@@ -147,16 +126,6 @@ class Runs(Service):
 
         self.runtime.log.append_alone(Write(ref, plan))
 
-    def give_up(self, ref: StreamRef, attempt: int) -> None:
-        """For an owner that cannot go on: a resumable run is released, and any other fails."""
-
-        def plan(tx: Transaction, stream: Stream) -> Change:
-            if require_attempt(require_running(stream), attempt).worker_id == RESUMABLE:
-                return self._releasing(tx, stream, "left")
-            return self.ending(Ending(INTERRUPTED), tx, stream)
-
-        self.runtime.log.append_alone(Write(ref, plan))
-
     def delete(self, ref: StreamRef) -> None:
         self.runtime.log.append_alone(Write(ref, self.deleting))
 
@@ -174,36 +143,6 @@ class Runs(Service):
         if ending.private:
             stream = stream.with_details(private_error=True)
         return self._ending(tx, stream, {**done, **(ending.members or {})}, state=ending.state)
-
-    def leave_waiting(self, tx: Transaction, stream: Stream) -> Stream:
-        tx.after_commit.append(lambda: self.runtime.log.hints.send({WAITING_HINT: 0}))
-        return waiting(tx, stream)
-
-    def _releasing(self, tx: Transaction, stream: Stream, reason: str) -> Change:
-        counts = self.runtime.log.counts
-        tx.after_commit.append(lambda: counts.update([f"run_handovers_total:{reason}"]))
-        return Change(self.leave_waiting(tx, stream))
-
-    def _sweep(self) -> bool:
-        """Deal with the runs whose owner is gone, and those that nobody claims."""
-
-        def lapsed(tx: Transaction, stream: Stream) -> Change:
-            return self.ending(Ending(INTERRUPTED if stream.worker_id else ABANDONED), tx, stream)
-
-        def crashed(tx: Transaction, stream: Stream) -> Change:
-            if (crashes := stream.details.get("crashes", 0) + 1) >= MAX_CRASHES:
-                return self.ending(Ending(CRASHED), tx, stream)
-            return self._releasing(tx, stream.with_details(crashes=crashes), "died")
-
-        def unclaimed(tx: Transaction, stream: Stream) -> Change:
-            return self.ending(Ending(UNCLAIMED_ERROR.format(stream.details["agent"])), tx, stream)
-
-        log = self.runtime.log
-        return (
-            end_lapsed(log, KIND, lapsed)
-            | sweep(log, KIND, OWNER_IS_GONE, crashed, "The owner of the resumable %s %s is gone")
-            | sweep(log, KIND, UNCLAIMED, unclaimed, "Ended the %s %s, which no worker claimed")
-        )
 
     def _ending(
         self,

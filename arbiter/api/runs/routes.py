@@ -9,6 +9,7 @@ from arbiter.errors import Conflict, Invalid, NotFound
 from arbiter.jsontext import Verbatim
 from arbiter.output import run_event
 from arbiter.runs.executor import Executor
+from arbiter.runs.handover import Handover
 from arbiter.runs.inputs import check_length, load_input, make_input
 from arbiter.runs.lifecycle import Runs, open_for_producer, run_ref
 from arbiter.runs.ownership import KIND
@@ -24,7 +25,7 @@ from arbiter.web.inputs import body, load, query, reads
 from arbiter.web.schemas import Appended, EventIn, ListQuery
 from arbiter.web.sse import last_event_id, reader_admitted
 
-blueprint = Api("runs", ErrorShape.MESSAGE, services=[Runs, Executor])
+blueprint = Api("runs", ErrorShape.MESSAGE, services=[Runs, Handover, Executor])
 
 _ORCHESTRATE = schemas.Orchestrate()
 
