@@ -5,24 +5,49 @@ greenlet of its thread. Arbiter's own queues and pools belong to one thread, the
 Code on any other hands its work there.
 """
 
-import asyncio
-import os
+import threading
 from collections.abc import Callable
-from contextvars import Context
-from functools import cache, partial
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, Generic, TypeVar, cast
 
 import gevent
 import gevent.monkey
 
 from arbiter import concurrency
+from arbiter.shared_locks import SharedEvent, make_locks_thread_safe
 
 T = TypeVar("T")
 
-_start, _ident, _new_lock = (
+_start, _ident, new_real_lock = (
     gevent.monkey.get_original("_thread", name)
     for name in ("start_new_thread", "get_ident", "allocate_lock")
 )
+
+
+def outcome_of(function: Callable[[], Any]) -> tuple[Any, BaseException | None]:
+    """Its result and None, or None and what it raised."""
+    try:
+        return function(), None
+    except BaseException as error:
+        return None, error
+
+
+class Handoff(Generic[T]):
+    """One call's outcome, for another thread. That whole thread waits, with its greenlets."""
+
+    def __init__(self) -> None:
+        self._pending = new_real_lock()
+        self._pending.acquire()
+
+    def fill(self, function: Callable[[], T]) -> None:
+        self._result, self._error = outcome_of(function)
+        self._pending.release()
+
+    def result(self) -> T:
+        with self._pending:
+            if self._error is not None:
+                raise self._error
+            return cast(T, self._result)
 
 
 class Home:
@@ -43,22 +68,9 @@ class Home:
         """From any thread, which waits for the result."""
         if self._loop is None or _ident() == self._thread:
             return function()
-        outcome: list[Any] = []
-        (done := _new_lock()).acquire()
-
-        def run() -> None:
-            try:
-                outcome[:] = function(), None
-            except BaseException as error:
-                outcome[:] = None, error
-            done.release()
-
-        self.call_soon(partial(gevent.spawn, run))
-        done.acquire()
-        if outcome[1] is not None:
-            raise outcome[1]
-        result: T = outcome[0]
-        return result
+        handoff = Handoff[T]()
+        self.call_soon(partial(gevent.spawn, handoff.fill, function))
+        return handoff.result()
 
 
 def start_real_thread(function: Callable[[], object]) -> None:
@@ -69,40 +81,12 @@ def start_real_thread(function: Callable[[], object]) -> None:
             gevent.get_hub().destroy(destroy_loop=True)
 
     if concurrency.cooperative():
+        make_locks_thread_safe()
         _start(run, ())
     else:
         concurrency.spawn(function)
 
 
-class AsyncLoop:
-    """An asyncio loop on a real thread, which starts with its first use."""
-
-    def __init__(self) -> None:
-        self._lock = _new_lock()
-        self._loop: asyncio.AbstractEventLoop | None = None
-
-    def call_soon(self, function: Callable[[], object]) -> None:
-        with self._lock:
-            if self._loop is None:
-                (ready := _new_lock()).acquire()
-                start_real_thread(partial(self._run, ready))
-                ready.acquire()
-        assert self._loop
-        self._loop.call_soon_threadsafe(function, context=Context())
-
-    def _run(self, ready: Any) -> None:
-        # Made here, since under gevent its selector and sockets belong to their maker's thread.
-        self._loop = asyncio.new_event_loop()
-        asyncio.set_event_loop(self._loop)
-        ready.release()
-        self._loop.run_forever()
-
-
-@cache
-def _loop_of(_pid: int) -> AsyncLoop:
-    return AsyncLoop()
-
-
-def async_loop() -> AsyncLoop:
-    """One for the process, so that agents can share a client that is bound to a loop."""
-    return _loop_of(os.getpid())
+def new_shared_event() -> threading.Event:
+    """An event that one real thread sets, and another waits for."""
+    return cast(threading.Event, SharedEvent()) if concurrency.cooperative() else threading.Event()

@@ -6,12 +6,14 @@ import json
 import time
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from arbiter import concurrency, jsontext, threads
 from arbiter.agents.agent import Agent, Finished, Run
 from arbiter.errors import AgentFailed, ArbiterError, Unavailable
 from arbiter.output import as_event, describe_failure
+from arbiter.runs.async_loop import async_loop
 from arbiter.runs.host_session import HostSession
 from arbiter.runs.inputs import last_user_text, load_input
 from arbiter.runs.lifecycle import Ending, Runs, text_source
@@ -22,8 +24,6 @@ from arbiter.store.events import NewEvent
 from arbiter.store.read import read_all
 from arbiter.store.streams import Stream
 
-#: How often an agent that is too far ahead of the database looks whether it may go on.
-FULL_SECONDS = 0.002
 _SURELY_SMALL = 2**16
 _FAILED = "the agent failed"
 
@@ -34,15 +34,18 @@ class Execution:
     ) -> None:
         self.ref, self.attempt = claimed.ref, attempt_of(claimed)
         self.begun = False
-        self._runtime, self._claimed, self._agent, self._on_exit = (
-            runs.runtime,
-            claimed,
-            agent,
-            on_exit,
-        )
+        #: Whether the agent's code is running. After a cancel, that is its `finally` blocks.
+        self.in_agent = False
+        self._runtime, self._claimed = runs.runtime, claimed
+        self._agent, self._on_exit = agent, on_exit
         self._installation, self._name = runs.runtime.installation, claimed.details["agent"]
         self._storing = Storing(runs, claimed, self.cancel)
-        self._cancelled = concurrency.new_event()
+        self._on_greenlet = not (agent.is_async or agent.thread)
+        self._cancelled = (
+            concurrency.new_event() if self._on_greenlet else threads.new_shared_event()
+        )
+        #: An async agent's task, for as long as it may still be cancelled.
+        self._task: asyncio.Task[Any] | None = None
         self._interrupt: Callable[[], object] = lambda: None
         self._text_start = jsontext.dumps(text_source(self._name) | {"delta": ""})[:-3]
         self._ending = Ending("the agent exited")
@@ -51,7 +54,7 @@ class Execution:
         """`given` is the run's input, if this process has it at hand."""
         self.begun = True
         task = concurrency.spawn(self._start, given)
-        if not (self._agent.is_async or self._agent.thread):
+        if self._on_greenlet:
             self._interrupt = lambda: concurrency.interrupt(task)
 
     def cancel(self) -> None:
@@ -63,21 +66,25 @@ class Execution:
             self._on_exit()
 
     def _start(self, given: str | None) -> None:
-        run = None
         try:
-            while run is None and not self._cancelled.is_set():
+            while not self._cancelled.is_set():
                 try:
                     run = self._make_run(given)
                 except Unavailable:
                     self._cancelled.wait(RETRY_SECONDS)
-        except Exception as error:
-            concurrency.log_failure("Reading a run's input", error)
-            self._storing.finish(Ending("the request's input cannot be read"))
-        if run and self._agent.is_async:
-            threads.async_loop().call_soon(lambda: self._create_task(run))
-        elif run and self._agent.thread:
-            threads.start_real_thread(lambda: self._run(run))
-        elif run:
+                else:
+                    return self._call(run)
+        except Exception as error:  # Such as there being no thread to be had.
+            concurrency.log_failure("Starting an agent", error)
+            self._storing.finish(Ending("the agent could not be started"))
+        return None
+
+    def _call(self, run: Run) -> None:
+        if self._agent.is_async:
+            async_loop().spawn(partial(self._run_async, run))
+        elif self._agent.thread:
+            threads.start_real_thread(partial(self._run, run))
+        else:
             self._run(run)
 
     def _make_run(self, given: str | None) -> Run:
@@ -96,7 +103,7 @@ class Execution:
                 while not self._storing.stopped:
                     self._take(next(items), session)
                     while self._storing.full:
-                        time.sleep(FULL_SECONDS)
+                        time.sleep(self._storing.pause())
             except StopIteration as end:
                 members = end.value.members if isinstance(end.value, Finished) else None
                 self._ending = Ending(members=members)
@@ -104,38 +111,44 @@ class Execution:
                 if close := getattr(items, "close", None):
                     close()
 
-    def _create_task(self, run: Run) -> None:
-        task = asyncio.ensure_future(self._run_async(run))
-        self._interrupt = lambda: threads.async_loop().call_soon(task.cancel)
-        if self._cancelled.is_set():
-            task.cancel()
-
     async def _run_async(self, run: Run) -> None:
-        with self._running() as session:
+        self._task = asyncio.current_task()
+        self._interrupt = partial(async_loop().call_soon, self._cancel_task)
+        if self._storing.stopped:  # Too early to have used that.
+            return
+        with self._running(asyncio.get_running_loop()) as session:
             items = _async_items(self._agent.function(run))
             try:
                 async for item in items:
                     self._take(item, session)
                     while self._storing.full:
-                        await asyncio.sleep(FULL_SECONDS)
-                    if self._storing.stopped:  # Wait for the cancel, so it cannot hit `finally`.
-                        await asyncio.Future()
-                self._ending = Ending()
+                        await asyncio.sleep(self._storing.pause())
+                    if self._storing.stopped:
+                        break
+                else:
+                    self._ending = Ending()
             finally:
+                self._task = None  # A cancel that is on its way must not hit the agent's `finally`.
                 if close := getattr(items, "aclose", None):
                     await close()
 
+    def _cancel_task(self) -> None:
+        if task := self._task:
+            self._task = None
+            task.cancel()
+
     @contextmanager
-    def _running(self) -> Iterator[HostSession]:
+    def _running(self, loop: asyncio.AbstractEventLoop | None = None) -> Iterator[HostSession]:
         """An app context for the agent. However the block ends, the run's end is then stored."""
-        app = self._installation.app
+        app, self.in_agent = self._installation.app, True
         try:
             with app.app_context():
                 try:
-                    yield HostSession(app, self._name)
+                    yield HostSession(app, self._name, loop)
                 except (Exception, SystemExit) as failure:
                     self._ending = self._ending_for(failure)
         finally:
+            self.in_agent = False
             self._storing.finish(self._ending)
 
     def _take(self, item: object, session: HostSession) -> None:

@@ -4,8 +4,10 @@ A session keeps its connection from its first query until it commits. An answer 
 so a few agents that have each read one row would leave the host's pages without a connection.
 """
 
+import asyncio
 import logging
 import re
+import threading
 from contextvars import ContextVar
 from typing import Any
 
@@ -33,8 +35,9 @@ _warned: set[str] = set()
 class HostSession:
     """Make it in the agent's own greenlet or thread, inside its app context."""
 
-    def __init__(self, app: Flask, agent: str) -> None:
-        self._agent = agent
+    def __init__(self, app: Flask, agent: str, loop: asyncio.AbstractEventLoop | None) -> None:
+        """`loop` is an async agent's."""
+        self._agent, self._loop, self._thread = agent, loop, threading.get_ident()
         self._session: Session | None = None
         self._connections: list[Connection] = []
         self._only_read = True
@@ -48,15 +51,8 @@ class HostSession:
         """Call it at each `yield`. It ends a transaction that has only read, and else warns."""
         if (session := self._session) is None:
             return
-        transaction = session.get_transaction()
-        if transaction is not None and self._is_safe(session, transaction.origin):
-            # A rollback would expire what the agent has loaded, and each use would load it again.
-            expires, session.expire_on_commit = session.expire_on_commit, False
-            try:
-                session.commit()
-            finally:
-                session.expire_on_commit = expires
-        elif transaction is not None and self._agent not in _warned:
+        self._end_if_safe(session)
+        if session.in_transaction() and self._agent not in _warned:
             _warned.add(self._agent)
             log.warning(
                 "Agent %r yields while db.session has a transaction open, so each of its answers "
@@ -68,6 +64,16 @@ class HostSession:
             self._only_read = False  # It is not asked again until it has ended.
         else:
             self._session = None
+
+    def _end_if_safe(self, session: Session) -> None:
+        transaction = session.get_transaction()
+        if transaction is not None and self._is_safe(session, transaction.origin):
+            # A rollback would expire what the agent has loaded, and each use would load it again.
+            expires, session.expire_on_commit = session.expire_on_commit, False
+            try:
+                session.commit()
+            finally:
+                session.expire_on_commit = expires
 
     def _is_safe(self, session: Session, origin: SessionTransactionOrigin) -> bool:
         if not self._only_read or origin is not SessionTransactionOrigin.AUTOBEGIN:
@@ -83,6 +89,10 @@ class HostSession:
             self._session = session
             self._connections.append(connection)
             event.listen(connection, "before_cursor_execute", self._note_statement)
+            if self._loop and threading.get_ident() == self._thread:
+                # This runs at the agent's next `await`. One that finds the pool empty blocks the
+                # loop, and then those that hold the connections could never reach their `yield`.
+                self._loop.call_soon(self._end_if_safe, session)
 
     def _note_statement(
         self, _connection: Any, _cursor: Any, sql: str, _params: Any, context: Any, _many: bool

@@ -24,6 +24,7 @@ from arbiter.store.streams import Stream
 QUEUED_EVENTS = 256
 QUEUED_CHARACTERS = 4 * 2**20
 RETRY_SECONDS = 0.25
+SHORTEST_PAUSE_SECONDS = 0.002
 
 
 class Storing:
@@ -36,11 +37,17 @@ class Storing:
         self._ending: Ending | None = None
         self._lock = concurrency.new_lock()
         self._busy = self.stopped = False
+        self._pause = SHORTEST_PAUSE_SECONDS
 
     @property
     def full(self) -> bool:
         ahead = self._put_size - self._stored_size
         return (len(self._queue) >= QUEUED_EVENTS or ahead > QUEUED_CHARACTERS) and not self.stopped
+
+    def pause(self) -> float:
+        """How long to wait while it is full. That grows, so that an outage costs no CPU time."""
+        seconds, self._pause = self._pause, min(self._pause * 1.25, RETRY_SECONDS)
+        return seconds
 
     def put(self, event: NewEvent) -> None:
         """From the agent's thread, whichever that is."""
@@ -87,7 +94,7 @@ class Storing:
             assert write.plain
             self._last_seq += len(write.plain.events)
             self._stored_size += write.size
-            self._busy = False
+            self._busy, self._pause = False, SHORTEST_PAUSE_SECONDS
             self._next()
 
     def _begin_later(self, write: Write) -> None:
