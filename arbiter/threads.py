@@ -5,9 +5,10 @@ greenlet of its thread. Arbiter's own queues and pools belong to one thread, the
 Code on any other hands its work there.
 """
 
+import sys
 import threading
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any, Generic, TypeVar, cast
 
 import gevent
@@ -81,10 +82,21 @@ def start_real_thread(function: Callable[[], object]) -> None:
             gevent.get_hub().destroy(destroy_loop=True)
 
     if concurrency.cooperative():
-        make_locks_thread_safe()
+        _prepare_process()
         _start(run, ())
     else:
         concurrency.spawn(function)
+
+
+@cache
+def _prepare_process() -> None:
+    make_locks_thread_safe()
+    # With --preload, anyio has made its `threading.local` before gevent patched that. Its worker
+    # threads are greenlets now, would all share the one, and would die with a tool's answer unsent.
+    unpatched, local = gevent.monkey.get_original("_thread", "_local"), threading.local()
+    for name, module in sys.modules.copy().items():
+        if name.startswith("anyio.") and type(vars(module).get("threadlocals")) is unpatched:
+            vars(module)["threadlocals"] = local
 
 
 def new_shared_event() -> threading.Event:
