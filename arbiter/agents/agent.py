@@ -60,11 +60,15 @@ class Agent:
 
     @cached_property
     def is_async(self) -> bool:
-        inner = inspect.unwrap(self.function)
-        candidates = (self.function, inner, type(inner).__call__)
-        return any(
-            inspect.isasyncgenfunction(f) or inspect.iscoroutinefunction(f) for f in candidates
+        """A decorator may only pass on what it wraps. One that yields or awaits decides itself."""
+        inner = inspect.unwrap(
+            self.function, stop=lambda f: _is_async(f) or inspect.isgeneratorfunction(f)
         )
+        return _is_async(inner) or _is_async(type(inner).__call__)
 
     def allows(self, tenant: str) -> bool:
         return self.tenants is None or tenant in self.tenants
+
+
+def _is_async(function: object) -> bool:
+    return inspect.isasyncgenfunction(function) or inspect.iscoroutinefunction(function)
