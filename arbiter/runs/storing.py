@@ -7,13 +7,13 @@ agent yields meanwhile goes into the next. So all of a worker's runs share their
 import time
 from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
 from arbiter import concurrency
 from arbiter.errors import Conflict, NotFound, Unavailable
 from arbiter.postgres.database import Transaction
+from arbiter.runs.handover import INTERRUPTED
 from arbiter.runs.lifecycle import Ending, Runs, require_running
 from arbiter.runs.ownership import attempt_of, require_attempt
 from arbiter.store.append import Change, Plain, Write
@@ -25,6 +25,10 @@ QUEUED_EVENTS = 256
 QUEUED_CHARACTERS = 4 * 2**20
 RETRY_SECONDS = 0.25
 SHORTEST_PAUSE_SECONDS = 0.002
+
+#: For a write that fails for good. Were the run only given up, a resumable one would be called
+#: again, and fail in the same way, for ever.
+_UNSTORABLE = Ending(INTERRUPTED)
 
 
 class Storing:
@@ -86,10 +90,11 @@ class Storing:
     def _settled(self, write: Write, outcome: Any) -> None:
         if isinstance(outcome, Unavailable):  # A run outlasts an outage of the database.
             concurrency.spawn(self._begin_later, write)
-        elif isinstance(outcome, Exception):
-            if not isinstance(outcome, Conflict | NotFound):  # Those mean that it is not ours now.
-                concurrency.log_failure("Storing an agent's output", outcome)
+        elif isinstance(outcome, Conflict | NotFound):  # It is not ours now.
             self._on_over()
+        elif isinstance(outcome, Exception):
+            concurrency.log_failure("Storing an agent's output", outcome)
+            concurrency.spawn(self._end, _UNSTORABLE)
         else:
             assert write.plain
             self._last_seq += len(write.plain.events)
@@ -103,13 +108,17 @@ class Storing:
             self._begin(write)
 
     def _end(self, ending: Ending) -> None:
-        try:
-            while not self.stopped:
-                with suppress(Unavailable):
-                    return self._runs.end(self._claimed.ref, ending, self._attempt)
+        while not self.stopped:
+            try:
+                self._runs.end(self._claimed.ref, ending, self._attempt)
+                break
+            except Unavailable:
                 time.sleep(RETRY_SECONDS)
-        except (Conflict, NotFound):
-            pass
-        finally:
-            self._on_over()
-        return None
+            except (Conflict, NotFound):
+                break
+            except Exception as error:
+                concurrency.log_failure("Storing a run's end", error)
+                if ending is _UNSTORABLE:
+                    break
+                ending = _UNSTORABLE
+        self._on_over()
