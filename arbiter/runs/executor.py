@@ -22,6 +22,8 @@ from arbiter.store.streams import Stream, StreamRef
 CLAIM_POLL_SECONDS = 1.0
 #: Few enough for several workers to share a burst.
 CLAIM_RUNS = 10
+#: How long a process that leaves waits for the `finally` blocks of the agents that it has stopped.
+CLEAN_UP_SECONDS = 1.0
 
 
 class Executor(Service):
@@ -33,6 +35,7 @@ class Executor(Service):
         self._executions: dict[tuple[StreamRef, int], Execution] = {}
         self._reconciled_at = 0.0
         self._wake = concurrency.new_event()
+        self._stopping = concurrency.FairSemaphore()
 
     def gauges(self) -> dict[str, int]:
         return {"agent_runs": self.running}
@@ -58,11 +61,16 @@ class Executor(Service):
     def stop(self, until: float) -> None:
         while self._executions and time.monotonic() < until:
             time.sleep(0.05)
-        left = list(self._executions.values())
-        for execution in left:
-            execution.cancel()
-        for execution in left:
-            self._give_up(execution.ref, execution.attempt)
+        # gunicorn's hooks call this twice at once. If one call returned while the other is still
+        # at work, the lease would end first, and the remaining hand-overs would count as crashes.
+        with self._stopping.hold(self.runtime.settings.lease_seconds, "it is still stopping"):
+            left, until = list(self._executions.values()), time.monotonic() + CLEAN_UP_SECONDS
+            for execution in left:
+                execution.cancel()
+            for execution in left:
+                self._give_up(execution.ref, execution.attempt)
+            while any(execution.in_agent for execution in left) and time.monotonic() < until:
+                time.sleep(0.01)
 
     def orchestrate(
         self,
@@ -118,9 +126,10 @@ class Executor(Service):
                 execution.cancel()
 
     def _remove(self, key: tuple[StreamRef, int]) -> None:
-        if self.room <= 0:
-            self._wake.set()
+        was_full = self.room <= 0
         self._executions.pop(key, None)
+        if was_full:
+            self._wake.set()
 
     def _claim(self) -> bool:
         if (room := min(self.room, CLAIM_RUNS)) <= 0:

@@ -13,9 +13,6 @@ from arbiter.runtime import Installation
 
 log = logging.getLogger("arbiter")
 
-#: How long agents that were stopped have for their `finally` blocks.
-CLEAN_UP_SECONDS = 0.5
-
 
 def work(installation: Installation, grace_seconds: float) -> None:
     """Until TERM or HUP, and then until its runs end. INT, or a second signal, ends it at once."""
@@ -47,6 +44,4 @@ def work(installation: Installation, grace_seconds: float) -> None:
         and signals in ([signal.SIGTERM], [signal.SIGHUP])
     ):
         time.sleep(0.1)
-    cut_short = executor.running
     runtime.stop()
-    time.sleep(CLEAN_UP_SECONDS if cut_short else 0)
