@@ -53,8 +53,8 @@ def _asked() -> tuple[str, str]:
     asked = load(_ORCHESTRATE, body, "body")
     if ("message" in asked) == (messages is not None):
         raise Invalid("body.message", "is required, or else messages, but not both")
-    if isinstance(messages, str):
-        raise Invalid("body.messages", "must be a list")
+    if messages is not None and not (isinstance(messages, list) and messages):
+        raise Invalid("body.messages", 'must be a list of one or more {"role", "content"}')
     given = make_input(asked.get("message", messages), asked.get("data"), where="body.messages")
     return asked["agent"], given
 
