@@ -1,10 +1,18 @@
-"""The tests' app, in which a worker can be made to die between a commit and its hint."""
+"""The tests' app, in which a worker can be made to die between a commit and its hint.
 
+It also has resumable agents, one of each kind, which outlast a leaving worker's grace.
+"""
+
+import asyncio
 import os
 import signal
+import time
+from contextlib import suppress
 
+from arbiter import ArbiterError, Event
 from arbiter.store.log import Log
-from tests.support.app import app
+from tests.faults.history import RELAY_WORDS
+from tests.support.app import app, arbiter
 
 __all__ = ["app"]
 
@@ -19,3 +27,29 @@ def _die_or_announce(log, pages):
 
 
 Log.announce = _die_or_announce
+
+
+def _words(run):
+    """Names its worker, then counts on from what is stored, unless the soak is over."""
+    yield Event("owner", os.getpid())
+    for number in range(len(run.text.split()), RELAY_WORDS):
+        yield f"{number} "
+        with suppress(ArbiterError):
+            if number % 20 == 0 and arbiter.read("soak-over"):
+                return
+
+
+@arbiter.agent("relay", resumable=True)
+@arbiter.agent("relay-thread", resumable=True, thread=True)
+def relay(run):
+    for word in _words(run):
+        yield word
+        time.sleep(0.05)
+
+
+@arbiter.agent("relay-async", resumable=True)
+async def async_relay(run):
+    words = _words(run)
+    while word := await asyncio.to_thread(next, words, None):
+        yield word
+        await asyncio.sleep(0.05)

@@ -4,6 +4,8 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 INTERRUPTED = "interrupted"
+#: How far a resumable agent counts, at twenty words a second.
+RELAY_WORDS = 500
 VIOLATIONS = (
     "events lost",
     "events repeated",
@@ -11,6 +13,7 @@ VIOLATIONS = (
     "events never written",
     "runs left open",
     "live runs ended by mistake",
+    "resumable runs failed before their third crash",
     "writes that failed despite retries",
 )
 
@@ -29,6 +32,9 @@ class History:
     outcome: str | None = None
     owner_harmed: bool = False
     error: str = ""
+    #: For a resumable run: each attempt's pid, if it lived to say, and how often one was harmed.
+    owners: list = field(default_factory=list)
+    crashes: int = 0
 
 
 def check(histories):
@@ -45,7 +51,9 @@ def check(histories):
                 counts["events out of order"] += position <= reached.get(lane, -1)
                 reached[lane] = position
         counts["runs left open"] += history.outcome == "open"
-        mistaken = history.outcome == INTERRUPTED and not history.owner_harmed
-        counts["live runs ended by mistake"] += mistaken
+        if history.outcome == INTERRUPTED and history.owners:
+            counts["resumable runs failed before their third crash"] += history.crashes < 3
+        elif history.outcome == INTERRUPTED:
+            counts["live runs ended by mistake"] += not history.owner_harmed
         counts["writes that failed despite retries"] += len(history.in_doubt)
     return counts

@@ -23,6 +23,8 @@ SETTINGS = {
     "ARBITER_HEARTBEAT_SECONDS": 2,
     "ARBITER_CYCLE_SECONDS": 15,
 }
+#: A leaving worker gives its runs 8 s. The resumable ones take longer, and the others less.
+FLAGS = ["--graceful-timeout", "10"]
 _SETTLED = """SELECT id FROM arbiter.workers WHERE pid = ANY(%s)
               AND renewed_at > %s AND gauges->>'listeners_up' = '1'"""
 
@@ -31,7 +33,9 @@ def _work(url, key, signals, seed, results):
     workload = Workload(url, key, signals, seed)
     try:
         workload.run()
-        results.send((workload.histories, workload.executed, workload.longest_wait))
+        results.send(
+            (workload.histories, workload.executed, workload.relayed, workload.longest_wait)
+        )
     finally:
         results.close()
 
@@ -52,13 +56,15 @@ class Stage(contextlib.ExitStack):
         self._with_lasting = with_lasting
         #: Of the streams that faults write themselves.
         self.histories = []
+        #: How often a resumable run went on in another attempt. `finish` counts them.
+        self.resumptions = 0
 
     def __enter__(self):
         with contextlib.ExitStack() as stack:
             self.databases = databases = Databases(stack)
             settings = SETTINGS | databases.settings
             self.servers = [
-                Server(databases.url, workers, "tests.faults.app:app", **settings)
+                Server(databases.url, workers, "tests.faults.app:app", FLAGS, **settings)
                 for workers in ((2, 2, 1) if self._with_lasting else (2, 2))
             ]
             for server in self.servers:
@@ -100,7 +106,7 @@ class Stage(contextlib.ExitStack):
     def finish(self):
         """The count of each violation, and the longest that a reader waited for an event."""
         self.signals.stop.set()
-        histories, executed, longest_wait = self._results.recv()
+        histories, executed, relayed, longest_wait = self._results.recv()
         for history, pid, began, ended in executed:
             # A run with no pid was cut down before its first word, by whatever fault was on.
             history.owner_harmed = any(
@@ -111,6 +117,16 @@ class Stage(contextlib.ExitStack):
                 lately = [name for name, at in self._faults if at < ended][-3:]
                 place = f"in worker {pid} at {time.ctime(began)}, after {lately}"
                 print(f"ended by mistake {place}: {history.error}", file=sys.stderr)
+        for history, began, ended in relayed:
+            self.resumptions += len(history.owners) - 1
+            history.crashes = sum(
+                start <= ended
+                and began <= end
+                and any(owner in (None, pid) for owner in history.owners for pid in pids)
+                for pids, start, end in self._harmed
+            )
+            if history.outcome == INTERRUPTED and history.crashes < 3:
+                print(f"failed in workers {history.owners}: {history.error}", file=sys.stderr)
         counts = check(histories + self.histories)
         unended = "SELECT count(*) FROM arbiter.streams WHERE worker_id IS NOT NULL"
         with contextlib.suppress(AssertionError):

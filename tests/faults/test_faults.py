@@ -18,6 +18,11 @@ from tests.faults.stage import Stage
         ({"readers": ["abxc"], "in_doubt": {"x"}}, {"writes that failed despite retries": 1}),
         ({"outcome": "open"}, {"runs left open": 1}),
         ({"outcome": INTERRUPTED}, {"live runs ended by mistake": 1}),
+        ({"outcome": INTERRUPTED, "owners": [1, 2, 3], "crashes": 3}, {}),
+        (
+            {"outcome": INTERRUPTED, "owners": [1, 2, 3], "crashes": 2, "owner_harmed": True},
+            {"resumable runs failed before their third crash": 1},
+        ),
     ],
 )
 def test_the_checker_counts_each_way_that_a_history_can_be_broken(history, violations):
@@ -32,6 +37,7 @@ def test_every_fault_once_breaks_no_promise():
             stage.suffer(fault)
         counts, _ = stage.finish()
     assert +counts == {}
+    assert stage.resumptions > 0
 
 
 @pytest.mark.timeout(400)

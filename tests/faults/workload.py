@@ -11,7 +11,7 @@ import httpx
 
 from arbiter import ArbiterError
 from arbiter.client import Client
-from tests.faults.history import INTERRUPTED, History
+from tests.faults.history import INTERRUPTED, RELAY_WORDS, History
 from tests.support.dialects import AgentRun, LoggedRun, NamedStream, Session, TaskEvents
 from tests.support.sse import Api, parse
 
@@ -24,6 +24,7 @@ FIRST_POSITION = {
     TaskEvents: lambda answer: answer[0]["sequence"],
 }
 LAST = "-1"
+RELAYS = ("relay", "relay-thread", "relay-async")
 SETTLE_SECONDS = 90
 #: How long an intermittent reader stays, and is then away. It has a backlog when it comes back,
 #: and only a backlog is read from the standby.
@@ -41,13 +42,17 @@ class Workload:
         self.histories, self.longest_wait = [], 0.0
         #: Each run that the server executed: its history, its worker's pid, and when it ran.
         self.executed = []
+        #: Each resumable one: its history, and when it ran.
+        self.relayed = []
 
     def run(self):
         with ThreadPoolExecutor(50) as pool:
             parts = [pool.submit(self._dialect, pool, kind) for kind in FIRST_POSITION]
             parts += [pool.submit(self._notifications, pool)]
             parts += [pool.submit(self._agents) for _ in range(3)]
+            parts += [pool.submit(self._relays, agent) for agent in RELAYS]
             self._signals.stop.wait()
+            self._client.post("/v1/streams/soak-over/events", {"data": 1})
             patience = threading.Timer(SETTLE_SECONDS, self._give_up.set)
             patience.start()
             try:
@@ -175,13 +180,39 @@ class Workload:
         schedule("echo")  # Its end tells the reader to stop.
         reader.result()
 
+    def _start(self, agent):
+        messages = self._client.orchestrate(uuid.uuid4().hex, agent)
+        request_id = next(messages).data["request_id"]
+        messages.close()
+        return request_id
+
+    def _relays(self, agent):
+        while not self._signals.stop.is_set():
+            began, history = time.time(), History(outcome="open", owners=[None])
+            request_id, text = self._start(agent), ""
+            for frame in self._browse(f"/v1/requests/{request_id}/events"):
+                if frame.event == "text":
+                    text += frame.json["delta"]
+                elif frame.event == "resumed":
+                    history.owners.append(None)
+                elif frame.event == "owner":
+                    history.owners[-1] = frame.json
+                elif frame.event == "done":
+                    history.outcome = "finished" if frame.json["ok"] else INTERRUPTED
+                    history.error = f"{request_id}: {frame.json.get('error')}"
+                    whole = frame.json["ok"] and not self._signals.stop.is_set()
+                    count = RELAY_WORDS if whole else len(frame.json["content"].split())
+                    history.acknowledged = {str(n): (0, n) for n in range(count)}
+                    break
+            history.readers.append(text.split())
+            self.histories.append(history)
+            self.relayed.append((history, began, time.time()))
+            self._count(len(history.acknowledged))
+
     def _agents(self):
         while not self._signals.stop.is_set():
             began, history = time.time(), History(outcome="open")
-            messages = self._client.orchestrate(uuid.uuid4().hex, "witness")
-            request_id = next(messages).data["request_id"]
-            messages.close()
-            text = ""
+            request_id, text = self._start("witness"), ""
             for frame in self._browse(f"/v1/requests/{request_id}/events"):
                 if frame.event == "text":
                     text += frame.json["delta"]
