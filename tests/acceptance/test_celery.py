@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from arbiter.runs.lifecycle import ABANDONED
+from arbiter.runs.handover import ABANDONED
 from tests.support.celery_app import make_celery
 from tests.support.host import make_host
 from tests.support.server import Server
