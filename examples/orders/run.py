@@ -18,7 +18,8 @@ with create_app().app_context():
     db.create_all()
     db.engine.dispose()
 
-signal.signal(signal.SIGTERM, signal.default_int_handler)
+for number in (signal.SIGINT, signal.SIGTERM):  # A shell's background job would ignore the first.
+    signal.signal(number, signal.default_int_handler)
 here = Path(__file__).parent
 children = [subprocess.Popen([sys.executable, "-m", *command], cwd=here) for command in COMMANDS]
 failed = False
