@@ -171,4 +171,6 @@ class Executor(Service):
     def _give_up(self, ref: StreamRef, attempt: int) -> None:
         with suppress(Conflict, NotFound):
             self._handover.give_up(ref, attempt)
-            concurrency.log.warning("Gave up the request %s, whose agent is not running", ref.name)
+            leaving = self.runtime.ticker.draining
+            why = "this process is leaving" if leaving else "its agent is not running"
+            concurrency.log.warning("Gave up the request %s, because %s", ref.name, why)
