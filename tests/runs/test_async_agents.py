@@ -159,5 +159,6 @@ def test_a_worker_that_leaves_runs_each_finally_and_exits_by_itself(serve, datab
     runs = begun(api, [*REAL_AGENTS, "listens"], api.tenant, data=60)
     os.kill(pid, signal.SIGTERM)  # Not through the master, which would kill it in the end.
     until(lambda: not alive(pid))
-    notes = "SELECT data::json FROM arbiter.events WHERE type = 'message'"
+    notes = """SELECT data::json FROM arbiter.events JOIN arbiter.streams ON id = stream_id
+               WHERE name = 'finally'"""
     assert sorted(sql(database, notes)) == sorted((run.id,) for run in runs)
