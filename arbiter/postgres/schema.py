@@ -1,7 +1,6 @@
 """Bringing the `arbiter` schema up to date."""
 
 from functools import cache
-from pathlib import Path
 
 import psycopg2
 import sqlalchemy
@@ -11,6 +10,7 @@ from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
 
 from arbiter.errors import SetupError
+from arbiter.files import shipped
 from arbiter.postgres.connections import Address, connect, describe, parse_url
 from arbiter.postgres.embedded import EmbeddedPostgres
 from arbiter.settings import Settings
@@ -21,9 +21,6 @@ from arbiter.settings import Settings
 VERSION_TABLES = {"versions": "schema_version", "additions": "schema_additions"}
 
 OLDEST_POSTGRES = 13
-
-_PACKAGE = Path(__file__).parents[1]
-_IN_WHEEL, _IN_CHECKOUT = _PACKAGE / "migrations", _PACKAGE.parent / "migrations"
 
 
 class Unreachable(SetupError):
@@ -110,7 +107,7 @@ def _revisions(folder: str) -> list[str]:
 
 def _config(folder: str) -> Config:
     config = Config()
-    home = str(_IN_WHEEL if _IN_WHEEL.is_dir() else _IN_CHECKOUT).replace("%", "%%")
+    home = str(shipped("migrations")).replace("%", "%%")
     config.set_main_option("script_location", home)
     config.set_main_option("path_separator", "newline")
     config.set_main_option("version_locations", f"{home}/{folder}")
