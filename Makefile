@@ -28,9 +28,11 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
 
-format: .venv/.dev
+format: .venv/.dev $(NODE_PACKAGES)
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
+	$(if $(NODE_PACKAGES),cd browser && ../tests/node/node_modules/.bin/biome check --write)
+	$(if $(NODE_PACKAGES),tests/node/node_modules/.bin/tsc -p browser)
 
 .venv/.run: pyproject.toml requirements.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Arbiter needs Python 3.11 or later: make PYTHON=python3.11")'

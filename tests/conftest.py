@@ -28,7 +28,7 @@ with contextlib.suppress(ValueError):
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(_hard, 16_384) if _hard > 0 else 10_000, _hard))
 
 SLOW_FIXTURES = {"page", "proxy", "own_cluster", "serve", "data_dir"}
-SLOW_FOLDERS = {"acceptance", "cli", "faults"}
+SLOW_FOLDERS = {"acceptance", "browser", "cli", "faults"}
 
 
 def pytest_addoption(parser):

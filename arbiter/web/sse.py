@@ -21,6 +21,7 @@ from arbiter.store.streams import Stream
 from arbiter.web.answers import event_stream, no_content
 from arbiter.web.auth import current_grant
 from arbiter.web.current import current_runtime
+from arbiter.web.feeds import FEED, name_feed
 from arbiter.web.named_readers import READER, NamedReaders
 from arbiter.web.servers import ServerCheck
 
@@ -111,7 +112,10 @@ def sse_response(frames: Frames, *cursors: Cursor, wanted: Filter = EVERYTHING) 
         if frames.must_finish:
             chunks = _broken_if_cut(chunks, frames, environ)
         body, cleanup[:] = _Body(chunks, cleanup[:]), []
-        return event_stream(body)
+        response = event_stream(body)
+    if FEED in request.headers:
+        response.headers[FEED] = name_feed(frames, cursors, wanted)
+    return response
 
 
 def _broken_if_cut(

@@ -31,7 +31,8 @@ def test_the_wheel_alone_runs_the_main_job(tmp_path, data_dir):
     server.cwd = tmp_path
     try:
         api = server.start().client(until(lambda: re.search(r"atr_\w+", server.log))[0])
-        assert all(api.get(path).is_success for path in ("/", "/console/main.js", "/openapi.json"))
+        served = ("/", "/console/main.js", "/arbiter.js", "/openapi.json")
+        assert all(api.get(path).is_success for path in served)
         with api.orchestrate("one two three four five") as stream:
             seen = stream.take(4)
         path = f"/v1/requests/{seen[0].json['request_id']}/events"

@@ -1,11 +1,12 @@
 """Routes for those who operate the server."""
 
-from flask import Response, current_app
+from flask import Response, current_app, request
 
 from arbiter.access.keys import Scope
 from arbiter.api.ops.metrics import Totals
 from arbiter.api.ops.openapi import document_of
 from arbiter.errors import Unavailable
+from arbiter.files import shipped
 from arbiter.metrics import save_counts, totals
 from arbiter.runs.ownership import count_waiting
 from arbiter.web.answers import answers, json_answer
@@ -57,3 +58,14 @@ def metrics() -> Response:
 def openapi() -> Response:
     """Describe every route, in OpenAPI 3.1."""
     return json_answer(document_of(current_app))
+
+
+@blueprint.get("/arbiter.js")
+@answers(200, "text/javascript")
+def browser_module() -> Response:
+    """Serve the browser module."""
+    script = (shipped("browser") / "arbiter.js").read_bytes()
+    response = Response(script, headers=[("Cache-Control", "no-cache")], mimetype="text/javascript")
+    response.add_etag()
+    response.make_conditional(request)
+    return response

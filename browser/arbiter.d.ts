@@ -1,0 +1,98 @@
+/**
+ * @typedef {string | URL | (() => string | URL | Promise<string | URL>)} Source
+ * @typedef {"connecting" | "open" | "closed"} Status
+ *
+ * @typedef {object} FeedEvent
+ * @property {string} id
+ * @property {string} type
+ * @property {any} data The JSON's value, or the text if that is no JSON.
+ * @property {string} text The data as it was sent.
+ *
+ * @typedef {object} Options
+ * @property {(event: FeedEvent) => void} [onEvent] Gets every event.
+ * @property {(event: FeedEvent) => void} [onGap] Also gets those that say that events are gone.
+ * @property {(status: Status, error?: Error) => void} [onStatus]
+ * @property {boolean} [withCredentials] Send cookies to another origin.
+ *
+ * @typedef {{id?: string, event?: string, data?: string, retry?: string}} Frame
+ * @typedef {{from: string | null, frames: Frame[], status: Status}} News
+ */
+/**
+ * Follow a stream until it ends, is refused or is closed.
+ * @param {Source} source A URL, or a function that is asked again when its URL is refused.
+ * @param {Options} [options]
+ * @returns {{close(): void}}
+ */
+export function follow(source: Source, options?: Options): {
+    close(): void;
+};
+/**
+ * A `fetch` for the AI SDK's chat transport. An answer that is cut goes on from its last id.
+ * @param {RequestInfo | URL} input @param {RequestInit} [init]
+ * @returns {Promise<Response>}
+ */
+export function resumingFetch(input: RequestInfo | URL, init?: RequestInit): Promise<Response>;
+/** `follow` with the interface of `EventSource`, for htmx and Turbo. */
+export class ArbiterSource extends EventTarget {
+    static CONNECTING: number;
+    static OPEN: number;
+    static CLOSED: number;
+    /** @param {Source} source @param {{withCredentials?: boolean}} [options] */
+    constructor(source: Source, { withCredentials }?: {
+        withCredentials?: boolean;
+    });
+    CONNECTING: number;
+    OPEN: number;
+    CLOSED: number;
+    readyState: number;
+    /** @type {((event: Event) => void) | null} */
+    onopen: ((event: Event) => void) | null;
+    /** @type {((event: MessageEvent) => void) | null} */
+    onmessage: ((event: MessageEvent) => void) | null;
+    /** @type {((event: Event) => void) | null} */
+    onerror: ((event: Event) => void) | null;
+    url: string;
+    withCredentials: boolean;
+    close(): void;
+    #private;
+}
+export type Source = string | URL | (() => string | URL | Promise<string | URL>);
+export type Status = "connecting" | "open" | "closed";
+export type FeedEvent = {
+    id: string;
+    type: string;
+    /**
+     * The JSON's value, or the text if that is no JSON.
+     */
+    data: any;
+    /**
+     * The data as it was sent.
+     */
+    text: string;
+};
+export type Options = {
+    /**
+     * Gets every event.
+     */
+    onEvent?: ((event: FeedEvent) => void) | undefined;
+    /**
+     * Also gets those that say that events are gone.
+     */
+    onGap?: ((event: FeedEvent) => void) | undefined;
+    onStatus?: ((status: Status, error?: Error) => void) | undefined;
+    /**
+     * Send cookies to another origin.
+     */
+    withCredentials?: boolean | undefined;
+};
+export type Frame = {
+    id?: string;
+    event?: string;
+    data?: string;
+    retry?: string;
+};
+export type News = {
+    from: string | null;
+    frames: Frame[];
+    status: Status;
+};
