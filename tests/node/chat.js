@@ -1,6 +1,7 @@
 // The AI SDK's own chat client, worked from outside: each line of stdin is a command, and gets one
 // line of stdout. What `useChat` adds to `AbstractChat` is only a state that React can watch.
 import { createInterface } from "node:readline";
+import { resumingFetch } from "../../browser/arbiter.js";
 
 const chats = [];
 
@@ -18,10 +19,12 @@ class State {
 }
 
 const commands = {
-  async open({ sdk, id, messages, api, headers, resumeAt }) {
+  async open({ sdk, id, messages, api, headers, resumeAt, resuming }) {
     const { AbstractChat, DefaultChatTransport } = await import(sdk);
     const prepareReconnectToStreamRequest = resumeAt ? () => ({ api: resumeAt }) : undefined;
-    const transport = new DefaultChatTransport({ api, headers, prepareReconnectToStreamRequest });
+    const fetch = resuming ? resumingFetch : undefined;
+    const options = { api, headers, fetch, prepareReconnectToStreamRequest };
+    const transport = new DefaultChatTransport(options);
     const chat = new (class extends AbstractChat {})({ id, transport, state: new State(messages) });
     return chats.push({ chat, calls: 0 }) - 1;
   },

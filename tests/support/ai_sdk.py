@@ -37,8 +37,8 @@ def node():
 class Tab:
     """One `useChat`."""
 
-    def __init__(self, ask, sdk, api, chat_id, headers, messages=(), resume_at=None):
-        where = {"api": api, "id": chat_id, "headers": headers, "resumeAt": resume_at}
+    def __init__(self, ask, sdk, api, chat_id, headers, messages=(), resume_at=None, **more):
+        where = {"api": api, "id": chat_id, "headers": headers, "resumeAt": resume_at} | more
         self._ask, self._number = ask, ask("open", sdk=sdk, messages=messages, **where)
 
     def call(self, method, *arguments):

@@ -62,7 +62,8 @@ def sdk(request):
 
 @pytest.fixture
 def open_tab(node):
-    def open_tab(sdk, user, chat="c", messages=(), path="/api/chat"):
-        return ai_sdk.Tab(node, sdk, str(user.base_url.join(path)), chat, user.login, messages)
+    def open_tab(sdk, user, chat="c", messages=(), path="/api/chat", **more):
+        api = str(user.base_url.join(path))
+        return ai_sdk.Tab(node, sdk, api, chat, user.login, messages, **more)
 
     return open_tab

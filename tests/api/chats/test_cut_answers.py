@@ -36,12 +36,13 @@ def ways():
 def begin(open_tab, log_in, gate):
     """Starts an answer on each way in each version, and waits until all are half-way."""
 
-    def begin(ways, path="/api/chat"):
+    def begin(ways, path="/api/chat", **more):
         script, talks = ["So far", gate.step, ", and the rest"], {}
         for way, front in ways.items():
             for sdk in VERSIONS:
                 user = log_in(front)
-                tab = open_tab(sdk, user, path=path).send("Hi", script=script).shows("So far")
+                tab = open_tab(sdk, user, path=path, **more)
+                tab.send("Hi", script=script).shows("So far")
                 talks[way, sdk] = SimpleNamespace(user=user, tab=tab)
         return talks
 
@@ -156,3 +157,24 @@ def test_a_deletion_is_an_error_also_with(serve, begin, data_dir, setup):
         for talk in talks.values():
             talk.user.delete("/api/chat/c")
         assert_all_end_as(talks, "error")
+
+
+@pytest.mark.parametrize("fault", ["stop", "kill"])
+def test_resuming_fetch_hides_a_restart(serve, ways, begin, gate, fault):
+    server = serve(app=APP, flags=["--graceful-timeout", "3"], ARBITER_LEASE_SECONDS=2)
+    talks = begin(ways(server), "/api/resumable", resuming=True)
+    getattr(server, fault)()
+    gate.open()
+    server.start()
+    assert_all_end_as(talks, *WHOLE)
+
+
+def test_resuming_fetch_hides_neither_a_deletion_nor_a_stop(site, ways, begin):
+    fronts = ways(site)
+    deleted, stopped = begin(fronts, resuming=True), begin(fronts, resuming=True)
+    for talk in deleted.values():
+        assert talk.user.delete("/api/chat/c").status_code == 204
+    for talk in stopped.values():
+        talk.tab.call("stop")
+    assert_all_end_as(deleted, "error")
+    assert_all_end_as(stopped, "ready")
