@@ -8,11 +8,11 @@ from arbiter.store.streams import Stream
 
 
 class NotificationFrames(PlainFrames):
-    def __init__(self, stream: Stream, last_id: str | None) -> None:
+    def __init__(self, stream: Stream, last_id: str | None, last: int) -> None:
         """A reader that cannot be resumed starts as near as it can, and is told of the gap."""
         known = last_id and re.fullmatch("[0-9]{1,19}", last_id) and int(last_id) <= stream.last_seq
         asked = int(last_id) if last_id and known else None
-        self.after = stream.last_seq if asked is None else max(asked, stream.first_seq - 1)
+        self.after = max(stream.last_seq - last if asked is None else asked, stream.first_seq - 1)
         self._missed = last_id is not None and self.after != asked
 
     def opening(self) -> str:

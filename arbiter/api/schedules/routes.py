@@ -34,11 +34,12 @@ blueprint = Api("schedules", ErrorShape.MESSAGE, services=[Scheduler])
 
 @blueprint.get("/v1/notifications/stream")
 @requires(Scope.EVENTS_READ, public=True)
+@query(schemas.FollowNotificationsQuery)
 @streams
-def follow_notifications() -> Response:
-    """Follow the starts and ends of scheduled runs."""
+def follow_notifications(last: int) -> Response:
+    """Follow the starts and ends of scheduled runs, after replaying the last few if asked."""
     stream = load_stream(current_runtime().db, notifications_ref(current_tenant()))
-    frames = NotificationFrames(stream, last_event_id())
+    frames = NotificationFrames(stream, last_event_id(), last)
     return sse_response(frames, Cursor(stream, frames.after))
 
 

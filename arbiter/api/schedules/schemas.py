@@ -32,6 +32,10 @@ class ScheduleChange(Schema):
     status = fields.String(required=True, validate=validate.OneOf(["active", "paused"]))
 
 
+class FollowNotificationsQuery(Schema):
+    last = whole(load_default=0)
+
+
 class NumberedListQuery(ListQuery):
     before = whole(load_default=None)  # type: ignore[assignment]
 

@@ -13,7 +13,7 @@ from arbiter.jsontext import Verbatim
 from arbiter.live.follow import Cursor
 from arbiter.store.append import Write
 from arbiter.store.events import Filter
-from arbiter.store.ranges import read_up_to
+from arbiter.store.ranges import cursor_before_last, read_up_to
 from arbiter.store.streams import load_stream
 from arbiter.web.answers import answers, json_answer, streams
 from arbiter.web.auth import current_tenant, requires
@@ -44,17 +44,22 @@ def append_task_events() -> Response:
 @requires(Scope.EVENTS_READ, public=True)
 @query(schemas.FollowTasksQuery)
 @streams
-def follow_task_events(cursor: str | None, wanted: Filter, heartbeat_seconds: int) -> Response:
-    """Follow the outbox live, after replaying from a cursor if one is given."""
+def follow_task_events(
+    cursor: str | None, wanted: Filter, heartbeat_seconds: int, last: int
+) -> Response:
+    """Follow the outbox live, after replaying from a cursor, or the last few events."""
     runtime, cursor = current_runtime(), last_event_id() or cursor
     hours = runtime.settings.task_replay_hours
     outbox = load_stream(runtime.db, outbox_ref(current_tenant()))
-    after = seq_of(outbox, cursor, hours) if cursor else outbox.last_seq
+    if cursor:
+        after = seq_of(outbox, cursor, hours)
+    else:
+        after = cursor_before_last(runtime.db, outbox, last, outbox.last_seq, wanted)
     frames = TaskFrames(outbox.ref, heartbeat_seconds, live_from=None if cursor else after)
     response = sse_response(frames, Cursor(outbox, after), wanted=wanted)
     response.headers["X-AgentRail-Replay-Window-Hours"] = f"{hours:g}"
     response.headers["X-AgentRail-Stream-Heartbeat-Seconds"] = str(heartbeat_seconds)
-    response.headers["X-AgentRail-Resume-Mode"] = "replay_then_live" if cursor else "live"
+    response.headers["X-AgentRail-Resume-Mode"] = "replay_then_live" if cursor or last else "live"
     return response
 
 

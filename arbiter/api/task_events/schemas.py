@@ -117,6 +117,7 @@ class TaskFilterQuery(Schema):
 
 class FollowTasksQuery(TaskFilterQuery):
     heartbeat_seconds = whole(10, 60, data_key="heartbeatSeconds", load_default=20)
+    last = whole(load_default=0)
 
 
 class TaskPageQuery(TaskFilterQuery):

@@ -193,3 +193,17 @@ def test_the_agentrail_sdk_raises_its_own_errors(server, api):
     limited = server.api(max_streams=1)
     with limited.follow(STREAM):
         assert error_of(limited.key) == ("RateLimitError", 429, "rate_limited")
+
+
+def test_last_replays_so_many_of_the_wanted_events_and_a_cursor_beats_it(api):
+    sent = post(api, [task_event(str(n), f"tsk_{n % 2}") for n in range(6)])
+    for asked, summaries in [
+        ({"last": 2}, "45"),
+        ({"last": 2, "taskId": "tsk_0"}, "24"),
+        ({"last": 99}, "012345"),
+        ({"last": 99, "cursor": sent[4]["id"]}, "5"),
+    ]:
+        with api.follow(STREAM, **asked) as stream:
+            got = [frame.json["data"]["summary"] for frame in stream.take(len(summaries))]
+            assert got == list(summaries)
+            assert stream.headers["X-AgentRail-Resume-Mode"] == "replay_then_live"
