@@ -21,6 +21,7 @@ CREATE INDEX chat_runs_of_chat ON arbiter.chat_runs (chat_key, request_id);
 CREATE TABLE arbiter.chats (
     key text COLLATE "C" PRIMARY KEY,
     owner_key text COLLATE "C" NOT NULL,
+    user_name text,
     chat_id text NOT NULL,
     title text NOT NULL,
     stream_id bigint NOT NULL UNIQUE REFERENCES arbiter.streams ON DELETE CASCADE,

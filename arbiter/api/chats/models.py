@@ -16,6 +16,8 @@ class Chat(Model):
     #: A hash of the tenant, the user and the chat's id; and one of the first two.
     key: Mapped[str] = mapped_column(Text(collation="C"), primary_key=True)
     owner_key: Mapped[str] = mapped_column(Text(collation="C"))
+    #: What the host's `user()` said. None for a chat of the tenant's own.
+    user_name: Mapped[str | None] = mapped_column(AnyText)
     chat_id: Mapped[str] = mapped_column(AnyText)
     title: Mapped[str] = mapped_column(AnyText)
     #: Its latest run.

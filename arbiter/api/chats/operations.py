@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from flask import Response
-from sqlalchemy import delete, select
+from sqlalchemy import ColumnElement, delete, select
 
 from arbiter import jsontext
 from arbiter.agents.registry import find_agent
@@ -59,7 +59,9 @@ class Chats:
                 self._write(tx, [chat.request_id], ending, lambda s: s.present and not s.closed)
                 forget_input(tx, chat.stream_id)  # The new one holds all of it.
             else:
-                chat = Chat(key=key, owner_key=self._key(), chat_id=turn.chat_id)
+                chat = Chat(
+                    key=key, owner_key=self._key(), user_name=self._user, chat_id=turn.chat_id
+                )
             stream, now = launcher.open(self._tenant, agent_name, agent, turn.given), tx.now()
             chat.stream_id, chat.request_id = stream.id, stream.ref.name
             chat.title, chat.updated_at = turn.title, now
@@ -122,15 +124,27 @@ class Chats:
         return json_answer({"id": chat_id, "messages": messages, **failed})
 
     def index(self, limit: int, before: str | None) -> Response:
-        db, below = self._runtime.db, None
+        below = None
         if before is not None:
-            with db.transaction() as tx:
+            with self._runtime.db.transaction() as tx:
                 if not (chat := tx.orm.get(Chat, self._key(before))):
                     raise Invalid("query.before", "names no chat")
             below = chat.stream_id
+        return self._list(Chat.owner_key == self._key(), below, limit)
+
+    def index_of_all_users(self, limit: int, before: str | None) -> Response:
+        """Two users' chats may have one id, so `before` is a chat's request id."""
+        below = None
+        if before is not None:
+            below = load_stream(self._runtime.db, run_ref(self._tenant, before)).id
+            if not below:
+                raise Invalid("query.before", "names no request")
+        return self._list(streams.c.tenant == self._tenant, below, limit)
+
+    def _list(self, which: ColumnElement[bool], below: int | None, limit: int) -> Response:
         # A chat whose run was removed by itself has a row for a while longer.
-        mine = select(Chat).filter_by(owner_key=self._key()).join(streams).where(streams.c.present)
-        chats, has_more = list_rows(db, mine, Chat.stream_id, below, limit)
+        wanted = select(Chat).join(streams).where(which, streams.c.present)
+        chats, has_more = list_rows(self._runtime.db, wanted, Chat.stream_id, below, limit)
         return json_answer({"chats": [describe_chat(chat) for chat in chats], "has_more": has_more})
 
     def delete(self, chat_id: str) -> Response:

@@ -57,11 +57,12 @@ def send_to_chat() -> Response:
 
 @blueprint.get("/v1/chat")
 @requires(Scope.EVENTS_READ)
-@query(ListQuery)
+@query(schemas.ChatListQuery)
 @answers(200, schemas.ChatList)
-def list_chats(limit: int, before: str | None) -> Response:
-    """List chats, the most recently written to first."""
-    return _tenants_chats().index(limit, before)
+def list_chats(limit: int, before: str | None, all_users: bool) -> Response:
+    """List chats, the most recently written to first. `all_users` adds those of a host's users."""
+    chats = _tenants_chats()
+    return chats.index_of_all_users(limit, before) if all_users else chats.index(limit, before)
 
 
 @blueprint.get("/v1/chat/<chat_id>")

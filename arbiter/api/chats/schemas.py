@@ -13,7 +13,7 @@ from arbiter.runs.inputs import check_length, make_input, text_of
 from arbiter.web.answers import rfc3339
 from arbiter.web.bodies import Batch, body_text, json_object
 from arbiter.web.inputs import load
-from arbiter.web.schemas import Pattern, object_of
+from arbiter.web.schemas import ListQuery, Pattern, nullable, object_of
 from arbiter.web.wrappings import MAX_BODY_BYTES
 
 #: Arrays and objects in a conversation. Parsing more would take the worker too long.
@@ -36,7 +36,11 @@ class TurnWithAgent(TurnIn):
     agent = fields.String(load_default="index")
 
 
-ChatOut = object_of("Chat", id=str, title=str, request_id=str, updated_at=str)
+class ChatListQuery(ListQuery):
+    all_users = fields.Boolean(load_default=False)
+
+
+ChatOut = object_of("Chat", id=str, user=nullable(str), title=str, request_id=str, updated_at=str)
 ChatList = object_of("ChatList", chats=[ChatOut], has_more=bool)
 Conversation = object_of("Conversation", id=str, messages=[dict], error=fields.String())
 
@@ -106,6 +110,7 @@ def _for_the_model(message: Any, where: str) -> dict[str, str]:
 def describe_chat(chat: Chat) -> dict[str, Any]:
     return {
         "id": chat.chat_id,
+        "user": chat.user_name,
         "title": chat.title,
         "request_id": chat.request_id,
         "updated_at": rfc3339(chat.updated_at.timestamp() * 1000),

@@ -193,3 +193,17 @@ def test_a_conversation_comes_back_as_it_was_written(user, value, padding):
     message = f'{{"role":"user","parts":[],"metadata":[{value},"{"x" * padding}"]}}'
     sent = user.post("/api/chat", content=f'{{"id":"c","script":[],"messages":[{message}]}}')
     assert '"finish"' in sent.text and message in user.get("/api/chat/c").text
+
+
+def test_a_key_lists_the_chats_of_all_its_tenants_users(site, log_in):
+    def listed(api, **params):
+        found = api.get("/v1/chat", params={"all_users": "true"} | params).json()["chats"]
+        return [chat for chat in found if chat["user"] in (first.name, second.name)]
+
+    first, second, api = log_in(site), log_in(site, "a\x00<b>"), site.api("default")
+    for user in (first, second):
+        chunks(user.ask("Hello"))
+    newer, older = listed(api)
+    assert (newer["user"], older["user"]) == (second.name, first.name)
+    assert listed(api, before=newer["request_id"]) == [older]
+    assert listed(api, all_users="false") == listed(site.api()) == []
