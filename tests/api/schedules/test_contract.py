@@ -67,6 +67,9 @@ def test_a_new_connection_gets_nothing_old_and_an_id_resumes_or_says_gap(api):
     assert seen[1].json["result_summary"] == "\0" + "€" * 1365
     with listen(api, first.opening.id) as resumed:
         assert (resumed.opening.json, resumed.take(2)) == ({"ok": True}, seen)
+    for last, replayed in [(1, seen[1:]), (99, seen)]:
+        with api.follow(STREAM, last=last) as latest:
+            assert (latest.one().json, latest.take(len(replayed))) == ({"ok": True}, replayed)
     streams = [listen(api), listen(api, "99"), listen(api, "abc")]
     assert [stream.opening.json.get("gap") for stream in streams] == [None, True, True]
     task = schedule(api)
