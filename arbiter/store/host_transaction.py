@@ -18,7 +18,7 @@ from arbiter.postgres.host_drivers import check_fit, cursor_on, sqlstate
 from arbiter.store.append import Write, apply_writes, lock_streams
 from arbiter.store.events import Page
 from arbiter.store.log import Log, raise_refusal
-from arbiter.store.plain_append import append_plain
+from arbiter.store.plain_append import append_plain, count_events
 
 #: How long a host waits for Postgres's NOTIFY lock. After that, the hint goes in the background.
 HINT_WAIT_MS = 50
@@ -52,6 +52,7 @@ def _store(connection: Connection, held: list[tuple[Log, Sequence[Write]]]) -> N
     # Without their events: the commit is not ours, so the hub reads what it really stored.
     ends = [Page(page.stream, page.upto, page.upto) for page in pages]
     after_commit(connection, partial(log.announce, ends, partial(_run_after_commit, connection)))
+    after_commit(connection, partial(log.counts.update, appended_events_total=count_events(writes)))
 
 
 def _run_after_commit(connection: Connection, sql: str, params: list[str]) -> None:

@@ -202,3 +202,10 @@ def test_it_works_through_a_pooler_and_with_the_drivers_own_options(hosts, datab
                 host.db.session.scalar(sa.text("SELECT count(*) FROM pg_prepared_statements")) == 0
             )
         assert stored(host) == [1]
+
+
+def test_the_metrics_count_only_the_events_that_commit(host, session):
+    for end in (session.commit, session.rollback, session.commit):
+        host.arbiter.publish_many("s", [{"data": 1}, {"data": 2}], session=session)
+        end()
+    assert host.app.extensions["arbiter"].runtime.log.counts["appended_events_total"] == 4

@@ -24,7 +24,7 @@ GAUGES = {
     "waiting_runs": "Agent runs that wait for a worker to claim them.",
 }
 COUNTERS = {
-    "appended_events_total": "Events stored, apart from those in a host's own transactions.",
+    "appended_events_total": "Events stored by the processes that hold a lease.",
     "sql_fallbacks_total": "Times that a live reader fell behind and went back to the table.",
     "standby_pages_total": "Pages of replays that came from ARBITER_REPLICA_URL.",
     "listener_reconnects_total": "Times that a LISTEN connection was lost.",
