@@ -11,7 +11,9 @@
  * @typedef {object} Options
  * @property {(event: FeedEvent) => void} [onEvent] Gets every event.
  * @property {(event: FeedEvent) => void} [onGap] Also gets those that say that events are gone.
- * @property {(status: Status, error?: Error) => void} [onStatus]
+ * @property {(status: Status, error?: Error & {status?: number}) => void} [onStatus]
+ * @property {string} [lastEventId] Begin after the event with this id.
+ * @property {Record<string, string>} [headers] Sent with each request.
  * @property {boolean} [withCredentials] Send cookies to another origin.
  *
  * @typedef {{id?: string, event?: string, data?: string, retry?: string}} Frame
@@ -21,10 +23,11 @@
  * Follow a stream until it ends, is refused or is closed.
  * @param {Source} source A URL, or a function that is asked again when its URL is refused.
  * @param {Options} [options]
- * @returns {{close(): void}}
+ * @returns {{close(): void, readonly lastEventId: string}}
  */
 export function follow(source: Source, options?: Options): {
     close(): void;
+    readonly lastEventId: string;
 };
 /**
  * A `fetch` for the AI SDK's chat transport. An answer that is cut goes on from its last id.
@@ -79,7 +82,17 @@ export type Options = {
      * Also gets those that say that events are gone.
      */
     onGap?: ((event: FeedEvent) => void) | undefined;
-    onStatus?: ((status: Status, error?: Error) => void) | undefined;
+    onStatus?: ((status: Status, error?: Error & {
+        status?: number;
+    }) => void) | undefined;
+    /**
+     * Begin after the event with this id.
+     */
+    lastEventId?: string | undefined;
+    /**
+     * Sent with each request.
+     */
+    headers?: Record<string, string> | undefined;
     /**
      * Send cookies to another origin.
      */

@@ -22,7 +22,9 @@ const FEED = "X-Arbiter-Feed";
  * @typedef {object} Options
  * @property {(event: FeedEvent) => void} [onEvent] Gets every event.
  * @property {(event: FeedEvent) => void} [onGap] Also gets those that say that events are gone.
- * @property {(status: Status, error?: Error) => void} [onStatus]
+ * @property {(status: Status, error?: Error & {status?: number}) => void} [onStatus]
+ * @property {string} [lastEventId] Begin after the event with this id.
+ * @property {Record<string, string>} [headers] Sent with each request.
  * @property {boolean} [withCredentials] Send cookies to another origin.
  *
  * @typedef {{id?: string, event?: string, data?: string, retry?: string}} Frame
@@ -33,11 +35,16 @@ const FEED = "X-Arbiter-Feed";
  * Follow a stream until it ends, is refused or is closed.
  * @param {Source} source A URL, or a function that is asked again when its URL is refused.
  * @param {Options} [options]
- * @returns {{close(): void}}
+ * @returns {{close(): void, readonly lastEventId: string}}
  */
 export function follow(source, options = {}) {
   const feed = new Feed(typeof source === "function" ? source : absolute(source), options);
-  return { close: () => feed.close() };
+  return {
+    close: () => feed.close(),
+    get lastEventId() {
+      return feed.lastEventId;
+    },
+  };
 }
 
 class Feed {
@@ -58,7 +65,12 @@ class Feed {
   constructor(source, options) {
     this.#source = source;
     this.#options = options;
+    this.#cursor = options.lastEventId || null;
     this.#connect();
+  }
+
+  get lastEventId() {
+    return this.#cursor ?? "";
   }
 
   /** @param {Error} [error] */
@@ -123,7 +135,11 @@ class Feed {
 
   /** @returns {RequestInit} */
   #request() {
-    const headers = new Headers({ Accept: "text/event-stream", [FEED]: "?" });
+    const headers = new Headers({
+      ...this.#options.headers,
+      Accept: "text/event-stream",
+      [FEED]: "?",
+    });
     if (this.#cursor) headers.set("Last-Event-ID", this.#cursor);
     return { headers, credentials: this.#options.withCredentials ? "include" : "same-origin" };
   }
@@ -429,10 +445,13 @@ class Attempt {
     );
     const { status } = response;
     if (status === 204 || isStream(response)) return response;
-    const message = `The server answered ${status}${status === 200 ? ", but with no stream" : ""}.`;
-    throw status >= 500 || [408, 425, 429].includes(status)
-      ? new Error(message)
-      : new Refusal(message);
+    if (status >= 500 || [408, 425, 429].includes(status)) throw new Error(`Status ${status}`);
+    const body = await this.of(response.json()).catch(() => null);
+    const reason = [body?.detail, body?.error?.message, body?.error].find(
+      (each) => typeof each === "string",
+    );
+    const why = reason ? `: ${reason}` : status === 200 ? ", but with no stream." : ".";
+    throw Object.assign(new Refusal(`The server answered ${status}${why}`), { status });
   }
 
   /** Yields no frames at first, and then those that each read completes. @param {Response} response */

@@ -44,3 +44,21 @@ def test_it_is_served_without_a_key(server):
     assert answer.text == (MODULE / "arbiter.js").read_text()
     again = server.client().get("/arbiter.js", headers={"If-None-Match": answer.headers["ETag"]})
     assert again.status_code == 304
+
+
+def test_under_node_it_sends_a_key_begins_at_an_id_and_tells_a_refusals_reason(api):
+    script = """import { follow } from "./arbiter.js";
+    const [url, key, lastEventId] = process.argv.slice(1);
+    const feed = follow(url, {
+      lastEventId,
+      headers: { Authorization: `Bearer ${key}` },
+      onEvent: ({ data }) => console.log(data),
+      onStatus: (status, error) =>
+        status === "closed" && console.log(error?.status ?? feed.lastEventId, error?.message),
+    });"""
+    api.send_json("/v1/streams/s/events", [{"data": "had"}, {"data": "new"}])
+    api.send_json("/v1/streams/s/close", status=204)
+    command = [program("node"), "--input-type=module", "-e", script]
+    command += [f"{api.base_url}/v1/streams/s/sse", api.key]
+    assert run(*command, "1") == "new\n{ reason: 'closed' }\n3 undefined\n"
+    assert run(*command, "9").startswith("409 The server answered 409: the cursor is beyond")
