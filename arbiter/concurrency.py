@@ -22,6 +22,7 @@ import gevent.monkey
 import gevent.queue
 
 from arbiter.errors import Unavailable
+from arbiter.flag import Flag
 
 log = logging.getLogger("arbiter")
 
@@ -97,6 +98,15 @@ def within(seconds: float, function: Callable[[], T]) -> T:
 
 def new_event() -> threading.Event:
     return cast(threading.Event, gevent.event.Event()) if cooperative() else threading.Event()
+
+
+class _GreenletFlag(gevent.event.Event):
+    def __bool__(self) -> bool:
+        return self.is_set()
+
+
+def new_flag() -> Flag:
+    return cast(Flag, _GreenletFlag()) if cooperative() else Flag()
 
 
 def new_queue(size: int | None = None) -> "queue.Queue[Any]":

@@ -39,6 +39,8 @@ class SharedEvent:
     def is_set(self) -> bool:
         return self._is_set
 
+    __bool__ = is_set
+
     def set(self) -> None:
         with self._lock:  # While it is held, no waiter can leave and destroy its loop.
             self._is_set = True

@@ -15,6 +15,7 @@ import gevent
 import gevent.monkey
 
 from arbiter import concurrency
+from arbiter.flag import Flag
 from arbiter.shared_locks import SharedEvent, make_locks_thread_safe
 
 T = TypeVar("T")
@@ -99,6 +100,6 @@ def _prepare_process() -> None:
             vars(module)["threadlocals"] = local
 
 
-def new_shared_event() -> threading.Event:
-    """An event that one real thread sets, and another waits for."""
-    return cast(threading.Event, SharedEvent()) if concurrency.cooperative() else threading.Event()
+def new_shared_flag() -> Flag:
+    """One that a real thread sets, and another waits for."""
+    return cast(Flag, SharedEvent()) if concurrency.cooperative() else Flag()

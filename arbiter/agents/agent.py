@@ -21,8 +21,8 @@ class Run:
     message: str
     request_id: str
     tenant: str
-    #: Set once nothing more that the agent yields will be stored.
-    cancelled: threading.Event = field(default_factory=concurrency.new_event, repr=False)
+    #: Set once nothing more that the agent yields will be stored. `if` can test it too.
+    cancelled: threading.Event = field(default_factory=concurrency.new_flag, repr=False)
     #: The conversation, as `{"role", "content"}`.
     messages: list[dict[str, Any]] = field(default_factory=list)
     #: Whatever JSON the run was started with.

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Generic, TypeVar
 
 from arbiter.errors import Conflict, NotFound
+from arbiter.flag import Flag
 from arbiter.signals import blocking_term
 
 T = TypeVar("T")
@@ -19,13 +20,6 @@ BATCH_CHARACTERS = 2**17
 QUEUED_CHARACTERS = 8 * 2**20
 SLOWED_CHARACTERS_PER_SECOND = 2**20
 PAUSE_SECONDS = 0.01
-
-
-class Flag(threading.Event):
-    """An event that `if` can test too, where a plain one would always be true."""
-
-    def __bool__(self) -> bool:
-        return self.is_set()
 
 
 class _StoringThread(threading.Thread):

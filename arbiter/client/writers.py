@@ -9,9 +9,10 @@ from typing import Any
 
 from arbiter.checks import NewEvent
 from arbiter.client.lines import LineCutter
-from arbiter.client.producer import Flag, Producer, is_storing
+from arbiter.client.producer import Producer, is_storing
 from arbiter.decoding import cut
 from arbiter.errors import Conflict, NotFound
+from arbiter.flag import Flag
 from arbiter.jsontext import Convert
 from arbiter.output import ERROR_BYTES, Event, as_event, describe_failure, run_event
 

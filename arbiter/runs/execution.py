@@ -41,9 +41,7 @@ class Execution:
         self._installation, self._name = runs.runtime.installation, claimed.details["agent"]
         self._storing = Storing(runs, claimed, self.cancel)
         self._on_greenlet = not (agent.is_async or agent.thread)
-        self._cancelled = (
-            concurrency.new_event() if self._on_greenlet else threads.new_shared_event()
-        )
+        self._cancelled = concurrency.new_flag() if self._on_greenlet else threads.new_shared_flag()
         #: An async agent's task, for as long as it may still be cancelled.
         self._task: asyncio.Task[Any] | None = None
         self._interrupt: Callable[[], object] = lambda: None

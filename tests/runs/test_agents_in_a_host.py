@@ -186,3 +186,21 @@ def test_a_process_that_leaves_keeps_its_lease_until_every_run_is_handed_over(ho
     runtime.stop()
     first.join()
     assert sql(host.url, "SELECT worker_id FROM arbiter.streams") == [("waiting",)] * 8
+
+
+@pytest.mark.parametrize("thread", [False, True])
+def test_if_can_test_whether_a_run_is_cancelled(host, thread):
+    seen = []
+
+    @host.arbiter.agent("a", thread=thread)
+    def agent(run):
+        seen.append(bool(run.cancelled))
+        run.cancelled.wait(15)
+        seen.append(bool(run.cancelled))
+        yield
+
+    request_id = host.arbiter.start("a", "")
+    until(lambda: seen)
+    host.arbiter.cancel(request_id)
+    until(lambda: len(seen) == 2)
+    assert seen == [False, True]

@@ -78,8 +78,8 @@ async def async_talker(run):
 @arbiter.agent("resumable-quiet", resumable=True)
 def quiet(run):
     yield f"{run.attempt} "
-    while not run.cancelled.wait(0.1) and not is_released(run):
-        pass
+    while not run.cancelled and not is_released(run):
+        run.cancelled.wait(0.1)
 
 
 @arbiter.agent("computes")
@@ -124,7 +124,7 @@ def read_in_c(fifo):
 def listens(run):
     with cleaning_up(run):
         yield "begun "
-        if run.cancelled.wait(run.data):
+        if not run.cancelled and run.cancelled.wait(run.data) and run.cancelled:
             note(run, "heard")
 
 
