@@ -422,15 +422,15 @@ class Attempt {
   /** Wait for something, but not beyond the attempt's end. @template T @param {T} promise */
   async of(promise) {
     const { signal } = this.#control;
-    signal.throwIfAborted();
     this.#silence = setTimeout(this.end, SILENCE_MS);
     /** @type {() => void} */
     let fail = () => {};
     /** @type {Promise<never>} */
     const ended = new Promise((_, reject) => (fail = () => reject(signal.reason)));
     signal.addEventListener("abort", fail);
+    if (signal.aborted) fail();
     try {
-      return await Promise.race([promise, ended]);
+      return await Promise.race([ended, promise]);
     } finally {
       signal.removeEventListener("abort", fail);
       clearTimeout(this.#silence);

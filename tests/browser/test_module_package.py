@@ -62,3 +62,12 @@ def test_under_node_it_sends_a_key_begins_at_an_id_and_tells_a_refusals_reason(a
     command += [f"{api.base_url}/v1/streams/s/sse", api.key]
     assert run(*command, "1") == "new\n{ reason: 'closed' }\n3 undefined\n"
     assert run(*command, "9").startswith("409 The server answered 409: the cursor is beyond")
+
+
+def test_a_handler_may_close_its_feed(api):
+    """Node ends with an error if that leaves a promise rejected."""
+    script = """import { follow } from "./arbiter.js";
+    const feed = follow(process.argv[1], { onEvent: (e) => feed.close(console.log(e.data)) });"""
+    api.send_json("/v1/streams/s/events", [{"data": "first"}, {"data": "second"}])
+    url = api.base_url.join(api.send_json("/v1/tickets", {"url": "/v1/streams/s/sse"})["url"])
+    assert run(program("node"), "--input-type=module", "-e", script, str(url)) == "first\n"
