@@ -103,9 +103,8 @@ class Command:
                         process.wait(0.1)
                     continue
                 ready = selector.select(0.1)
-                lingered += exited * (
-                    time.monotonic() - began
-                )  # Time spent storing is not counted.
+                if exited:  # Time spent storing is not counted.
+                    lingered += time.monotonic() - began
                 for key, _ in ready:
                     if key.fileobj is process.stdin:
                         if not (unsent := _feed(key.fd, unsent)):

@@ -61,11 +61,8 @@ class Follower:
         self, hub: Hub, db: Database, counts: Counter[str], standby: Standby | None = None
     ) -> Generator[bytes, None, None]:
         """The connection's bytes. Each item is one write."""
-        reader, keys, backlog = (
-            self._reader,
-            list(self._cursors),
-            Backlog(db, standby, self._wanted),
-        )
+        reader, keys = self._reader, list(self._cursors)
+        backlog = Backlog(db, standby, self._wanted)
         try:
             # Register first: an event committed during the backlog read must land in the queue.
             for cursor in self._cursors.values():

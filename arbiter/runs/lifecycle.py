@@ -13,10 +13,7 @@ from arbiter.output import ERROR_BYTES
 from arbiter.postgres.database import Transaction
 from arbiter.runs.coalesce import merge_text
 from arbiter.runs.inputs import forget_input
-from arbiter.runs.ownership import (
-    KIND,
-    require_attempt,
-)
+from arbiter.runs.ownership import KIND, require_attempt
 from arbiter.runs.records import describe_request
 from arbiter.runtime import Runtime, Service
 from arbiter.store.append import Change, Write, adding

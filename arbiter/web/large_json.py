@@ -107,9 +107,8 @@ class LargeJson:
             raise Invalid(where, jsontext.TOO_DEEP)
         if opener == "[":
             return f"[{','.join(self._items(where, depth))}]"
-        fields = dict(
-            self._fields(where, depth)
-        )  # Of a key that comes twice, the last value stays.
+        # Of a key that comes twice, the last value stays.
+        fields = dict(self._fields(where, depth))
         return f"{{{','.join(map(':'.join, fields.items()))}}}"
 
     def _items(self, where: str, depth: int) -> Iterator[str]:

@@ -84,16 +84,12 @@ class Chats:
                 if not (found := re.fullmatch(r"([0-9a-f]{16}):([0-9]{1,18})", seen)):
                     raise Invalid(last_id_location(), "must be the id of a frame of this chat")
                 its = {"chat_key": self._key(chat_id), "request_id": found[1]}
-                request_id, after = (
-                    tx.orm.scalar(select(ChatRun.request_id).filter_by(**its)),
-                    int(found[2]),
-                )
+                request_id = tx.orm.scalar(select(ChatRun.request_id).filter_by(**its))
+                after = int(found[2])
             elif chat := tx.orm.get(Chat, self._key(chat_id)):
                 request_id = chat.request_id
-        if (
-            request_id is None
-            or not (stream := load_stream(db, run_ref(self._tenant, request_id))).present
-        ):
+        stream = load_stream(db, run_ref(self._tenant, request_id)) if request_id else None
+        if stream is None or not stream.present:
             return no_content()
         if not seen and stream.closed_at and stream.closed_at < stream.now - RESUME_MS:
             return no_content()
