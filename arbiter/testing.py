@@ -6,13 +6,11 @@ import httpx
 from httpx_sse import EventSource
 from werkzeug import Response
 
-from arbiter.client import Message
+from arbiter.client.following import GAPS, Message
 from arbiter.errors import ArbiterError
 from arbiter.live.follow import CAUGHT_UP, never_wait
 
 __all__ = ["read_events"]
-
-_GAPS = ("stream.gap", "rotated", "dropped")
 
 
 def read_events(response: Response) -> list[Message]:
@@ -32,4 +30,4 @@ def read_events(response: Response) -> list[Message]:
         never_wait.reset(token)
     whole = httpx.Response(200, headers={"Content-Type": "text/event-stream"}, content=body)
     events = (event for event in EventSource(whole).iter_sse() if event.data)
-    return [Message(event.id, event.event, event.data, event.event in _GAPS) for event in events]
+    return [Message(event.id, event.event, event.data, event.event in GAPS) for event in events]

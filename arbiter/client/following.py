@@ -49,6 +49,7 @@ _EVENT_NAMES = {
     "/v1/sse": _EventNames(gaps=("stream.gap",)),  # It ends when the server answers 204.
     "": _EventNames("stream.end", ("stream.gap",)),
 }
+GAPS = {name for names in _EVENT_NAMES.values() for name in names.gaps}
 
 
 class Following:
