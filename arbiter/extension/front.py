@@ -15,6 +15,7 @@ from arbiter.api import BLUEPRINTS
 from arbiter.api.chats.routes import hosts_blueprint
 from arbiter.api.streams.frames import StreamFrames
 from arbiter.client.writers import LOG_LEASE_SECONDS, LogWriter, RunWriter
+from arbiter.console.hosted import hosted_console
 from arbiter.errors import SetupError
 from arbiter.extension import streams, tasks
 from arbiter.extension.capturing import CapturedTarget, MemoryLog, Published, capturing
@@ -274,6 +275,16 @@ class Arbiter:
     ) -> Result:
         """Wait for a run to end. At the timeout, its state is still `running`."""
         return tasks.result(self._target(tenant), request_id, timeout)
+
+    # Looking at it
+
+    def console_blueprint(
+        self, allow: Callable[[], object], *, tenant: str = DEFAULT_TENANT
+    ) -> Blueprint:
+        """The console, with no key, for the requests on which `allow()` is true."""
+        if not callable(allow):
+            raise SetupError("allow must be a function, such as lambda: current_user.is_admin")
+        return hosted_console(allow, check_tenant(tenant))
 
     # Tests
 

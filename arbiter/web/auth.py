@@ -33,7 +33,7 @@ def requires(*scopes: Scope, either: bool = False, public: bool = False) -> Call
         def guarded(**arguments: Any) -> Any:
             try:
                 environ = current_request().environ
-                grant = environ[_GRANT] = _identify(environ, public)
+                grant = environ[_GRANT] = environ.get(_GRANT) or _identify(environ, public)
                 if not (needed & grant.scopes if either else needed <= grant.scopes):
                     raise Forbidden(f"this needs a key with the scope {wording}")
                 return view(**arguments)
@@ -45,6 +45,11 @@ def requires(*scopes: Scope, either: bool = False, public: bool = False) -> Call
         return cast(View, guarded)
 
     return decorate
+
+
+def admit(grant: Grant) -> None:
+    """Have `requires` take this for the request's key."""
+    current_request().environ[_GRANT] = grant
 
 
 def current_grant() -> Grant | None:

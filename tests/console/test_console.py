@@ -3,46 +3,11 @@
 import re
 import subprocess
 
-import pytest
 from playwright.sync_api import expect
 
+from tests.api.chats.talking import said
+from tests.console.using import HOSTILE, click, rows, sign_in, state
 from tests.support.dialects import LoggedRun, NamedStream, Session, task_event
-
-HOSTILE = "<script>window.pwned=1</script><img src=x onerror='window.pwned=1'>"
-expect.set_options(timeout=20_000)
-
-
-@pytest.fixture
-def complaints(page):
-    """What the browser logs as an error. A test that expects some removes them."""
-    found = []
-    page.on("console", lambda message: message.type == "error" and found.append(message.text))
-    page.on("pageerror", lambda error: found.append(str(error)))
-    yield found
-    assert found == [] and page.evaluate("window.pwned") is None
-
-
-def sign_in(page, api):
-    page.goto(f"{api.base_url}/#key={api.key}")
-    expect(page.get_by_role("heading")).to_have_text("Runs")
-
-
-@pytest.fixture
-def console(page, complaints, api):
-    sign_in(page, api)
-    return page
-
-
-def click(page, name, role="button"):
-    page.get_by_role(role, name=name, exact=True).click()
-
-
-def state(page):
-    return expect(page.get_by_role("status"))
-
-
-def rows(page):
-    return expect(page.locator(".row .data"))
 
 
 def test_the_link_signs_in_and_its_key_leaves_the_address(console, api):
@@ -51,6 +16,7 @@ def test_the_link_signs_in_and_its_key_leaves_the_address(console, api):
     assert "default-src 'none'" in policy and "unsafe" not in policy
     for view in (
         "Runs",
+        "Chats",
         "Logs",
         "Sessions",
         "Streams",
@@ -81,7 +47,7 @@ def test_signing_in_by_keyboard_and_a_wrong_key(page, complaints, api):
 def test_an_answer_survives_a_drop_and_a_reload_and_a_run_can_be_cancelled(console):
     def ask(agent, message):
         click(console, "Runs", "link")
-        console.get_by_label("Agent").fill(agent)
+        console.get_by_label("Agent").select_option(agent)
         console.get_by_label("Message").fill(message)
         click(console, "Ask")
 
@@ -94,7 +60,8 @@ def test_an_answer_survives_a_drop_and_a_reload_and_a_run_can_be_cancelled(conso
         state(console).to_have_text("finished")
         assert console.get_by_label("Answer").text_content() == "".join(f"{n} " for n in range(160))
         console.reload()
-    ask("waiter", "x")
+    ask("waiter", HOSTILE)
+    expect(console.get_by_label("Question")).to_have_text(f"user{HOSTILE}")
     click(console, "Cancel the run")
     expect(console.get_by_role("alert")).to_have_text("The run was canceled.")
     click(console, "Runs", "link")
@@ -136,37 +103,54 @@ def test_a_deleted_stream_goes_on_when_it_is_published_to(console, api):
     rows(console).to_have_text(['{"text":"a"}', '{"reason":"deleted"}', '{"hello":"world"}'])
 
 
-def test_a_log_shows_no_escape_and_ends_with_its_exit_code(console, api):
-    run = LoggedRun(api)
-    run.write(
-        "\x1b[38:5:196mred", "too\x1b(B\x1b[m", "\x1b[2K\x1b[?25lplain", "\x1b[38;2;0;0;99mblue"
-    )
-    api.post(f"{run.home}/end", json={"exit_code": 3})
-    console.goto(f"{api.base_url}/#/logs/build/{run.id}")
-    expect(console.locator(".text")).to_have_text(["red", "too", "plain", "blue", "Exit code 3"])
-    expect(console.locator(".ansi-1:not(:empty)")).to_have_text(["red", "too"])
-    expect(console.locator(".ansi-4")).to_have_text(["blue"])
+def test_streams_are_found_by_name_and_one_is_timed_limited_closed_and_deleted(console, api):
+    for name in ("user:1", "user:2", "orders"):
+        NamedStream(api, name).write("a", "b", "c")
+    click(console, "Streams", "link")
+    console.get_by_label("Search by name").fill("user:")
+    expect(console.locator("tbody a")).to_have_text(["user:2", "user:1"])
+    click(console, "user:1", "link")
+    stored = api.get("/v1/streams/user:1/events").json()["events"]
+    expect(console.locator(".time")).to_contain_text([event["ts"][17:23] for event in stored])
+
+    click(console, "Limits")
+    console.get_by_label("Most events").fill("2")
+    click(console, "Set the limits")
+    expect(console.locator(".heading")).to_contain_text("Keeps: 2 events")
+    assert api.get("/v1/streams/user:1").json()["first_seq"] == 2
+
+    console.on("dialog", lambda dialog: dialog.accept())
+    click(console, "Close the stream")
+    state(console).to_have_text("finished")
+    click(console, "Delete")
+    expect(console.locator("tbody a")).to_have_text(["orders", "user:2"])
 
 
-def test_a_long_log_is_whole_coloured_and_follows_until_you_scroll_up(console, api):
-    run = LoggedRun(api)
-    api.post(run.write_path, content="".join(f"line {n}\n" for n in range(100_000)))
-    for name in ("Logs", "build", run.id):
-        click(console, name, "link")
-    last = console.locator(".row").last
-    expect(last).to_have_text("99999line 99999")
-    assert console.locator(".row").count() < 100
-    line = {"text": f"\x1b[31mred\x1b[0m {HOSTILE}", "stream": "stderr"}
-    api.send_json(run.write_path, {"lines": [line]})
-    expect(last).to_have_text(f"100000red {HOSTILE}stderr")
-    expect(last.locator(".ansi-1")).to_have_text("red")
-    console.locator(".scroller").evaluate("node => node.scrollTop = 50_000 * 22")
-    expect(middle := console.get_by_text("line 50000", exact=True)).to_be_in_viewport()
-    run.write("more")
-    expect(console.locator(".cursor")).to_have_text("100001")
-    expect(middle).to_be_in_viewport()
-    click(console, "Follow the end")
-    expect(last).to_have_text("100001more")
+def test_a_chat_is_listed_and_opens_its_run_with_the_conversation(console, api):
+    messages = [said(HOSTILE), said("Yes?", "assistant"), said("And then")]
+    list(api.follow("/v1/chat", None, "POST", {"id": "c", "messages": messages}))
+    click(console, "Chats", "link")
+    click(console, HOSTILE, "link")
+    expect(console.get_by_label("Answer")).to_have_text("And then")
+    expect(console.locator(".said pre")).to_have_text([HOSTILE, "Yes?", "And then"])
+
+
+def test_the_overview_charts_what_the_workers_do(serve, page, complaints):
+    def figure(title):
+        return expect(page.get_by_role("figure", name=title).locator("strong"))
+
+    api = serve(ARBITER_RUN_AGENTS="false").api()
+    sign_in(page, api)
+    figure("Workers").to_have_text("1")
+    figure("Events a second").to_have_text("0")
+    with api.orchestrate("Anyone?"):
+        figure("Waiting runs").to_have_text("1")
+        figure("Readers").to_have_text("1")
+        expect(page.get_by_role("figure", name="Events")).not_to_contain_text(
+            re.compile(r"k 0(?!\.)")
+        )
+        expect(page.locator(".wrong")).to_contain_text("no worker has claimed")
+    assert "L" in page.locator("path").first.get_attribute("d")
 
 
 def test_sessions_and_task_events_show_hostile_text_as_text(console, api):
@@ -177,10 +161,11 @@ def test_sessions_and_task_events_show_hostile_text_as_text(console, api):
     expect(console.locator("tbody")).to_contain_text(HOSTILE)
     click(console, session.id, "link")
     rows(console).to_have_text([f'{{"text":"{HOSTILE}"}}'])
+    api.send_json("/task-events", task_event("before the view"))
     click(console, "Task events", "link")
-    expect(console.locator(".cursor")).to_contain_text("evt_")
+    rows(console).to_contain_text(["before the view"])
     api.send_json("/task-events", task_event(HOSTILE))
-    rows(console).to_contain_text([HOSTILE])
+    rows(console).to_contain_text(["before the view", HOSTILE])
 
 
 def test_a_schedule_is_created_announced_paused_and_deleted(console, complaints):
@@ -198,6 +183,9 @@ def test_a_schedule_is_created_announced_paused_and_deleted(console, complaints)
     click(console, "Schedules", "link")
     click(console, "Pause")
     expect(console.locator("tbody .badge")).to_have_text("paused")
+    click(console, "Notifications", "link")  # It opens with those that it has missed.
+    expect(console.locator(".row .type").first).to_have_text("run.started")
+    click(console, "Schedules", "link")
     click(console, "every 1 second", "link")
     expect(console.locator("tbody")).to_contain_text("tick")
     expect(console.locator(".heading")).to_contain_text("index, every 1 second: paused")
@@ -223,11 +211,25 @@ def test_an_open_viewer_misses_nothing_through_a_restart(serve, page, complaints
     complaints[:] = [text for text in complaints if not text.startswith("Failed to load resource")]
 
 
-def test_a_narrow_screen_needs_no_sideways_scrolling(console, api):
-    NamedStream(api).write("x" * 500)
-    console.set_viewport_size({"width": 360, "height": 700})
-    console.goto(f"{api.base_url}/#/streams/orders")
-    rows(console).to_have_count(1)
-    assert console.evaluate(
-        "[...document.querySelectorAll('html, main')].map(n => n.scrollWidth)"
-    ) == [360, 360]
+CLIPPED = """[...document.querySelectorAll("html, main, .list, td, .chart, .toolbar, form")]
+    .filter((node) => node.scrollWidth > node.clientWidth + 1)
+    .map((node) => node.tagName + node.className)"""
+
+
+def test_nothing_is_clipped_on_a_phone_or_a_tablet(console, api):
+    long = "x" * 100
+    NamedStream(api, long * 2).write(long * 5)
+    api.send_json("/v1/sessions", {"title": long})
+    log = LoggedRun(api)
+    log.write(long * 5)
+    list(api.follow("/v1/chat", None, "POST", {"id": long, "messages": [said(long)]}))
+    [run] = api.get("/v1/requests").json()["requests"]
+    api.send_json("/v1/schedules", {"schedule": "every weekday at 09:00", "message": long})
+    views = ["overview", "runs", f"runs/{run['request_id']}", "chats", "logs", "logs/build"]
+    views += [f"logs/build/{log.id}", "sessions", "streams", f"streams/{long * 2}", "schedules"]
+    for view in views:
+        console.goto(f"{api.base_url}/#/{view}")
+        console.locator("td, .row, .chart").first.wait_for()
+        for width in (360, 730, 970):
+            console.set_viewport_size({"width": width, "height": 700})
+            assert console.evaluate(CLIPPED) == [], (view, width)

@@ -55,12 +55,11 @@ def _describe(app: Flask) -> dict[str, Any]:
     spec.components.security_scheme("key", {"type": "http", "scheme": "bearer"})
     spec.components.security_scheme("ticket", {"type": "apiKey", "in": "query", "name": "ticket"})
     for rule in app.url_map.iter_rules():
-        # A host's own chat routes are behind its own login, and declare nothing.
-        if (api := api_of(rule.endpoint)) and contract_of(
-            app.view_functions[rule.endpoint]
-        ).answers:
+        api, view = api_of(rule.endpoint), app.view_functions.get(rule.endpoint)
+        # A host's chat and its console's copy of these routes are behind the host's own login.
+        if api and view and contract_of(view).answers and rule.endpoint.startswith(f"{api.name}."):
             [method] = (rule.methods or set()) - {"HEAD", "OPTIONS"}
-            operation = _operation(plugin, api, rule, method, app.view_functions[rule.endpoint])
+            operation = _operation(plugin, api, rule, method, view)
             spec.path(_VARIABLE.sub(r"{\2}", rule.rule), operations={method.lower(): operation})
     return spec.to_dict()
 

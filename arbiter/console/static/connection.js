@@ -1,70 +1,41 @@
-// Following a stream with fetch, which unlike EventSource sees every type and can send the key.
+// A viewer's feed, which a person can pause and drop. The browser module keeps its place.
 
-import { request } from "./api.js";
+import { addressOf, credentials, noteRefusal } from "./api.js";
+import { follow } from "./arbiter.js";
 
-const SILENCE_MS = 75_000;
 const DROP_MS = 2000;
 
-/** Yields the frames that each read completes. */
-async function* framesOf(response, heard) {
-  const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
-  let pending = "";
-  for (let read; !(read = await reader.read()).done; ) {
-    heard();
-    const blocks = (pending + read.value).split("\n\n");
-    pending = blocks.pop();
-    yield blocks.map(parse);
-  }
-}
-
-function parse(block) {
-  const frame = {};
-  for (const line of block.split("\n")) {
-    const colon = line.indexOf(": ");
-    if (colon > 0) frame[line.slice(0, colon)] = line.slice(colon + 2);
-  }
-  return frame;
-}
-
 export class Connection {
-  /** The id to resume from. It moves only once `onFrames` has taken the frames up to it. */
-  cursor = null;
   state = "connecting";
   note = "";
-  #attempt = new AbortController();
+  #feed = null;
   #timer;
+  #stoppedAt = "";
 
-  constructor(url, { lastType, onFrames, onChange }) {
-    Object.assign(this, { url, lastType, onFrames, onChange });
+  constructor(url, { lastType, onEvent, onChange }) {
+    Object.assign(this, { url, lastType, onEvent, onChange });
   }
 
-  async open(failures = 0) {
+  get cursor() {
+    return this.#feed?.lastEventId ?? this.#stoppedAt;
+  }
+
+  open(lastEventId = this.cursor) {
     this.close();
-    const attempt = (this.#attempt = new AbortController());
-    const { signal } = attempt;
-    const heard = () => this.#later(SILENCE_MS, () => this.open());
-    let note = "";
-    try {
-      heard();
-      const headers = this.cursor === null ? {} : { "Last-Event-ID": this.cursor };
-      const response = await request(this.url, { headers, signal });
-      if (response.status === 204) return this.#stop("finished");
-      this.#report("live", this.cursor === null ? "" : `resumed after ${this.cursor}`);
-      for await (const frames of framesOf(response, heard)) {
-        if (signal.aborted) return;
-        failures = 0;
-        await this.onFrames(frames.filter((frame) => frame.data !== undefined), signal);
-        this.cursor = frames.findLast((frame) => frame.id)?.id ?? this.cursor;
-        if (this.lastType && frames.at(-1)?.event === this.lastType) return this.#stop("finished");
-        this.onChange();
-      }
-    } catch (error) {
-      if (error.passing === false) return this.#stop("stopped", error.message);
-      if (error.status) note = error.message;
-    }
-    if (signal.aborted) return;
-    this.#report("reconnecting", note);
-    this.#later(Math.min(250 * 2 ** failures, 2000), () => this.open(failures + 1));
+    const onEvent = (event) => {
+      this.onEvent(event);
+      if (event.type === this.lastType) this.#stop("finished", this.note);
+    };
+    const onStatus = (status, error) => {
+      if (this.#feed !== feed) return;
+      if (status === "open") return this.#report("live", this.cursor && `resumed after ${this.cursor}`);
+      if (status === "connecting") return this.state === "live" && this.#report("reconnecting");
+      this.#stop(error ? "stopped" : "finished", error?.message);
+      noteRefusal(error?.status);
+    };
+    const feed = follow(addressOf(this.url), { headers: credentials(), lastEventId, onEvent, onStatus });
+    this.#feed = feed;
+    this.#report("connecting");
   }
 
   pause() {
@@ -73,26 +44,23 @@ export class Connection {
 
   drop() {
     this.#stop("dropped", "coming back in two seconds");
-    this.#later(DROP_MS, () => this.open());
+    this.#timer = setTimeout(() => this.open(), DROP_MS);
   }
 
   close() {
+    const feed = this.#feed;
+    [this.#stoppedAt, this.#feed] = [this.cursor, null];
     clearTimeout(this.#timer);
-    this.#attempt.abort();
+    feed?.close();
   }
 
-  #stop(state, note = state === "finished" ? this.note : "") {
+  #stop(state, note) {
     this.close();
     this.#report(state, note);
   }
 
-  #report(state, note) {
+  #report(state, note = "") {
     Object.assign(this, { state, note });
     this.onChange();
-  }
-
-  #later(milliseconds, action) {
-    clearTimeout(this.#timer);
-    this.#timer = setTimeout(action, milliseconds);
   }
 }

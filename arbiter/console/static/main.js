@@ -1,8 +1,29 @@
 // Signing in, and showing the view that the URL's fragment names.
 
-import { key, request } from "./api.js";
+import { key, keylessApi, request } from "./api.js";
 import { el, form, heading, problem } from "./dom.js";
-import { VIEWS } from "./views.js";
+import { session, sessions, taskEvents } from "./views/envelopes.js";
+import { log, logs, tasks } from "./views/logs.js";
+import { overview } from "./views/overview.js";
+import { chats, run, runs } from "./views/runs.js";
+import { notifications, schedule, schedules } from "./views/schedules.js";
+import { stream, streams } from "./views/streams.js";
+
+/**
+ * By the first part of the URL, then by how many parts follow it. A view is a function from those
+ * parts to its nodes. Its first argument is a signal that aborts when it is left.
+ */
+const VIEWS = new Map(Object.entries({
+  overview: [overview],
+  runs: [runs, run],
+  chats: [chats],
+  logs: [tasks, logs, log],
+  sessions: [sessions, session],
+  streams: [streams, stream],
+  schedules: [schedules, schedule],
+  "task-events": [taskEvents],
+  notifications: [notifications],
+}));
 
 const main = document.querySelector("main");
 const side = document.querySelector("#side");
@@ -27,7 +48,7 @@ function signIn(reason) {
 
 function partsOfUrl() {
   try {
-    return (location.hash.slice(2) || "runs").split("/").map(decodeURIComponent);
+    return (location.hash.slice(2) || "overview").split("/").map(decodeURIComponent);
   } catch {
     return [""];
   }
@@ -36,19 +57,20 @@ function partsOfUrl() {
 function show(reason = "") {
   if (location.hash.startsWith("#key=")) {
     key.set(location.hash.slice("#key=".length));
-    history.replaceState(null, "", "#/runs");
+    history.replaceState(null, "", "#/overview");
   }
   current.abort();
   current = new AbortController();
-  side.hidden = !key.get();
+  const admitted = keylessApi || key.get();
+  side.hidden = !admitted;
   const [name, ...parts] = partsOfUrl();
   const unknown = () => [heading("No such view", "Pick one from the menu.")];
   const view = VIEWS.get(name)?.[parts.length] ?? unknown;
-  main.replaceChildren(...(key.get() ? view(current.signal, ...parts) : signIn(reason)));
+  main.replaceChildren(...(admitted ? view(current.signal, ...parts) : signIn(reason)));
   for (const entry of side.querySelectorAll("nav a")) {
     entry.ariaCurrent = entry.hash === `#/${name}` ? "page" : null;
   }
-  (key.get() ? main : main.querySelector("input")).focus();
+  (admitted ? main : main.querySelector("input")).focus();
 }
 
 function signOut(reason) {
@@ -58,5 +80,5 @@ function signOut(reason) {
 
 addEventListener("hashchange", () => show());
 addEventListener("key-refused", () => signOut("That key is unknown or revoked. Sign in with another."));
-document.querySelector("#sign-out").onclick = () => signOut();
+Object.assign(document.querySelector("#sign-out"), { hidden: Boolean(keylessApi), onclick: () => signOut() });
 show();

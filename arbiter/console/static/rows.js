@@ -1,4 +1,5 @@
 // A list of any length that has only its visible rows in the page, and follows its end.
+// A row that is not in the page counts as one line high. One that is may wrap.
 
 import { button, el } from "./dom.js";
 
@@ -11,7 +12,10 @@ export class Rows {
   #following = true;
   #lastTop = 0;
   #frame = 0;
-  #drawn = { items: null };
+  #drawn = { items: null, first: 0 };
+  #version = 0;
+  /** The index of an item to bring into view at the next drawing. */
+  #wanted = null;
 
   /** With `onSelect`, a row can be picked by a click or by the arrow keys. */
   constructor(label, render, onSelect) {
@@ -22,6 +26,7 @@ export class Rows {
     this.scroller = el("div", { className: "scroller", tabIndex: 0, role, ariaLabel: label }, this.canvas);
     this.toEnd = button("Follow the end", () => {
       this.#following = true;
+      this.#lastTop = 0;
       this.redraw();
     });
     this.toEnd.hidden = true;
@@ -38,40 +43,88 @@ export class Rows {
     });
   }
 
-  #draw() {
-    const { scroller, items, selected } = this;
-    const fromEnd = scroller.scrollHeight - scroller.clientHeight - scroller.scrollTop;
-    if (fromEnd < 2) this.#following = true;
-    else if (scroller.scrollTop < this.#lastTop) this.#following = false;
-    this.canvas.style.height = `${items.length * ROW_PIXELS}px`;
-    if (this.#following) scroller.scrollTop = scroller.scrollHeight;
-    this.#lastTop = scroller.scrollTop;
-    this.toEnd.hidden = this.#following;
+  /** For when the same items now look different. */
+  renew() {
+    this.#version++;
+    this.redraw();
+  }
 
-    const first = Math.max(0, Math.floor(scroller.scrollTop / ROW_PIXELS) - SPARE_ROWS);
-    const count = Math.ceil(scroller.clientHeight / ROW_PIXELS) + 2 * SPARE_ROWS;
-    const visible = items.slice(first, first + count);
-    const drawn = { items, first, count: visible.length, selected };
+  select(item) {
+    this.selected = item;
+    this.#wanted = item && this.items.indexOf(item);
+    this.onSelect?.(item);
+    this.redraw();
+  }
+
+  #draw() {
+    const { scroller, items } = this;
+    const { scrollTop, scrollHeight, clientHeight } = scroller;
+    if (this.#wanted !== null) this.#following = false;
+    else if (scrollHeight - clientHeight - scrollTop < 2) this.#following = true;
+    else if (scrollTop < this.#lastTop) this.#following = false;
+
+    const onScreen = Math.ceil(clientHeight / ROW_PIXELS);
+    let [index, offset] = this.#following ? [items.length - onScreen, 0] : this.#rowAt(scrollTop);
+    if (this.#wanted !== null && !this.#isInView(this.#wanted)) [index, offset] = [this.#wanted, -clientHeight / 3];
+    const first = Math.max(0, Math.min(index, items.length) - SPARE_ROWS - (offset < 0 ? onScreen : 0));
+    this.#fill(first, Math.max(index, 0) + onScreen + SPARE_ROWS);
+
+    const top = this.#following ? scroller.scrollHeight : this.#topOf(index) + offset;
+    if (Math.abs(top - scroller.scrollTop) >= 1) scroller.scrollTop = top;
+    if (this.#wanted !== null) this.#showMark();
+    [this.#lastTop, this.#wanted] = [scroller.scrollTop, null];
+    this.toEnd.hidden = this.#following;
+    this.onDraw?.();
+  }
+
+  #fill(first, end) {
+    const { items, selected } = this;
+    const visible = items.slice(first, end);
+    const drawn = { items, first, count: visible.length, selected, version: this.#version };
     // Rows that stay as they are keep the reader's text selection.
-    if (Object.keys(drawn).every((name) => drawn[name] === this.#drawn[name])) return;
-    this.#drawn = drawn;
-    this.rows.style.top = `${first * ROW_PIXELS}px`;
-    this.rows.replaceChildren(...visible.map((item) => this.#row(item)));
+    if (Object.keys(drawn).some((name) => drawn[name] !== this.#drawn[name])) {
+      this.#drawn = drawn;
+      this.rows.style.top = `${first * ROW_PIXELS}px`;
+      this.rows.replaceChildren(...visible.map((item) => this.#row(item)));
+    }
+    this.canvas.style.height = `${(items.length - visible.length) * ROW_PIXELS + this.rows.offsetHeight}px`;
+  }
+
+  /** The index of the row at a height, and how far into that row the height is. */
+  #rowAt(y) {
+    const { first } = this.#drawn;
+    if (y < first * ROW_PIXELS) return [Math.floor(y / ROW_PIXELS), y % ROW_PIXELS];
+    const [within, drawn] = [y - first * ROW_PIXELS, [...this.rows.children]];
+    const at = drawn.findIndex((row) => row.offsetTop + row.offsetHeight > within);
+    if (at >= 0) return [first + at, within - drawn[at].offsetTop];
+    const below = within - this.rows.offsetHeight;
+    return [first + drawn.length + Math.floor(below / ROW_PIXELS), below % ROW_PIXELS];
+  }
+
+  #topOf(index) {
+    const { first } = this.#drawn;
+    return first * ROW_PIXELS + (this.rows.children[index - first]?.offsetTop ?? this.rows.offsetHeight);
+  }
+
+  #isInView(index) {
+    const top = this.#topOf(index) - this.scroller.scrollTop;
+    const drawn = this.rows.children[index - this.#drawn.first];
+    return Boolean(drawn) && top >= 0 && top + ROW_PIXELS <= this.scroller.clientHeight;
+  }
+
+  /** What a search has found may be far to the right, or far down in a wrapped line. */
+  #showMark() {
+    this.rows.querySelector(".selected mark")?.scrollIntoView({ block: "nearest", inline: "nearest" });
   }
 
   #row(item) {
     const row = this.render(item);
+    row.classList.toggle("selected", item === this.selected);
     if (this.onSelect) {
-      const onpointerdown = () => this.#select(item === this.selected ? null : item);
+      const onpointerdown = () => this.select(item === this.selected ? null : item);
       Object.assign(row, { role: "option", ariaSelected: item === this.selected, onpointerdown });
     }
     return row;
-  }
-
-  #select(item) {
-    this.selected = item;
-    this.onSelect(item);
-    this.redraw();
   }
 
   #move(event) {
@@ -80,10 +133,6 @@ export class Rows {
     event.preventDefault();
     const at = this.items.indexOf(this.selected);
     const last = this.items.length - 1;
-    const index = at < 0 ? last : Math.max(0, Math.min(last, at + step));
-    const { scrollTop, clientHeight } = this.scroller;
-    const top = index * ROW_PIXELS;
-    this.scroller.scrollTop = Math.min(top, Math.max(scrollTop, top + ROW_PIXELS - clientHeight));
-    this.#select(this.items[index]);
+    this.select(this.items[at < 0 ? last : Math.max(0, Math.min(last, at + step))]);
   }
 }

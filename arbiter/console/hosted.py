@@ -1,0 +1,51 @@
+"""The console inside a host. It brings its own copy of the API, behind the host's rule."""
+
+import inspect
+from collections.abc import Callable
+
+import werkzeug
+from flask import Blueprint, Response, abort, current_app, request
+
+from arbiter.access.keys import Grant, Scope
+from arbiter.api import BLUEPRINTS
+from arbiter.console.pages import pages
+from arbiter.web.auth import admit
+from arbiter.web.cors import refuse_other_sites
+from arbiter.web.errors import NOT_EVENT_SOURCE
+
+#: Apart from `/v1`, so that the console can share a prefix with the routes that take keys.
+API_PATH = "console-api/"
+#: No tickets and no webhooks: those would outlast a login, and the console has no use for them.
+_UNUSED = ("arbiter_account", "arbiter_webhooks")
+
+
+def hosted_console(allow: Callable[[], object], tenant: str) -> Blueprint:
+    blueprint = pages("arbiter_console", API_PATH)
+    for dialect in BLUEPRINTS:
+        if dialect.name not in _UNUSED:
+            blueprint.register_blueprint(dialect, url_prefix=f"/{API_PATH}")
+    grant = Grant("console", tenant, frozenset(Scope), max_streams=0)
+
+    @blueprint.before_request
+    def guard() -> werkzeug.Response | None:
+        verdict = current_app.ensure_sync(allow)()
+        # Each of these would count as true: a decorator's redirect, and a method left uncalled.
+        if isinstance(verdict, werkzeug.Response):
+            return verdict
+        if inspect.isroutine(verdict) or inspect.isawaitable(verdict):
+            raise TypeError("a console's allow() must return true or false")
+        if not verdict:
+            abort(403, "you may not use this console; log in again")
+        refuse_other_sites()
+        admit(grant)
+        request.environ[NOT_EVENT_SOURCE] = True  # The page reads statuses, so none is hidden.
+        return None
+
+    @blueprint.after_request
+    def keep_private(response: Response) -> Response:
+        """No cache may keep an answer, and no other site's page may read it."""
+        response.headers["Cache-Control"] = "no-store"
+        response.headers.remove("Access-Control-Allow-Origin")
+        return response
+
+    return blueprint
