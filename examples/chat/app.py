@@ -19,7 +19,7 @@ app.config["SESSION_COOKIE_SAMESITE"] = "Lax"
 # Fixed, so that a login outlives a restart. A real app keeps its key secret.
 app.secret_key = os.environ.get("SECRET_KEY") or "only for trying this out"
 arbiter = Arbiter()
-arbiter.init_app(app, routes=False)
+arbiter.init_app(app, url_prefix="/arbiter")  # Of its routes, the page needs only the module.
 
 BASE_URL = os.environ.get("OPENAI_BASE_URL", "").rstrip("/")
 MODEL = os.environ["OPENAI_MODEL"] if BASE_URL else None

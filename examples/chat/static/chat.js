@@ -1,5 +1,8 @@
-// The server has the chat, and this page only shows it. So after a reload, in a second tab and
-// after a lost connection it does the same: load the messages, and follow the answer if one is due.
+// The server has the chat, and this page only shows it. So after a reload and in a second tab it
+// does the same: load the messages, and follow the answer if one is due.
+
+import { follow } from "/arbiter/arbiter.js";
+
 const $ = (id) => document.getElementById(id);
 const newId = () => crypto.getRandomValues(new BigUint64Array(1))[0].toString(36);
 const chatId = new URLSearchParams(location.search).get("chat") || newId();
@@ -47,48 +50,35 @@ async function showMessages() {
   return messages;
 }
 
-async function* chunksOf(response) {
-  const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
-  for (let rest = "", read; !(read = await reader.read()).done; ) {
-    const lines = (rest + read.value).split("\n");
-    rest = lines.pop();
-    for (const line of lines) {
-      if (line === "data: [DONE]") return;
-      if (line.startsWith("data: ")) yield JSON.parse(line.slice(6));
-    }
-  }
-  throw new Error("The answer was cut short.");
-}
-
-// Shows an answer as it comes, and returns its id.
-async function showAnswer(response) {
+// Shows the latest answer as it comes, and returns its id, or nothing if there is none.
+function showAnswer() {
   const answer = $("messages").appendChild(element("li", { className: "assistant writing" }));
   let id;
   [$("send").hidden, $("stop").hidden] = [true, false];
-  for await (const chunk of chunksOf(response)) {
-    if (chunk.type === "start") id = chunk.messageId;
-    if (chunk.type === "text-delta") answer.append(chunk.delta);
-  }
-  return id;
+  return new Promise((resolve, reject) => {
+    const feed = follow(`${chatUrl(chatId)}/stream`, {
+      onEvent({ data }) {
+        if (data.type === "start") id = data.messageId;
+        if (data.type === "text-delta") answer.append(data.delta);
+        if (data === "[DONE]") feed.close();
+      },
+      onStatus(status, error) {
+        $("notice").textContent = status === "connecting" && id ? "Reconnecting…" : "";
+        if (status === "closed") error ? reject(error) : resolve(id);
+      },
+    });
+  });
 }
 
-// Until the chat has no answer under way. `response` is the one that this tab has just asked for.
-async function follow(response) {
-  for (let ended, endedBefore; ; response = null) {
-    try {
-      await showChats();
-      if (!response) {
-        const unanswered = (await showMessages()).at(-1)?.role === "user";
-        // An answer that ended before its first word leaves no message, and would come for ever.
-        if (!unanswered || (ended && ended === endedBefore)) return;
-        response = await request(`${chatUrl(chatId)}/stream`);
-        if (response.status === 204) return;
-      }
-      [endedBefore, ended] = [ended, await showAnswer(response)];
-    } catch {
-      $("notice").textContent = "Reconnecting…";
-      await new Promise((resolve) => setTimeout(resolve, 1000));
-    }
+// Until the chat has no answer under way.
+async function show() {
+  await showChats();
+  // An answer that ended before its first word leaves no message, and would come for ever.
+  const followed = new Set();
+  for (let again = true; (await showMessages()).at(-1)?.role === "user" && again; ) {
+    const id = await showAnswer();
+    again = id && !followed.has(id);
+    followed.add(id);
   }
 }
 
@@ -100,22 +90,21 @@ async function send(input) {
     const messages = [...(await showMessages()), message]; // Another tab may have added some.
     const body = JSON.stringify({ id: chatId, messages, trigger: "submit-message" });
     const headers = { "Content-Type": "application/json" };
-    history.replaceState(null, "", pageUrl(chatId));
     const response = await request("/api/chat", { method: "POST", headers, body });
-    $("messages").append(bubble(message));
-    $("notice").textContent = "";
-    await follow(response);
+    response.body.cancel(); // The answer goes on, and this tab follows it as any other would.
   } catch (error) {
     input.value ||= text;
-    $("notice").textContent = error.message;
+    throw error;
   }
+  history.replaceState(null, "", pageUrl(chatId));
+  await show();
 }
 
 let busy = false;
 async function oneAtATime(work) {
   if (busy) return;
   busy = $("send").disabled = true;
-  await work();
+  await work().catch((error) => ($("notice").textContent = error.message));
   busy = $("send").disabled = false;
   [$("send").hidden, $("stop").hidden] = [false, true];
 }
@@ -126,5 +115,5 @@ $("ask").onsubmit = (event) => {
 };
 // Closing the connection would leave the answer going, as a reload does.
 $("stop").onclick = () => request(`${chatUrl(chatId)}/stop`, { method: "POST" });
-document.onvisibilitychange = () => document.hidden || oneAtATime(follow);
-oneAtATime(follow);
+document.onvisibilitychange = () => document.hidden || oneAtATime(show);
+oneAtATime(show);

@@ -27,7 +27,7 @@ def create_app(**config):
     db.init_app(app)
     login_manager.init_app(app)
     csrf.init_app(app)
-    arbiter.init_app(app, db, routes=False)  # Browsers come through our own views alone.
+    arbiter.init_app(app, db, url_prefix="/arbiter")  # The page needs only the module there.
     init_celery(app)
     for module in (auth, orders, exports):
         app.register_blueprint(module.blueprint)

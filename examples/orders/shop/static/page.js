@@ -1,6 +1,8 @@
 // The buttons only post. All that the page shows comes from streams, so every tab shows the same.
 // Users' text goes in through textContent and append, which never read it as HTML.
 
+import { follow } from "/arbiter/arbiter.js";
+
 const $ = (id) => document.getElementById(id);
 
 async function post(url, body) {
@@ -9,15 +11,7 @@ async function post(url, body) {
   $("problem").textContent = response?.ok ? "" : "That did not work. Try again, or reload.";
 }
 
-// After a cut, an EventSource comes back by itself with its last id, and misses nothing.
-function follow(url, handlers) {
-  const source = new EventSource(url);
-  for (const [type, handle] of Object.entries(handlers)) {
-    source.addEventListener(type, (event) => handle(JSON.parse(event.data)));
-  }
-  source.addEventListener("done", () => source.close());
-  return source;
-}
+const byType = (handlers) => ({ type, data }) => handlers[type]?.(data);
 
 function showOrder({ id, item }) {
   const row = document.createElement("li");
@@ -40,22 +34,26 @@ function showExport({ id }) {
   $("log").textContent = "";
   $("cancel").onclick = () => post(`/exports/${id}/cancel`);
   showState("waiting", true);
-  progress = follow(`/exports/${id}/progress`, {
+  const onLine = byType({ line: ({ text }) => $("log").append(`${text}\n`) });
+  const onEvent = byType({
     started({ total }) {
       showState("running", true);
       $("progress").max = total;
-      log = follow(`/exports/${id}/log`, { line: ({ text }) => $("log").append(`${text}\n`) });
+      log = follow(`/exports/${id}/log`, { onEvent: onLine });
     },
     progress: ({ done }) => ($("progress").value = done),
     done: ({ ok, error }) => showState(ok ? "completed" : error, false),
   });
+  progress = follow(`/exports/${id}/progress`, { onEvent });
 }
 
-const feed = follow("/feed", { order: showOrder, export: showExport });
-feed.onerror = () => {
-  // It gives up only when it is refused, as after a logout in another tab.
-  if (feed.readyState === EventSource.CLOSED) $("problem").textContent = "Disconnected. Reload.";
-};
+follow("/feed", {
+  onEvent: byType({ order: showOrder, export: showExport }),
+  onStatus(status) {
+    // It gives up only when it is refused, as after a logout in another tab.
+    if (status === "closed") $("problem").textContent = "Disconnected. Reload.";
+  },
+});
 
 $("export").onclick = () => post("/exports");
 $("order").onsubmit = (event) => {
