@@ -14,7 +14,7 @@ from tests.support.server import ARBITER, ROOT, Server, cli, environment, reach
 from tests.support.waiting import until
 
 DOCS = ROOT / "docs"
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(DOCS.glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(DOCS.rglob("*.md"))]
 PAGES += sorted(ROOT.glob("examples/*/README.md"))
 #: The packages that run these tests stand in for the venv, so nothing is downloaded.
 INSTALLED = ["-o", ".venv/.run", "-o", ".venv/.dev", f"BIN={Path(ARBITER).parent}"]

@@ -1,0 +1,137 @@
+"""Each guide's files are written out, and its commands are run as they are printed."""
+
+import contextlib
+import re
+import subprocess
+from pathlib import Path
+
+import httpx
+import pytest
+from flask import Flask
+from playwright.sync_api import expect
+
+from tests.support.ai_sdk import FOLDER
+from tests.support.fronts import nginx
+from tests.support.postgres import sql
+from tests.support.server import ARBITER, ROOT, Server, environment
+from tests.support.waiting import missing, until
+
+pytestmark = pytest.mark.slow
+expect.set_options(timeout=30_000)
+PATH = f"{Path(ARBITER).parent}:{environment()['PATH']}"
+
+
+def write_out(name, folder):
+    """Returns its commands. The tests' own packages stand in for those that it installs."""
+    text = (ROOT / f"docs/guides/{name}.md").read_text()
+    for path, content in re.findall(r"^`(\S+)`:\n\n```\w+\n(.*?)```", text, re.M | re.S):
+        (folder / path).parent.mkdir(exist_ok=True)
+        (folder / path).write_text(content)
+    commands = re.search(r"```sh\n(.*?)```", text, re.S)[1].splitlines()
+    if commands[0].startswith("npm install"):
+        if not (FOLDER / "node_modules").exists():
+            missing("the node packages are not installed: run `npm ci` in tests/node")
+        (folder / "node_modules").symlink_to(FOLDER / "node_modules")
+    return [command for command in commands if not re.match("(pip|npm) install", command)]
+
+
+@pytest.fixture
+def start(database, tmp_path):
+    """Runs some commands, of which the last one serves."""
+    with contextlib.ExitStack() as stack:
+
+        def start(commands, workers=0, **settings):
+            settings = {"ARBITER_DATABASE_URL": database, "ARBITER_LEASE_SECONDS": 2} | settings
+            server = Server(None, workers, ready_path="/", PATH=PATH, **settings)
+            stack.callback(server.close)
+            server.command = ["sh", "-ec", "\n".join([*commands[:-1], f"exec {commands[-1]}"])]
+            server.env |= dict.fromkeys(["FLASK_RUN_PORT", "PORT"], str(server.port))
+            server.cwd = tmp_path
+            return server.start()
+
+        yield start
+
+
+def type_in(page, text):
+    page.locator("input").fill(text)
+    page.keyboard.press("Enter")
+
+
+@pytest.mark.parametrize("guide", ["feed", "htmx"])
+def test_two_tabs_show_each_row_once_through_a_restart(start, tmp_path, page, guide):
+    server = start(write_out(guide, tmp_path))
+    page.goto(server.url)
+    with page.expect_popup() as opened:
+        page.evaluate("open(location.href)")
+    type_in(page, "<b>one</b>")
+    expect(opened.value.locator("li")).to_have_text(["<b>one</b>"])
+    server.kill()
+    server.start()
+    type_in(opened.value, "two")
+    for tab in (page, opened.value):
+        expect(tab.locator("li")).to_have_text(["<b>one</b>", "two"])
+    if guide == "feed":
+        page.request.post(f"{server.url}/logout")
+        expect(opened.value.get_by_role("status")).to_have_text("closed")
+
+
+def test_the_chat_outlives_a_reload_and_a_kill_and_stops(start, tmp_path, page):
+    server, said = start(write_out("chat", tmp_path)), page.locator("p")
+    whole = ["<b>Hi</b>", "You said: <b>Hi</b>. " + "And so on. " * 10]
+    page.goto(server.url)
+    type_in(page, "<b>Hi</b>")
+    expect(said.nth(1)).to_contain_text("You")
+    page.reload()
+    expect(said.nth(1)).to_contain_text("You")
+    server.kill()
+    server.start()
+    expect(said).to_have_text(whole)
+    expect(page.get_by_text("Send")).to_be_enabled()
+    type_in(page, "Again")
+    expect(said.nth(3)).to_contain_text("Again")
+    page.get_by_text("Stop").click()
+    expect(page.get_by_text("Send")).to_be_enabled()
+    stopped = said.nth(3).text_content()
+    page.reload()
+    expect(said).to_have_text([*whole, "Again", stopped])
+    assert stopped.count("so on") < 10 and not page.get_by_role("alert").count()
+
+
+def test_the_celery_task_moves_its_bar_and_can_be_cancelled(start, tmp_path, page):
+    worker, serve = write_out("celery", tmp_path)
+    page.goto(start([f"{worker} &", serve]).url)
+    page.get_by_text("Export", exact=True).click()
+    page.wait_for_function("document.querySelector('progress')?.value > 0")
+    page.reload()
+    expect(page.locator("output")).to_have_text("completed")
+    expect(page.locator("progress")).to_have_attribute("value", "100")
+    page.get_by_text("Export", exact=True).click()
+    expect(page.locator("output")).to_have_text("running")
+    page.get_by_text("Cancel").click()
+    expect(page.locator("output")).to_have_text("canceled")
+
+
+def test_the_tests_pass_with_no_postgres(tmp_path):
+    write_out("feed", tmp_path)
+    [command] = write_out("testing", tmp_path)
+    env = environment(PATH=PATH, ARBITER_DATABASE_URL="postgresql://127.0.0.1:1/unreachable")
+    assert b"3 passed" in subprocess.check_output(command, cwd=tmp_path, env=env)
+
+
+def test_in_production_a_note_and_its_event_share_a_commit(start, tmp_path, database):
+    write_out("feed", tmp_path)
+    place = database.partition("://")[2]
+    commands = [re.sub("://.*", f"://{place}", each) for each in write_out("production", tmp_path)]
+    server = start(commands, 2, ARBITER_DATABASE_URL=None)
+    with nginx(server) as front, httpx.Client(base_url=front.url, timeout=30) as client:
+        until(lambda: client.get("/arbiter/readyz").is_success)
+        client.get("/")
+        client.post("/notes", json={"text": "tea"})
+        with client.stream("GET", "/feed") as feed:
+            assert 'data: {"text":"tea"}' in feed.iter_lines()
+        assert client.get("/admin/arbiter/").status_code == 403
+        (signer := Flask("signer")).secret_key = "a-long-random-secret"
+        admin = signer.session_interface.get_signing_serializer(signer).dumps({"admin": True})
+        assert client.get("/admin/arbiter/", headers={"Cookie": f"session={admin}"}).is_success
+    assert sql(database, "SELECT text FROM note n JOIN arbiter.events e ON e.xmin = n.xmin")
+    assert server.stop() == 0 and "Traceback" not in server.log
