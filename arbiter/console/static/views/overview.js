@@ -5,6 +5,7 @@ import { el, heading, problem, span } from "../dom.js";
 
 const POLL_MS = 2000;
 const SPAN_MS = 180_000;
+const SHORTEST_SPAN_MS = 20_000;
 const [WIDTH, HEIGHT] = [300, 60];
 
 /** It outlives the view, so a chart goes on after a look at something else. */
@@ -58,9 +59,10 @@ function chart({ title, unit = "", value, alarm }) {
   const pairs = samples.map((sample, index) => [sample, follows(index) ? samples[index - 1] : undefined]);
   const values = pairs.map((pair) => value(...pair));
   const peak = Math.max(0, ...values.filter(Number.isFinite));
+  const shownMs = Math.max(samples.at(-1).at - samples[0].at, SHORTEST_SPAN_MS);
   const steps = values.map((each, index) => {
     if (each === undefined) return "";
-    const x = WIDTH * (1 - (samples.at(-1).at - samples[index].at) / SPAN_MS);
+    const x = WIDTH * (1 - (samples.at(-1).at - samples[index].at) / shownMs);
     const joined = follows(index) && values[index - 1] !== undefined;
     return `${joined ? "L" : "M"}${x} ${HEIGHT * (1 - each / (peak || 1))}h0`;
   });
@@ -85,5 +87,5 @@ export function overview(signal) {
       report.textContent = `The metrics cannot be read: ${error.message}`;
     }
   });
-  return [heading("Overview", "All workers and tenants of this database, over the last three minutes."), report, charts];
+  return [heading("Overview", "All workers and tenants of this database, since you opened this, for up to three minutes."), report, charts];
 }
