@@ -1,13 +1,14 @@
 """Receiving a request's body, once, whoever has read it before."""
 
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import partial
 from typing import Any
 
-from flask import request
+from flask import Response, after_this_request, request
 from werkzeug.exceptions import HTTPException
 
 from arbiter import concurrency
-from arbiter.errors import Invalid, TooLarge
+from arbiter.errors import Invalid, TooLarge, Unavailable
 from arbiter.runtime import Runtime, Service
 from arbiter.web.current import current_request, current_runtime
 from arbiter.web.wrappings import BODY_TOO_LARGE, MAX_BODY_BYTES, Part, codings_in, unwrap, within
@@ -16,6 +17,8 @@ SMALL_BODY_BYTES = 2**16
 #: Large bodies that one worker reads at once, and how long each may take.
 UPLOADS = 32
 UPLOAD_SECONDS = 60
+#: A refused body is no longer waited for once so long passes without a piece of it.
+STALL_SECONDS = 5
 
 _PARTS = "arbiter.parts"
 
@@ -33,13 +36,13 @@ class _KeptInput:
     """The server's input stream, which keeps what is read from it."""
 
     def __init__(self, source: Any) -> None:
-        self._source, self._chunks, self._size = source, list[bytes](), 0
+        self.source, self._chunks, self._size = source, list[bytes](), 0
 
     def read(self, size: int = -1) -> bytes:
-        return self._keep(self._source.read(size))
+        return self._keep(self.source.read(size))
 
     def readline(self, size: int = -1) -> bytes:
-        return self._keep(self._source.readline(size))
+        return self._keep(self.source.readline(size))
 
     def from_the_start(self, size: int) -> bytes:
         while self._size < size and self.read(size - self._size):
@@ -66,7 +69,12 @@ def body_parts() -> list[Part]:
     if parts is None:
         named = environ.get("HTTP_CONTENT_ENCODING")
         codings = codings_in(named) if named else ()
-        parts = unwrap(_receive(environ), environ.get("CONTENT_TYPE", ""), codings)
+        try:
+            raw = _receive(environ)
+        except (TooLarge, Unavailable):
+            after_this_request(partial(_then_discard, environ["wsgi.input"]))
+            raise
+        parts = unwrap(raw, environ.get("CONTENT_TYPE", ""), codings)
         environ[_PARTS] = parts
     return parts
 
@@ -86,6 +94,28 @@ def _receive(environ: dict[str, Any]) -> bytes:
     if len(raw) < (declared or 0):
         raise Invalid("body", "was cut off")
     return within(raw, MAX_BODY_BYTES)
+
+
+def _then_discard(source: Any, response: Response) -> Response:
+    """Take the rest of a refused body, once the answer is sent.
+
+    Most clients read no answer until they have sent everything. gunicorn would hang up after 2 s,
+    and they would report a broken connection in place of the reason.
+    """
+    source = source.source if isinstance(source, _KeptInput) else source
+
+    def discard() -> None:
+        pace = concurrency.Pace()
+        with suppress(Exception), concurrency.deadline(UPLOAD_SECONDS, TimeoutError()):
+            while True:
+                with concurrency.deadline(STALL_SECONDS, TimeoutError()):
+                    if not source.read(SMALL_BODY_BYTES):
+                        return
+                pace()
+
+    if concurrency.cooperative():  # A thread could not be made to stop waiting.
+        response.call_on_close(discard)
+    return response
 
 
 def _read(environ: dict[str, Any], declared: int | None) -> bytes:

@@ -1,7 +1,9 @@
 import gzip
+import http.client
 import json
 import socket
 import subprocess
+import time
 import zlib
 
 import pytest
@@ -188,3 +190,20 @@ def test_curls_defaults_give_a_log_the_lines_that_were_meant(api, tmp_path, flag
     command = [program("curl"), "-sf", "-H", f"Authorization: {api.key}", *flags]
     subprocess.run([*command, f"{api.base_url}{log.write_path}"], cwd=tmp_path, check=True)
     assert [line["text"] for line in api.get(log.write_path).json()["lines"]] == stored
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("headers", [{"Content-Length": 24 * 2**20}, {}], ids=["sized", "chunked"])
+def test_a_client_that_is_slow_to_send_too_much_still_reads_why(api, headers):
+    def body():
+        yield b" " * 18 * 2**20
+        for _ in range(6):  # Longer than gunicorn's keep-alive time.
+            time.sleep(0.5)
+            yield b" " * 2**20
+
+    client = http.client.HTTPConnection(api.base_url.host, api.base_url.port, timeout=30)
+    headers = headers | {"Authorization": f"Bearer {api.key}"}
+    client.request("POST", "/v1/streams/s/events", body(), headers)
+    answer = client.getresponse()
+    assert answer.status == 413 and b"16 MiB" in answer.read()
+    client.close()
