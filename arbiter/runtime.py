@@ -1,5 +1,6 @@
 """The engine of one application in one process: its parts, their start, and their stop."""
 
+import atexit
 import os
 import time
 import weakref
@@ -97,6 +98,14 @@ class Installation:
 
 #: For gunicorn's hooks, which are not told of the app behind any middleware.
 installations: weakref.WeakSet[Installation] = weakref.WeakSet()
+
+
+@atexit.register
+def _stop_jobs_at_exit() -> None:
+    """Before the embedded Postgres is stopped, which they would report as an outage."""
+    for installation in list(installations):
+        if installation.address is None and (runtime := installation._runtimes.get(os.getpid())):
+            runtime.jobs.stopped.set()
 
 
 class Runtime:

@@ -58,7 +58,7 @@ class Listener:
                 with closing(connect(self._address, PING_SECONDS)) as connection:
                     self._listen(connection)
             except (psycopg2.Error, Unavailable, OSError) as error:
-                if self.listening:
+                if self.listening and not self._stopped.is_set():
                     backoff = 0.05
                     self._store.counts["listener_reconnects_total"] += 1
                     log.warning("LISTEN was cut, and reconnects: %s", describe(error))

@@ -108,6 +108,12 @@ def test_term_to_flask_run_stops_the_postgres_and_leaves_nothing_running(data_di
         assert "database system is shut down" in (data_dir / "postgres/log").read_text()
 
 
+def test_ctrl_c_of_flask_run_reports_no_outage(data_dir):
+    with flask_run(data_dir) as server:
+        logged = len(server.log)
+        assert server.stop(signal.SIGINT) == 0 and server.log[logged:] == ""
+
+
 def test_the_postgres_outlives_all_users_but_the_last_even_if_its_watcher_is_killed(data_dir):
     with flask_run(data_dir) as server, user(data_dir) as last:
         last.stdout.readline()
