@@ -1,13 +1,7 @@
 """Bringing the `arbiter` schema up to date."""
 
-from functools import cache
-
 import psycopg2
 import sqlalchemy
-from alembic import command
-from alembic.config import Config
-from alembic.runtime.migration import MigrationContext
-from alembic.script import ScriptDirectory
 
 from arbiter.errors import SetupError
 from arbiter.files import shipped
@@ -58,8 +52,8 @@ def migrate(address: Address, *, quiet: bool = False) -> None:
                 raise SetupError(f"the database's encoding is {encoding}; Arbiter needs UTF8")
             if not sqlalchemy.inspect(connection).has_schema("arbiter"):
                 connection.exec_driver_sql("CREATE SCHEMA arbiter")
-            for config in _missing(connection):
-                command.upgrade(config, "head")
+            for folder in _missing(connection):
+                _upgrade(connection, folder)
     except sqlalchemy.exc.OperationalError as error:
         raise Unreachable(f"cannot migrate the database: {describe(error)}") from None
     except sqlalchemy.exc.DBAPIError as error:
@@ -81,34 +75,36 @@ def _connect(address: Address, quiet: bool) -> psycopg2.extensions.connection:
     return connection
 
 
-def _missing(connection: sqlalchemy.Connection) -> list[Config]:
-    """The configuration of each folder that has migrations to apply."""
+def _missing(connection: sqlalchemy.Connection) -> list[str]:
+    """The folders that have migrations to apply. A file's name begins with its revision."""
     missing = []
     for folder, table in VERSION_TABLES.items():
-        options = {"version_table": table, "version_table_schema": "arbiter"}
-        version = MigrationContext.configure(connection, opts=options).get_current_revision()
-        known = _revisions(folder)
-        if version is None or version in known[1:]:
-            missing.append(config := _config(folder))
-            config.attributes.update(connection=connection, **options)
-        elif version != known[0] and folder == "versions":
+        files = (shipped("migrations") / folder).glob("[0-9]*.py")
+        *older, newest = sorted(file.name.partition("_")[0] for file in files)
+        version = None
+        if sqlalchemy.inspect(connection).has_table(table, "arbiter"):
+            version = connection.exec_driver_sql(f"SELECT * FROM arbiter.{table}").scalar()
+        if version is None or version in older:
+            missing.append(folder)
+        elif version != newest and folder == "versions":
             raise SetupError(
                 f"the database has schema version {version}, which is newer than this Arbiter's "
-                f"{known[0]}; upgrade Arbiter"
+                f"{newest}; upgrade Arbiter"
             )
     return missing
 
 
-@cache
-def _revisions(folder: str) -> list[str]:
-    """Newest first."""
-    return [each.revision for each in ScriptDirectory.from_config(_config(folder)).walk_revisions()]
+def _upgrade(connection: sqlalchemy.Connection, folder: str) -> None:
+    # Only now: most starts have nothing to migrate, and Alembic is slow to load.
+    from alembic import command
+    from alembic.config import Config
 
-
-def _config(folder: str) -> Config:
     config = Config()
     home = str(shipped("migrations")).replace("%", "%%")
     config.set_main_option("script_location", home)
     config.set_main_option("path_separator", "newline")
     config.set_main_option("version_locations", f"{home}/{folder}")
-    return config
+    config.attributes.update(
+        connection=connection, version_table=VERSION_TABLES[folder], version_table_schema="arbiter"
+    )
+    command.upgrade(config, "head")
