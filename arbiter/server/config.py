@@ -1,6 +1,11 @@
 """The gunicorn configuration of the stand-alone server."""
 
 import gc
+
+# First, because it also spares the imports below a seventh of their time.
+gc.set_threshold(20_000, 20, 20)
+
+# ruff: noqa: E402
 import os
 import sys
 from typing import Any
@@ -36,7 +41,6 @@ def post_worker_init(worker: Any) -> None:
     hooks.post_worker_init(worker)
     # A full collection walks every module and every reader, and all of them wait meanwhile.
     gc.freeze()
-    gc.set_threshold(20_000, 20, 20)
 
 
 def on_starting(_server: Any) -> None:
