@@ -166,7 +166,8 @@ class Execution:
         handlers, logger = self._installation.error_handlers, self._installation.app.logger
         if not (handlers and isinstance(failure, Exception)):
             if not isinstance(failure, ArbiterError):
-                concurrency.log_failure(f"Agent {self._name!r}", failure)
+                who = f"In request {self.ref.name}, agent {self._name!r}"
+                concurrency.log_failure(who, failure)
             return Ending(describe_failure(failure), private=True)
         logger.error("Agent %r failed in request %s", self._name, self.ref.name, exc_info=failure)
         try:
