@@ -87,6 +87,9 @@ def test_the_chat_outlives_a_reload_and_a_kill_and_stops(start, tmp_path, page):
     server.start()
     expect(said).to_have_text(whole)
     expect(page.get_by_text("Send")).to_be_enabled()
+    (stale := page.context.new_page()).goto(server.url)
+    expect(stale.locator("p")).to_have_text(whole)
+    expect(stale.get_by_text("Send")).to_be_enabled()
     type_in(page, "Again")
     expect(said.nth(3)).to_contain_text("Again")
     page.get_by_text("Stop").click()
@@ -95,6 +98,10 @@ def test_the_chat_outlives_a_reload_and_a_kill_and_stops(start, tmp_path, page):
     page.reload()
     expect(said).to_have_text([*whole, "Again", stopped])
     assert stopped.count("so on") < 10 and not page.get_by_role("alert").count()
+    type_in(stale, "Last")
+    expect(stale.locator("p").nth(5)).to_contain_text("You said: Last")
+    page.reload()
+    expect(said).to_contain_text([*whole, "Again", stopped, "Last"])
 
 
 def test_the_celery_task_moves_its_bar_and_can_be_cancelled(start, tmp_path, page):
