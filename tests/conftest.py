@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import resource
 import shutil
 
@@ -7,7 +8,7 @@ from hypothesis import HealthCheck, settings
 
 from arbiter.postgres.connections import parse_url
 from arbiter.store.log import Log
-from tests.support.browser import chromium_page
+from tests.support import browser
 from tests.support.dialects import DIALECTS
 from tests.support.folders import open_folder
 from tests.support.postgres import Cluster, debian_binaries
@@ -27,7 +28,7 @@ with contextlib.suppress(ValueError):
     _hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(_hard, 16_384) if _hard > 0 else 10_000, _hard))
 
-SLOW_FIXTURES = {"page", "proxy", "own_cluster", "serve", "data_dir"}
+SLOW_FIXTURES = {"chromium", "proxy", "own_cluster", "serve", "data_dir"}
 SLOW_FOLDERS = {"acceptance", "browser", "cli", "faults"}
 
 
@@ -48,6 +49,10 @@ def pytest_collection_modifyitems(config, items):
     if config.getoption("debian_postgres"):
         config.hook.pytest_deselected(items=[item for item in items if not _only_database(item)])
         items[:] = filter(_only_database, items)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or each full collection would walk all that the test modules have imported.
 
 
 def _only_database(item):
@@ -132,7 +137,19 @@ def dialect(dialect_type, api):
     return dialect_type(api)
 
 
+@pytest.fixture(scope="module")
+def chromium():
+    with browser.launch() as chromium:
+        yield chromium
+
+
 @pytest.fixture
-def page():
-    with chromium_page() as page:
-        yield page
+def profile(chromium):
+    """Tabs that share cookies and storage, with no other test."""
+    with chromium.new_context() as profile:
+        yield profile
+
+
+@pytest.fixture
+def page(profile):
+    return profile.new_page()

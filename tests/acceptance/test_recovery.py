@@ -1,3 +1,4 @@
+import contextlib
 import os
 import signal
 import socket
@@ -8,6 +9,7 @@ import pytest
 
 from tests.support.dialects import AgentRun
 from tests.support.postgres import sql
+from tests.support.server import Server
 from tests.support.sse import text_of
 from tests.support.waiting import until
 
@@ -146,10 +148,16 @@ def test_a_reader_gets_the_rest_after_the_listener_is_cut(serve, database, proxy
     until(lambda: run.api.metrics()["arbiter_listener_reconnects_total"] >= 1)
 
 
-@pytest.mark.parametrize("how", ["HUP", "max_requests"])
-def test_a_retiring_worker_sends_its_readers_on_at_once(serve, dialect_type, how):
-    limit = ["--max-requests", "40"] * (how == "max_requests")
-    server = serve(flags=["--graceful-timeout", "120", "--preload", *limit])
+@pytest.fixture(scope="module", params=["HUP", "max_requests"])
+def retiring(request, cluster):
+    limit = ["--max-requests", "40"] * (request.param == "max_requests")
+    flags = ["--graceful-timeout", "120", "--preload", *limit]
+    with contextlib.closing(Server(cluster.new_database(), flags=flags)) as server:
+        yield server.start(), request.param
+
+
+def test_a_retiring_worker_sends_its_readers_on_at_once(retiring, dialect_type):
+    server, how = retiring
     dialect, [old] = dialect_type(server.api()), server.worker_pids
     dialect.write("a")
     stream = dialect.follow()

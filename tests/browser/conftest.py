@@ -3,7 +3,6 @@ import contextlib
 import pytest
 
 from tests.browser.tabs import APP, Tabs
-from tests.support.browser import chromium_page
 from tests.support.server import Server
 
 
@@ -14,6 +13,5 @@ def host(cluster):
 
 
 @pytest.fixture
-def tabs():
-    with chromium_page() as page:
-        yield Tabs(page.context.browser.new_context())
+def tabs(profile):
+    return Tabs(profile)

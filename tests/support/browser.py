@@ -9,6 +9,9 @@ from tests.support.waiting import program
 QUIET = [
     "--disable-background-networking",
     "--disable-component-update",
+    # Each window would load pages for an address bar, and draw with a simulated GPU.
+    "--disable-features=WebUIOmniboxPopup,WebUIOmniboxAimPopup,SpareRendererForSitePerProcess",
+    "--disable-gpu",
     "--disable-quic",
     "--disable-sync",
     "--no-proxy-server",
@@ -17,13 +20,12 @@ QUIET = [
 
 
 @contextlib.contextmanager
-def chromium_page():
+def launch():
+    """While it is open, this thread has a running asyncio loop."""
     path = program("chromium")
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=path, args=QUIET)
-        page = browser.new_page()
-        page.set_default_timeout(30_000)
-        yield page
+        yield browser
         browser.close()
 
 

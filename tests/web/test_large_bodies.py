@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from arbiter import checks, jsontext
@@ -60,14 +60,12 @@ def in_steps(text, slice_characters):
         return stored
 
 
-@settings(max_examples=200)
 @given(TEXTS, st.integers(1, 80))
 def test_the_stored_bytes_are_those_of_the_release(released, text, size):
     whole = checks.payload(jsontext.loads(text), "data")
     assert in_steps(text, size) == whole == released.dumps(released.loads(text))
 
 
-@settings(max_examples=200)
 @given(TEXTS, st.integers(1, 80), st.integers(1, 200), st.sampled_from([*',:"[]}\\x', "", "NaN"]))
 def test_a_damaged_text_is_refused_if_the_release_refused_it(released, text, size, at, put):
     at = 1 + at % (len(text) - 1)

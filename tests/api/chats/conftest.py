@@ -9,7 +9,7 @@ from tests.support import ai_sdk
 from tests.support.server import Server
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def site(cluster):
     """Two workers of a host, shared by the tests that need only a user of their own."""
     origins = f"{LISTED_ORIGIN} *"

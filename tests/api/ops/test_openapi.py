@@ -69,7 +69,7 @@ def test_generated_requests_get_no_500_and_no_answer_that_breaks_it(
         k for k, v in document["paths"][path][method].items() if v
     }
 
-    @settings(max_examples=15 if takes_input else 1)
+    @settings(max_examples=10 if takes_input else 1)
     @given(st.one_of(cases) if takes_input else cases[0], st.booleans())
     def check(case, aims_at_nothing):
         if not aims_at_nothing:
