@@ -2,6 +2,7 @@ import contextlib
 import gc
 import resource
 import shutil
+import signal
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -27,6 +28,9 @@ settings.load_profile("seeded")
 with contextlib.suppress(ValueError):
     _hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(_hard, 16_384) if _hard > 0 else 10_000, _hard))
+
+# A shell's background job ignores Ctrl-C, and so would every process that a test starts.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 SLOW_FIXTURES = {"chromium", "proxy", "own_cluster", "serve", "data_dir"}
 SLOW_FOLDERS = {"acceptance", "browser", "cli", "faults"}
