@@ -12,7 +12,7 @@ check: lint  ## The linters and the quick tests, up to the first failure
 	$(BIN)/pytest -n 3 --maxschedchunk 2 -q -x -m "not slow" --timeout 40
 
 test: lint $(NODE_PACKAGES)  ## Every check
-	$(BIN)/pytest -n 3 --dist worksteal
+	$(BIN)/pytest -n 4 --dist worksteal
 	$(BIN)/pytest -n 3 --debian-postgres tests/store tests/postgres
 
 soak: .venv/.dev  ## The long fault schedule
