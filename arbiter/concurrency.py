@@ -203,6 +203,7 @@ class Jobs:
         self.stopped = new_event()
         self._tasks: list[Task] = []
         self._wakes: list[threading.Event] = []
+        self._began = time.monotonic()
 
     def run(self, function: Callable[..., object], *args: object) -> None:
         """Run a loop of the caller's own, which must end soon after `stopped` is set."""
@@ -220,12 +221,17 @@ class Jobs:
         self._wakes += [wake] if wake else []
         self.run(self._repeat, seconds, job, wake)
 
+    def _until_turn(self, seconds: float) -> float:
+        """All jobs count from one moment, so an idle worker wakes once for several of them."""
+        early = min(0.005, seconds / 2)  # A timer may fire a little before its time.
+        return seconds + early - (time.monotonic() - self._began + early) % seconds
+
     def _repeat(
         self, seconds: float, job: Callable[[], object], wake: threading.Event | None
     ) -> None:
         more = False
         while True:
-            (wake or self.stopped).wait(0 if more else seconds)
+            (wake or self.stopped).wait(0 if more else self._until_turn(seconds))
             if wake:
                 wake.clear()
             if self.stopped.is_set():
