@@ -34,7 +34,7 @@ def staged(seed, with_lasting=False):
         "w", prefix="arbiter-soak-", suffix=".log", delete=False
     ) as logs:
         print(f"The servers' logs will be in {logs.name}", file=sys.stderr)
-        with contextlib.redirect_stdout(logs), Stage(seed, with_lasting) as stage:
+        with contextlib.redirect_stderr(logs), Stage(seed, with_lasting) as stage:
             yield stage
 
 
@@ -53,7 +53,8 @@ def soak(faults, events, seed):
         for fault in schedule(stage.chance):
             if done.total() >= faults and stage.acknowledged >= events:
                 break
-            print(f"{done.total():4} {stage.acknowledged:>10,} {fault.__name__}", file=sys.stderr)
+            progress = f"{done.total():4} {stage.acknowledged:>10,} {fault.__name__}"
+            print(progress, file=sys.__stderr__)
             stage.suffer(fault)
             done[fault.__name__.replace("_", " ")] += 1
             sample(stage.lasting, levels)
