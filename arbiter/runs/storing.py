@@ -1,7 +1,7 @@
 """Storing what one agent yields, in order and once.
 
-It has no task of its own. It keeps one write in the worker's group commit at a time, and what the
-agent yields meanwhile goes into the next. So all of a worker's runs share their commits.
+It has no task of its own. It lines up at the worker's group commit, and at its turn writes all that
+the agent has yielded by then. So a worker's runs share their commits, each one write at a time.
 """
 
 import time
@@ -70,14 +70,18 @@ class Storing:
             if self._busy or self.stopped or not (queue or ending):
                 return
             self._busy = True
-        if events := [queue.popleft() for _ in range(len(queue))]:
-            size = sum([len(event.data) for event in events])
-            plain = Plain(events, self._last_seq, self._claimed.attributes)
-            self._begin(
-                Write(self._claimed.ref, partial(self._plan, events), False, None, size, plain)
-            )
+        if queue:
+            self._runs.runtime.log.line_up(self._write_queued)
         else:
             concurrency.spawn(self._end, ending)
+
+    def _write_queued(self) -> None:
+        if self.stopped:
+            return
+        events = [self._queue.popleft() for _ in range(len(self._queue))]
+        size = sum([len(event.data) for event in events])
+        plain = Plain(events, self._last_seq, self._claimed.attributes)
+        self._begin(Write(self._claimed.ref, partial(self._plan, events), False, None, size, plain))
 
     def _plan(self, events: list[NewEvent], _tx: Transaction, stream: Stream) -> Change:
         require_attempt(require_running(stream), self._attempt)

@@ -6,6 +6,7 @@ may wait. So one slow stream delays no other.
 """
 
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -27,6 +28,9 @@ LARGE_BYTES = 2**20
 GROUP_BYTES = 8 * 2**20
 GROUP_WRITES = 1000
 WAITING_BYTES = 256 * 2**20
+#: A commit serves this many of those in line, or a quarter of a longer line. With all in one
+#: commit, each would wait for the work of all. With too few, they would wait for many flushes.
+TURNS = 100
 
 Apply = Callable[[Transaction, dict[str, Stream], Sequence[Write]], list[Any]]
 #: Is given the pages of a commit, and how many events it stored.
@@ -47,6 +51,7 @@ class GroupCommit:
         self._group, self._lanes, self._apply, self._committed = group, lanes, apply, committed
         self._lock = concurrency.new_lock()
         self._waiting: list[_Pending] = []
+        self._line: deque[Callable[[], None]] = deque()
         self._lane_queues: dict[str, list[_Pending]] = {}
         self._waiting_bytes = 0
         self._running = False
@@ -82,23 +87,39 @@ class GroupCommit:
                 self._move_to_lane(pending)
             else:
                 self._waiting.append(pending)
-                if not self._running:
-                    self._running = True
-                    concurrency.spawn(blocking_term(self._run_group))
+                self._start_group()
+
+    def line_up(self, turn: Callable[[], None]) -> None:
+        """Call `turn` just before a commit, to `begin` a write. It must neither wait nor raise."""
+        with self._lock:
+            self._line.append(turn)
+            self._start_group()
+
+    def _start_group(self) -> None:
+        if not self._running:
+            self._running = True
+            concurrency.spawn(blocking_term(self._run_group))
 
     def _run_group(self) -> None:
         while True:
+            self._give_turns()
             with self._lock:
-                if not (batch := _take(self._waiting)):
+                if not (batch := _take(self._waiting)) and not self._line:
                     self._running = False
                     return
             # A mixed group goes by plans alone, since two commits would cost more than that.
-            if all(is_plain(pending.write) for pending in batch):
+            if batch and all(is_plain(pending.write) for pending in batch):
                 batch = self._commit_plain(batch)
             left = self._commit(batch, wait=False) if batch else []
             with self._lock:
                 for pending in left:
                     self._move_to_lane(pending)
+
+    def _give_turns(self) -> None:
+        in_line = len(self._line)
+        for _ in range(max(min(in_line, TURNS), in_line // 4)):
+            turn = self._line.popleft()
+            turn()
 
     def _move_to_lane(self, pending: _Pending) -> None:
         key = pending.write.ref.key

@@ -56,6 +56,10 @@ class Log:
         """The same without waiting. `then` gets the answer or the error, and must not wait."""
         self._group.begin(write, then)
 
+    def line_up(self, turn: Callable[[], None]) -> None:
+        """For a writer that gathers: `turn` is called just before a commit, to `begin_append`."""
+        self._group.line_up(turn)
+
     def append_in(self, tx: Transaction, *writes: Write) -> list[Any]:
         """Make writes a part of `tx`, and return their answers. Any refusal is raised."""
         answers, pages = append_plain(tx, writes, all_or_none=True)

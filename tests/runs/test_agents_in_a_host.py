@@ -16,7 +16,7 @@ from arbiter.runs.storing import Storing
 from tests.support.host import make_host
 from tests.support.postgres import sql, sql_session
 from tests.support.runs import INTERRUPTED
-from tests.support.waiting import until
+from tests.support.waiting import group_held, until
 
 pytestmark = pytest.mark.timeout(30)
 
@@ -170,6 +170,30 @@ def test_an_agent_that_waits_for_the_database_looks_ever_more_seldom(host, monke
         until(lambda: pauses and pauses[-1] > 0.1)
         assert len(pauses) < (time.monotonic() - began) / 0.01
     assert host.arbiter.result(request_id).text == "x" * 1000
+
+
+@pytest.mark.parametrize(("stops", "rows_and_commits"), [(False, (20, 1)), (True, (0, 0))])
+def test_a_runs_turn_stores_all_that_it_has_by_then_unless_it_was_stopped(
+    host, stops, rows_and_commits
+):
+    yielded, runtime = threading.Event(), host.app.extensions["arbiter"].runtime
+
+    @host.arbiter.agent("a")
+    def agent(run):
+        yield from "x" * 20
+        yielded.set()
+        run.cancelled.wait(15)
+
+    with group_held(runtime.log):
+        host.arbiter.start("a", "")
+        assert yielded.wait(15)
+        [execution] = runtime.service(Executor)._executions.values()
+        execution._storing.stopped = stops
+    for n in range(2):  # The first may still get in before the run's turn.
+        host.arbiter.publish("after", n)
+    texts = "SELECT count(*), count(DISTINCT xmin::text) FROM arbiter.events WHERE type = 'text'"
+    assert sql(host.url, texts) == [rows_and_commits]
+    execution.cancel()
 
 
 def test_a_process_that_leaves_keeps_its_lease_until_every_run_is_handed_over(host, monkeypatch):

@@ -1,6 +1,7 @@
 import contextlib
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 import sqlalchemy
@@ -16,7 +17,7 @@ from arbiter.store.read import read_all, read_page
 from arbiter.store.streams import StreamRef, load_stream
 from arbiter.store.upkeep.janitor import Janitor
 from tests.support.postgres import sql, sql_session
-from tests.support.waiting import until
+from tests.support.waiting import group_held, until
 
 A, B = StreamRef("t", "test", "a"), StreamRef("t", "test", "b")
 
@@ -67,6 +68,41 @@ def test_many_blocked_streams_do_not_stop_a_new_one(log):
             blocked = [pool.submit(log.append, write(ref, 2)) for ref in refs]
             assert log.append(write(A, 1))["last_seq"] == 1
         assert [each.result()["last_seq"] for each in blocked] == [3] * 12
+
+
+def line_up(log, ref, data, answers):
+    log.line_up(partial(log.begin_append, write(ref, data), answers.append))
+
+
+def test_a_long_line_is_served_in_order_and_in_parts_and_other_writes_pass_it(log, database):
+    answers = []
+    with group_held(log):
+        for n in range(600):
+            line_up(log, A, n, answers)
+        log.begin_append(write(B, 0), answers.append)
+    until(lambda: len(answers) == 601)
+    assert stored(log, A) == [(n + 1, str(n)) for n in range(600)]
+    commits = (
+        "SELECT count(*) FROM arbiter.events GROUP BY xmin::text::int ORDER BY xmin::text::int"
+    )
+    assert [count for (count,) in sql(database, commits)] == [1, 150, 112, 100, 100, 100, 38]
+
+
+def test_a_line_moves_on_past_those_who_write_nothing_and_those_who_are_blocked(log):
+    log.append(write(A, 0))
+    blocked, free = [], []
+    with log.db.transaction() as tx:
+        log.append_in(tx, write(A, 1))
+        tx.send()
+        with group_held(log):
+            for _ in range(250):
+                log.line_up(lambda: None)
+            for n in range(250):
+                line_up(log, A, n, blocked)
+            line_up(log, B, 0, free)
+        assert until(lambda: free) == [{"first_seq": 1, "last_seq": 1}] and not blocked
+    until(lambda: len(blocked) == 250)
+    assert len(stored(log, A)) == 252
 
 
 def test_no_write_waits_behind_the_slow_commit_of_someone_elses_notify(own_cluster):

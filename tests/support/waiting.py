@@ -1,8 +1,10 @@
 """Waiting on conditions, and on what the machine has."""
 
+import contextlib
 import os
 import shutil
 import socket
+import threading
 import time
 
 import psutil
@@ -58,3 +60,15 @@ def program(name):
     """The path of a system program."""
     path = shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin")
     return path or missing(f"{name} is not installed")
+
+
+@contextlib.contextmanager
+def group_held(log):
+    """What is queued in the block is all there when the group commit next looks."""
+    held, released = threading.Event(), threading.Event()
+    log.line_up(lambda: (held.set(), released.wait(15)))
+    assert held.wait(15)
+    try:
+        yield
+    finally:
+        released.set()
