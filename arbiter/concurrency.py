@@ -29,6 +29,7 @@ log = logging.getLogger("arbiter")
 T = TypeVar("T")
 
 SLICE_SECONDS = 0.01
+HEARD_SECONDS = 1.0
 
 
 def cooperative() -> bool:
@@ -47,10 +48,23 @@ def spawn(function: Callable[..., object], *args: object) -> Task:
     return thread
 
 
-def interrupt(task: Task) -> None:
-    """End a greenlet wherever it waits. A thread cannot be interrupted, and runs on."""
-    if isinstance(task, gevent.Greenlet):
-        task.kill(block=False)
+def interrupt(task: Task, cancelled: Flag, still_wanted: Callable[[], bool]) -> None:
+    """End a greenlet wherever it waits. A thread cannot be interrupted, and runs on.
+
+    That takes a moment, in which the greenlet may run and begin to clean up. So `still_wanted` is
+    asked last, and one that `cancelled` has woken gets some time to end by itself.
+    """
+    if not (isinstance(task, gevent.Greenlet) and isinstance(cancelled, _GreenletFlag)):
+        return
+    loop = gevent.get_hub().loop
+
+    def throw(patient: bool) -> None:
+        if patient and cancelled.heard:
+            gevent.spawn_later(HEARD_SECONDS, loop.run_callback, throw, False)
+        elif still_wanted():
+            task.throw()
+
+    loop.run_callback(throw, True)
 
 
 def join(tasks: Iterable["Task | None"], seconds: float) -> None:
@@ -101,8 +115,15 @@ def new_event() -> threading.Event:
 
 
 class _GreenletFlag(gevent.event.Event):
+    #: Whether a wait has ended because it is set.
+    heard = False
+
     def __bool__(self) -> bool:
         return self.is_set()
+
+    def wait(self, timeout: float | None = None) -> Any:
+        self.heard = super().wait(timeout)
+        return self.heard
 
 
 def new_flag() -> Flag:

@@ -42,8 +42,8 @@ class Execution:
         self._storing = Storing(runs, claimed, self.cancel)
         self._on_greenlet = not (agent.is_async or agent.thread)
         self._cancelled = concurrency.new_flag() if self._on_greenlet else threads.new_shared_flag()
-        #: An async agent's task, for as long as it may still be cancelled.
-        self._task: asyncio.Task[Any] | None = None
+        #: From here on, a cancel that is on its way must not hit the agent's `finally`.
+        self._closing = False
         self._interrupt: Callable[[], object] = lambda: None
         self._text_start = jsontext.dumps(text_source(self._name) | {"delta": ""})[:-3]
         self._ending = Ending("the agent exited")
@@ -53,7 +53,9 @@ class Execution:
         self.begun = True
         task = concurrency.spawn(self._start, given)
         if self._on_greenlet:
-            self._interrupt = lambda: concurrency.interrupt(task)
+            self._interrupt = partial(
+                concurrency.interrupt, task, self._cancelled, lambda: not self._closing
+            )
 
     def cancel(self) -> None:
         """Stop the agent. Whoever calls this sees to it that the run ends or is released."""
@@ -106,12 +108,13 @@ class Execution:
                 members = end.value.members if isinstance(end.value, Finished) else None
                 self._ending = Ending(members=members)
             finally:
+                self._closing = True
                 if close := getattr(items, "close", None):
                     close()
 
     async def _run_async(self, run: Run) -> None:
-        self._task = asyncio.current_task()
-        self._interrupt = partial(async_loop().call_soon, self._cancel_task)
+        cancel = partial(self._cancel_task, asyncio.current_task())
+        self._interrupt = partial(async_loop().call_soon, cancel)
         if self._storing.stopped:  # Too early to have used that.
             return
         with self._running(asyncio.get_running_loop()) as session:
@@ -126,13 +129,13 @@ class Execution:
                 else:
                     self._ending = Ending()
             finally:
-                self._task = None  # A cancel that is on its way must not hit the agent's `finally`.
+                self._closing = True
                 if close := getattr(items, "aclose", None):
                     await close()
 
-    def _cancel_task(self) -> None:
-        if task := self._task:
-            self._task = None
+    def _cancel_task(self, task: asyncio.Task[Any] | None) -> None:
+        if task and not self._closing:
+            self._closing = True
             task.cancel()
 
     @contextmanager

@@ -129,6 +129,16 @@ def test_a_threads_wait_ends_at_the_cancel(api, timeout):
     await_notes(api, "finally", runs)
 
 
+@pytest.mark.parametrize("then", ["yields", "returns", "waits on"])
+def test_a_greenlet_that_outruns_its_cancel_is_stopped_and_keeps_its_finally(api, then):
+    run = Watched.start(api, "outruns-its-cancel", then)
+    if then != "yields":
+        run.next("text")
+        run.cancel()
+    assert run.done()["error"] == "canceled"
+    await_notes(api, "finally", [run])
+
+
 def test_a_threads_wait_ends_at_its_timeout(api):
     assert Watched.start(api, "listens", data=0.05).done()["ok"] and noted(api, "heard") == []
 

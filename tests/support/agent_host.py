@@ -128,6 +128,18 @@ def listens(run):
             note(run, "heard")
 
 
+@arbiter.agent("outruns-its-cancel")
+def outruns_its_cancel(run):
+    """It gets to run between the cancel and the interrupt that follows it."""
+    with cleaning_up(run):
+        yield "begun "
+        if run.message == "yields":
+            arbiter.cancel(run.request_id, tenant=run.tenant)
+            yield "too late"
+        elif run.cancelled.wait(60) and run.message == "waits on":
+            time.sleep(60)
+
+
 @arbiter.agent("clock-thread", thread=True)
 def clock(run):
     for _ in range(15):
