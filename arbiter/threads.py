@@ -79,14 +79,23 @@ def start_real_thread(function: Callable[[], object]) -> None:
     def run() -> None:
         try:
             function()
-        finally:  # gevent gives each thread that waits a loop of its own, with descriptors.
-            gevent.get_hub().destroy(destroy_loop=True)
+        finally:
+            _end_hub()
 
     if concurrency.cooperative():
         _prepare_process()
         _start(run, ())
     else:
         concurrency.spawn(function)
+
+
+def _end_hub() -> None:
+    """gevent gives each thread that waits a hub of its own, with a loop and its descriptors."""
+    hub: Any = gevent.get_hub()
+    # A hub that is destroyed while it is inside its loop never ends, and is never freed.
+    hub.loop.run_callback(hub.loop.break_)
+    hub.join()
+    hub.destroy(destroy_loop=True)
 
 
 @cache
