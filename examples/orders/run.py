@@ -14,9 +14,14 @@ COMMANDS = [
     ["celery", "--quiet", "-A", "worker", "worker", "--concurrency", "2", "--loglevel", "INFO"],
 ]
 
-with create_app().app_context():
+app = create_app()
+with app.app_context():
     db.create_all()
     db.engine.dispose()
+# Celery makes a SQLite broker at the first use, and fails if two processes do so at once.
+celery = app.extensions["celery"]
+with celery.connection_for_write() as broker:
+    celery.amqp.default_queue(broker).declare()
 
 for number in (signal.SIGINT, signal.SIGTERM):  # A shell's background job would ignore the first.
     signal.signal(number, signal.default_int_handler)

@@ -2,6 +2,7 @@ import contextlib
 import os
 import re
 import signal
+import sqlite3
 import subprocess
 import sys
 
@@ -90,6 +91,17 @@ def test_on_postgres_the_shops_order_and_event_share_a_transaction(start_shop, d
     together = 'SELECT item FROM "order" o JOIN arbiter.events e ON e.xmin = o.xmin'
     assert sql(database, together) == [("tea",)]
     stops_cleanly(shop, os.kill, signal.SIGTERM)
+
+
+def test_the_shop_makes_its_broker_before_its_processes_can_race_to(data_dir):
+    """gunicorn refuses the port, which ends the worker before that has reached the broker."""
+    env = environment(INSTANCE_PATH=data_dir, ARBITER_DATA_DIR=data_dir, BROKER_URL="", PORT="none")
+    ended = subprocess.run(
+        [sys.executable, "examples/orders/run.py"], cwd=ROOT, env=env, timeout=60
+    )
+    assert ended.returncode == 1
+    with contextlib.closing(sqlite3.connect(data_dir / "broker.db")) as broker:
+        assert broker.execute("SELECT name FROM kombu_queue").fetchall() == [("celery",)]
 
 
 @pytest.mark.parametrize("rows", ["sqlite", "postgres"])
