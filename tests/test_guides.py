@@ -106,7 +106,9 @@ def test_the_chat_outlives_a_reload_and_a_kill_and_stops(start, tmp_path, page):
 
 def test_the_celery_task_moves_its_bar_and_can_be_cancelled(start, tmp_path, page):
     worker, serve = write_out("celery", tmp_path)
-    page.goto(start([f"{worker} &", serve]).url)
+    server = start([f"{worker} &", serve])
+    until(lambda: " ready." in server.log, 60, "the worker to be ready")
+    page.goto(server.url)
     page.get_by_text("Export", exact=True).click()
     page.wait_for_function("document.querySelector('progress')?.value > 0")
     page.reload()
