@@ -23,7 +23,8 @@ CLAIM_POLL_SECONDS = 1.0
 #: Few enough for several workers to share a burst.
 CLAIM_RUNS = 10
 #: How long a process that leaves waits for the `finally` blocks of the agents that it has stopped.
-CLEAN_UP_SECONDS = 1.0
+#: One that was woken and ran on reaches its `finally` only when it is interrupted.
+CLEAN_UP_SECONDS = concurrency.HEARD_SECONDS + 0.3
 
 
 class Executor(Service):

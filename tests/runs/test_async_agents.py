@@ -167,8 +167,10 @@ def test_a_worker_that_leaves_runs_each_finally_and_exits_by_itself(serve, datab
     leaving = serve(app=APP, flags=["--graceful-timeout", "4"], **model.settings())
     api, [pid] = leaving.api(), leaving.worker_pids
     runs = begun(api, [*REAL_AGENTS, "listens"], api.tenant, data=60)
+    begun(api, ["ignores-its-cancel"])
     os.kill(pid, signal.SIGTERM)  # Not through the master, which would kill it in the end.
     until(lambda: not alive(pid))
     notes = """SELECT data::json FROM arbiter.events JOIN arbiter.streams ON id = stream_id
                WHERE name = 'finally'"""
     assert sorted(sql(database, notes)) == sorted((run.id,) for run in runs)
+    assert "cleaned up" in leaving.log

@@ -140,6 +140,17 @@ def outruns_its_cancel(run):
             time.sleep(60)
 
 
+@arbiter.agent("ignores-its-cancel")
+def ignores_its_cancel(run):
+    try:
+        yield "begun "
+        run.cancelled.wait(60)
+        time.sleep(60)
+    finally:
+        time.sleep(0.03)
+        print("cleaned up", flush=True)
+
+
 @arbiter.agent("clock-thread", thread=True)
 def clock(run):
     for _ in range(15):
