@@ -1,7 +1,12 @@
 // The AI SDK's own chat client, worked from outside: each line of stdin is a command, and gets one
 // line of stdout. What `useChat` adds to `AbstractChat` is only a state that React can watch.
 import { createInterface } from "node:readline";
+import { Agent, setGlobalDispatcher } from "undici";
 import { resumingFetch } from "../../browser/arbiter.js";
+
+// Idle connections are dropped before gunicorn drops them. Node keeps them for 4 s, and fails a
+// request that meets the close, where a browser would send it again.
+setGlobalDispatcher(new Agent({ keepAliveTimeout: 500 }));
 
 const chats = [];
 

@@ -1,11 +1,14 @@
 """The AI SDK's own client, unchanged, against gunicorn."""
 
 import json
+import socket
+import time
 
 import pytest
 
+from arbiter.server.keep_alive import GRACE_SECONDS
 from tests.api.chats.talking import event, ui
-from tests.support.ai_sdk import texts_of
+from tests.support.ai_sdk import VERSIONS, Tab, texts_of
 from tests.support.waiting import until
 
 pytestmark = pytest.mark.slow
@@ -239,3 +242,20 @@ IN_7 = {
 def test_the_stored_message_is_the_one_that_it_built(sdk, open_tab, user, name):
     seen = open_tab(sdk, user).send("Hi", script=(IN_BOTH | IN_7)[name]).settled()
     assert seen.error is None and user.messages() == seen.messages
+
+
+def test_the_tabs_reuse_no_connection_that_a_server_may_be_closing(node):
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        listener.settimeout(10)
+        tab = Tab(node, VERSIONS[0], f"http://127.0.0.1:{listener.getsockname()[1]}", "c", {})
+        tab.resume()
+        with listener.accept()[0] as connection:
+            connection.settimeout(10)
+            assert connection.recv(4096).startswith(b"GET /c/stream ")
+            connection.sendall(b"HTTP/1.1 204 No Content\r\n\r\n")
+            assert tab.settled().status == "ready"
+            time.sleep(GRACE_SECONDS)
+            tab.look()  # However busy the machine is, node's timers have now had a turn.
+            tab.resume()
+            assert connection.recv(4096) == b""
+    tab.settled()
