@@ -195,6 +195,7 @@ def test_private_addresses_and_missing_scopes_are_refused_by_default(server):
         server.api(scopes=[scope]).send_json(HOOKS, body, 403)
 
 
+@pytest.mark.timeout(400)
 def test_a_thousand_events_arrive_in_order_through_failures_and_a_killed_worker(serve, database):
     server, chance, killed = serve(2, **QUICK), random.Random(4), []
     holder = "SELECT pid FROM arbiter.workers w JOIN arbiter.subscriptions s ON w.id = s.worker_id"
@@ -205,10 +206,14 @@ def test_a_thousand_events_arrive_in_order_through_failures_and_a_killed_worker(
             os.kill(killed[0], signal.SIGKILL)
         return 500 if chance.random() < 1 / 3 else 200
 
+    def reached():
+        return receiver.requests[-1].json["sequence"] if receiver.requests else 0
+
     with Receiver(answer) as receiver:
         api = server.api()
         subscribe(api, receiver)
         emit(api, 1000)
-        until(lambda: receiver.requests and receiver.requests[-1].json["sequence"] == 1000, 150)
+        while (last := reached()) < 1000:  # A halt fails the test, and a slow machine does not.
+            until(lambda: reached() > last, 60, f"a delivery after event {last}")
     seen = arrivals(receiver, 1000)
     assert list(dict.fromkeys(seen)) == list(range(1, 1001)) and seen.count(400) > 1 and killed
