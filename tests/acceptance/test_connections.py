@@ -70,6 +70,8 @@ def test_a_suspended_reader_costs_no_memory_delays_no_one_and_misses_nothing(ser
     server = serve()
     run, [pid] = AgentRun(server.api()), server.worker_pids
     texts = [f"{n:04}".ljust(100_000, "x") for n in range(2000)]
+    # On a slow machine, the writing alone outlasts the minute for which a reader may stall.
+    run.api.post("/probe/stall-limit/600").raise_for_status()
 
     def numbers(frames):
         return [int(run.text(frame)[:4]) for frame in frames if frame.event == "note"]
@@ -86,6 +88,19 @@ def test_a_suspended_reader_costs_no_memory_delays_no_one_and_misses_nothing(ser
         response = http.client.HTTPResponse(suspended)
         response.begin()
         assert numbers(parse(iter(lambda: response.read(2**20), b""))) == list(range(2000))
+
+
+def test_a_reader_that_stalls_past_the_limit_is_closed_and_an_idle_one_is_not(serve):
+    server = serve()
+    busy, quiet = AgentRun(api := server.api()), AgentRun(api)
+    api.post("/probe/stall-limit/1").raise_for_status()
+    with quiet.follow() as idle, api.socket(busy.path, receive_buffer=4096):
+        until(lambda: server.probe()["readers"] == 2)
+        for _ in range(10):  # More than the kernel buffers for one socket.
+            busy.write(*["x" * 100_000] * 10)
+        until(lambda: server.probe()["readers"] == 1)
+        quiet.write("a")
+        assert quiet.read(idle, 1) == ["a"]
 
 
 def test_a_full_worker_still_writes_and_refuses_the_next_reader_at_once(serve):

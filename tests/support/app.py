@@ -10,6 +10,7 @@ from flask import Blueprint, request
 from greenlet import greenlet
 
 from arbiter import Arbiter, Event, create_app
+from arbiter.live import ticker
 from arbiter.web.current import current_runtime
 
 arbiter = Arbiter()
@@ -68,6 +69,12 @@ def feed(user):
 @probe.post("/probe/logout/<user>")
 def logout(user):
     arbiter.disconnect(user)
+    return {}
+
+
+@probe.post("/probe/stall-limit/<int:seconds>")
+def stall_limit(seconds):
+    ticker.STALL_SECONDS = seconds
     return {}
 
 
