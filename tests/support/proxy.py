@@ -66,10 +66,12 @@ class DatabaseProxy:
             upstream = socket.create_connection(("127.0.0.1", target))
             with upstream:
                 link = Link(client, upstream)
-                link.silent = self.black_hole
                 for sock in link.sockets:
                     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                self.links.add(link)
+                self.links.add(link)  # First, so that a fault which begins now cannot miss it.
+                link.silent |= self.black_hole
+                if self.target != target:
+                    link.cut()
                 back = threading.Thread(target=self._relay, args=[link, False], daemon=True)
                 back.start()
                 self._relay(link, True)
