@@ -72,9 +72,12 @@ def silent_first_host(stage):
     with stage.harming():
         second.move_to(None)  # Workers that moved there the last time would notice nothing.
         stage.settled_leases()
-        second.move_to(first.target)
         first.black_hole = True
         first.cut()
+        # A worker that was just connecting tries the second host at once. If it got in, this would
+        # be no outage, and the others' short leases would rightly end while they wait at the first.
+        time.sleep(LEASE_SECONDS)
+        second.move_to(first.target)
         stage.recover()
         stage.settled_leases()
         first.black_hole = False
