@@ -8,12 +8,12 @@ from functools import partial
 
 from benchmarks.databases import host_processes
 from tests.support.postgres import Cluster
-from tests.support.release import checkout, released_server
+from tests.support.release import LATEST, checkout, released_server
 from tests.support.server import Server
 
 FROM_WORKER = "From an append to another worker's reader, p50"
 FROM_HOST = "From a host's publish to a reader, p50"
-NOW, RELEASED = "Arbiter", "Commit 1a8c95d"
+NOW, RELEASED = "Arbiter", f"Commit {LATEST}"
 WRITES = 150
 
 

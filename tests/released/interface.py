@@ -22,6 +22,7 @@ MODULES = (
     "arbiter.server.config",
     "arbiter.server.hooks",
     "arbiter.server.worker",
+    "arbiter.testing",
 )
 REQUIRED = "(required)"
 

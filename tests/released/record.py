@@ -1,4 +1,4 @@
-"""`python -m tests.released.record` has the released code write the three files in this folder.
+"""`python -m tests.released.record` has the latest release write the three files in its folder.
 
 `dump.sql` is a database with one of everything, `answers.json` is what the release answered about
 it, and `interface.json` is its public interface. They change only when a new release is recorded.
@@ -10,13 +10,16 @@ import re
 import subprocess
 from pathlib import Path
 
+from tests.api.chats.talking import User, event, said, turn
 from tests.support.dialects import AgentRun, LoggedRun, NamedStream, Session, TaskEvents, task_event
 from tests.support.postgres import Cluster, sql
 from tests.support.receiver import Receiver
-from tests.support.release import released_python, released_server
+from tests.support.release import LATEST, released_python, released_server
+from tests.support.runs import HOST, Watched
 from tests.support.waiting import until
 
 HERE = Path(__file__).parent
+CHAT_HOST = "tests.api.chats.app:make_app()"
 #: With these, a cursor outlasts its 72 hours, and a dead worker is soon known to be dead.
 SETTINGS = {
     "ARBITER_TASK_REPLAY_HOURS": 100_000,
@@ -117,6 +120,58 @@ def _schedules(api):
     return reads, {"paused schedule": paused[0]}
 
 
+def _chats(database):
+    """Each chat's last GET, by its user and path. One has three turns, and one has failed."""
+    picture = {
+        "type": "file",
+        "mediaType": "image/png",
+        "url": "data:image/png;base64,iVBORw0KGgo=",
+    }
+    call = event("tool_call", id="c1", kind="look_up", arguments='{"order": 7}')
+    result = event("tool_result", id="c1", output={"total": 12.5})
+    server = released_server(database, app=CHAT_HOST, **SETTINGS)
+    with (
+        contextlib.closing(server),
+        User(server.start().url, "ann") as ann,
+        User(server.url, "bo") as bo,
+    ):
+        messages = []
+        for text, script in [("Hi", ["Hello"]), ("Order 7?", [call, result, "12.50"])]:
+            list(ann.ask(*script, messages=[*messages, said(text)]))
+            messages = ann.messages()
+        asked = said("And this? \0 \ud83d")
+        asked["parts"].append(picture)
+        body = turn(event("reasoning", delta="Hm"), "A cat", messages=[*messages, asked])
+        ann.post("/api/chat", content=json.dumps(body)).raise_for_status()
+        list(ann.ask("So far", {"fail": "public"}, chat="failed"))
+        list(bo.ask("Another user's"))
+        paths = {ann: ["", "/c", "/failed"], bo: ["", "/c"]}
+        return [
+            [user.name, f"/api/chat{path}", answer(user, f"/api/chat{path}")]
+            for user in paths
+            for path in paths[user]
+        ]
+
+
+def _unfinished_runs(database, key):
+    """Runs whose worker has been killed, and one that no worker has claimed yet."""
+
+    def host(**settings):
+        return contextlib.closing(released_server(database, app=HOST, **SETTINGS | settings))
+
+    with host() as owner, host(ARBITER_RUN_AGENTS="false") as opener:
+        owns, opens = (each.start().client(key) for each in (owner, opener))
+        runs = {
+            "running": Watched.start(owns, "talker"),
+            "resumable": Watched.start(owns, "resumable", data={"user": 7}),
+        }
+        for run in runs.values():
+            run.next("text")
+        owner.kill()
+        runs["waiting"] = Watched.start(opens, "talker", "hi")
+    return {state: run.id for state, run in runs.items()}
+
+
 def _dump(cluster, database):
     command = [cluster.program("pg_dump"), "--schema=arbiter", "--inserts", "--no-owner", database]
     # Without psql's commands and the settings, any client loads it into any version of Postgres.
@@ -126,23 +181,26 @@ def _dump(cluster, database):
 
 
 def record():
-    (HERE / "interface.json").write_text(released_python(HERE / "interface.py"))
+    (folder := HERE / LATEST).mkdir(exist_ok=True)
+    (folder / "interface.json").write_text(released_python(HERE / "interface.py"))
     with contextlib.closing(Cluster()) as cluster:
         database = cluster.new_database("template0")
-        keys = _keys(database)
+        keys, chats = _keys(database), _chats(database)
         with contextlib.closing(released_server(database, **SETTINGS)) as server:
             api = server.start().client(keys["full"])
             parts = [_streams(api), _runs(api, database), _logs_and_sessions(api)]
             parts += [_tasks(api), _schedules(api)]
             facts = {name: fact for _, facts in parts for name, fact in facts.items()}
             facts["reads"] = [[read, answer(api, *read)] for reads, _ in parts for read in reads]
+            api.post("/probe/logout/ann")
             with api.orchestrate("", "waiter") as stream:  # Its worker is about to be killed.
                 facts["orphaned run"] = f"/v1/requests/{stream.take(3)[0].json['request_id']}"
         script = LASTING_TICKET.format(key=keys["full"])
         ticket = released_python("-c", script, DATABASE_URL=database).strip()
         facts |= {"keys": keys, "ticket": f"/v1/streams/closed/sse?types=note&ticket={ticket}"}
-        (HERE / "dump.sql").write_text(_dump(cluster, database))
-    (HERE / "answers.json").write_text(json.dumps(facts, indent=1) + "\n")
+        facts |= {"chats": chats, "unfinished runs": _unfinished_runs(database, keys["full"])}
+        (folder / "dump.sql").write_text(_dump(cluster, database))
+    (folder / "answers.json").write_text(json.dumps(facts, indent=1) + "\n")
 
 
 if __name__ == "__main__":

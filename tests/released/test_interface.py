@@ -1,16 +1,30 @@
 import json
+import re
 from pathlib import Path
 
 import pytest
 
 from arbiter import Arbiter
 from tests.released.interface import breaks, interface
+from tests.support.release import LATEST, RELEASES, checkout
+from tests.support.server import ROOT
 
-RELEASED = json.loads(Path(__file__).with_name("interface.json").read_text())
+
+def released(commit):
+    return json.loads((Path(__file__).with_name(commit) / "interface.json").read_text())
 
 
-def test_every_released_route_name_argument_flag_and_setting_is_still_there():
-    assert list(breaks(RELEASED, interface())) == []
+@pytest.mark.parametrize("commit", RELEASES)
+def test_every_released_route_name_argument_flag_and_setting_is_still_there(commit):
+    assert list(breaks(released(commit), interface())) == []
+
+
+def test_every_export_and_option_of_the_released_browser_module_is_still_there():
+    def declared(root):
+        types = (root / "browser/arbiter.d.ts").read_text()
+        return set(re.findall(r"^export (?:declare )?\w+ \w+|^ +\w+\??(?=[:(])", types, re.M))
+
+    assert len(declared(checkout())) > 10 and declared(checkout()) - declared(ROOT) == set()
 
 
 @pytest.mark.parametrize(
@@ -24,4 +38,4 @@ def test_every_released_route_name_argument_flag_and_setting_is_still_there():
 )
 def test_the_guard_notices_a_changed_signature(monkeypatch, close, complaint):
     monkeypatch.setattr(Arbiter, "close", close)
-    assert f"arbiter.Arbiter.close {complaint}" in breaks(RELEASED, interface())
+    assert f"arbiter.Arbiter.close {complaint}" in breaks(released(LATEST), interface())

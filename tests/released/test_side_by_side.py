@@ -3,11 +3,12 @@
 import contextlib
 import time
 
+import psutil
 import pytest
 
 from arbiter.live.listener import SLOW_POLL_SECONDS
-from tests.support.release import released_server
-from tests.support.server import Server
+from tests.support.release import checkout, released_server
+from tests.support.server import ROOT, Server
 from tests.support.sse import text_of
 from tests.support.waiting import until
 
@@ -44,8 +45,8 @@ def clients(request, servers):
 
 
 def test_the_old_server_runs_the_released_code(servers):
-    has_later_metric = ["arbiter_standby_pages_total" in each.api().metrics() for each in servers]
-    assert has_later_metric == [False, True]
+    old, new = (each.probe()["pid"] for each in servers)
+    assert [psutil.Process(pid).cwd() for pid in (old, new)] == [str(checkout()), str(ROOT)]
 
 
 def test_a_reader_gets_the_other_versions_writes_by_their_hints(clients, dialect_type):

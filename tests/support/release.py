@@ -8,26 +8,29 @@ from tests.support.folders import folder_until_exit
 from tests.support.server import ROOT, Server, environment
 from tests.support.waiting import missing, program
 
-COMMIT = "1a8c95d"
+#: Oldest first. Only the latest must run side by side with today's code.
+RELEASES = FIRST, LATEST = ("1a8c95d", "2f62ffb")
 
 
 @functools.cache
-def checkout():
-    archive = subprocess.run([program("git"), "archive", COMMIT], cwd=ROOT, capture_output=True)
+def checkout(commit=LATEST):
+    archive = subprocess.run([program("git"), "archive", commit], cwd=ROOT, capture_output=True)
     if archive.returncode:
-        missing(f"commit {COMMIT} is not in this clone")
+        missing(f"commit {commit} is not in this clone")
     folder = folder_until_exit()
     subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
     return folder
 
 
-def released_python(*arguments, **settings):
+def released_python(*arguments, commit=LATEST, **settings):
     """What Python prints when `arbiter` is the released package."""
-    env = environment(PYTHONPATH=checkout(), **settings)
-    return subprocess.check_output([sys.executable, *arguments], cwd=checkout(), env=env, text=True)
+    folder = checkout(commit)
+    env = environment(PYTHONPATH=folder, **settings)
+    return subprocess.check_output([sys.executable, *arguments], cwd=folder, env=env, text=True)
 
 
 def released_server(database, workers=1, **settings):
+    """A server of the latest release. An `app` is one of that release's own tests."""
     server = Server(database, workers, PYTHONPATH=checkout(), **settings)
     server.cwd = checkout()
     return server

@@ -17,7 +17,7 @@ from arbiter.errors import Invalid
 from arbiter.web import json_scans, large_json
 from tests.support.dialects import DIALECTS, LoggedRun, NamedStream, having, task_event
 from tests.support.postgres import sql
-from tests.support.release import checkout
+from tests.support.release import FIRST, checkout
 from tests.test_jsontext import NUMBERS
 
 SPACE = st.sampled_from(["", "", "", " ", "\r\n\t"])
@@ -43,7 +43,9 @@ TEXTS = nests(st.recursive(SCALARS, nests, max_leaves=25))
 
 @pytest.fixture(scope="module")
 def released():
-    spec = importlib.util.spec_from_file_location("jsontext", checkout() / "arbiter/jsontext.py")
+    spec = importlib.util.spec_from_file_location(
+        "jsontext", checkout(FIRST) / "arbiter/jsontext.py"
+    )
     spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
     return module
 

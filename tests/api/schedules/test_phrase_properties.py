@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from arbiter.api.schedules.phrases import read_phrase
 from arbiter.errors import Invalid
 from tests.api.schedules.test_spellings import INTERVALS, ONCE, REFUSED, RULES, cases
-from tests.support.release import checkout
+from tests.support.release import FIRST, checkout
 
 ZONES = ["UTC", "America/New_York", "Europe/Berlin", "Australia/Lord_Howe", "Pacific/Kiritimati"]
 #: An ordinary moment, a leap day, and the nights on which New York's and Berlin's clocks change.
@@ -32,7 +32,7 @@ WORDS += ["0", "9" * 30, "9999-12-31", "0001-01-01", "²", "\u0663", "\ud800", "
 
 @pytest.fixture(scope="module")
 def release():
-    return SimpleNamespace(**runpy.run_path(checkout() / "arbiter/api/schedules/phrases.py"))
+    return SimpleNamespace(**runpy.run_path(checkout(FIRST) / "arbiter/api/schedules/phrases.py"))
 
 
 def one_of(choices):
