@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from arbiter.extension import Arbiter as Arbiter
     from arbiter.extension.capturing import Published as Published
     from arbiter.extension.streams import StreamEvent as StreamEvent
+    from arbiter.formats.output import Event as Event
     from arbiter.live.frames import frame as frame
-    from arbiter.output import Event as Event
     from arbiter.runs.records import Result as Result
     from arbiter.store.events import StoredEvent as StoredEvent
     from arbiter.web.auth import current_tenant as current_tenant
@@ -28,7 +28,7 @@ _HOMES = {
     "AgentFailed": "errors",
     "Arbiter": "extension",
     "ArbiterError": "errors",
-    "Event": "output",
+    "Event": "formats.output",
     "LogWriter": "client.writers",
     "Published": "extension.capturing",
     "Result": "runs.records",

@@ -11,17 +11,19 @@ from typing import Any, TypeVar, cast
 
 from flask import Flask
 
-from arbiter import concurrency, jsontext
 from arbiter.access.keys import REVOCATION, Keyring
 from arbiter.access.quota import StreamQuota
 from arbiter.access.tickets import Tickets
 from arbiter.agents.agent import Agent
+from arbiter.concurrency.jobs import Jobs
+from arbiter.concurrency.primitives import new_lock
+from arbiter.concurrency.semaphore import FairSemaphore
 from arbiter.errors import Unavailable
+from arbiter.formats import jsontext
 from arbiter.live.frames import Ending
 from arbiter.live.hub import Hub
 from arbiter.live.listener import FAST_POLL_SECONDS, Listener
 from arbiter.live.ticker import TICK_SECONDS, Ticker
-from arbiter.metrics import save_counts
 from arbiter.postgres.connections import Address, parse_url
 from arbiter.postgres.database import AWAY
 from arbiter.postgres.embedded import EmbeddedPostgres
@@ -29,6 +31,7 @@ from arbiter.postgres.schema import Unreachable, migrate
 from arbiter.settings import Settings
 from arbiter.store.leases import WorkerLease
 from arbiter.store.log import Log
+from arbiter.store.metrics import save_counts
 from arbiter.store.standby import Standby
 from arbiter.store.upkeep.janitor import Janitor
 from arbiter.store.upkeep.retention import expiring
@@ -121,7 +124,7 @@ class Runtime:
         self.address = address
         self.log = Log(address, settings.lease_seconds, settings.max_connections)
         self.db = self.log.db
-        self.jobs, self.home = concurrency.Jobs(), self.log.home
+        self.jobs, self.home = Jobs(), self.log.home
         self.lease = WorkerLease(self.log.pools.lease, settings.lease_seconds, self._gauges)
         self.hub = Hub(self.log.pools.hub, self.log.counts)
         self.standby = None
@@ -140,8 +143,8 @@ class Runtime:
         self.janitor = Janitor(self.db)
         self._service_types = installation.services
         self._services: dict[type[Service], Service] = {}
-        self._making = concurrency.new_lock()
-        self._mutex = concurrency.FairSemaphore()
+        self._making = new_lock()
+        self._mutex = FairSemaphore()
         self._migrated = self.started = False
 
     @property

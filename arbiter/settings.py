@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from arbiter.checks import EVENT_TYPE
 from arbiter.errors import SetupError
+from arbiter.formats.checks import EVENT_TYPE
 
 TENANT = re.compile(r"[A-Za-z0-9][A-Za-z0-9._:@-]{0,99}\Z")
 _ORIGIN = re.compile(r"\*\Z|[a-z][a-z0-9+.-]*://[A-Za-z0-9._:\[\]-]+\Z")
@@ -122,3 +122,9 @@ PARSERS: dict[str, Callable[[str], Any]] = {
     "ARBITER_WEBHOOK_ALLOW_PRIVATE": _flag,
     "ARBITER_WEBHOOK_BACKOFF_SECONDS": _number(0.001, 3600),
 }
+
+
+def shipped(folder: str) -> Path:
+    """Find a folder that ships with the package: beside it in a checkout, inside it in a wheel."""
+    package = Path(__file__).parent
+    return package / folder if (package / folder).is_dir() else package.parent / folder

@@ -9,8 +9,8 @@ from enum import StrEnum
 
 from sqlalchemy import func, select
 
-from arbiter import concurrency
 from arbiter.access.models import Key
+from arbiter.concurrency.semaphore import FairSemaphore
 from arbiter.errors import Invalid, NotFound, Unauthorized
 from arbiter.postgres.database import BUSY, POOL_WAIT_SECONDS, Database, Transaction
 from arbiter.settings import TENANT
@@ -91,7 +91,7 @@ class Keyring:
     def __init__(self, db: Database) -> None:
         self._db = db
         self._known: dict[str, tuple[Grant, float]] = {}
-        self._lookups = concurrency.FairSemaphore(2)
+        self._lookups = FairSemaphore(2)
 
     def by_token(self, token: str) -> Grant:
         return self._find("token_hash", _hash(token))

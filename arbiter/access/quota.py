@@ -7,8 +7,9 @@ of a dead worker free themselves. Readers that arrive together share one round t
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from arbiter import concurrency
 from arbiter.access.keys import Grant
+from arbiter.concurrency.primitives import new_lock
+from arbiter.concurrency.semaphore import FairSemaphore
 from arbiter.errors import OverLimit, Unavailable
 from arbiter.postgres.database import BUSY, POOL_WAIT_SECONDS, Database
 from arbiter.store.leases import WorkerLease
@@ -36,13 +37,13 @@ class _KeySlots:
     #: What our row says, under this lease. An empty lease means that it is in doubt.
     held: int = 0
     lease_id: str = ""
-    mutex: concurrency.FairSemaphore = field(default_factory=concurrency.FairSemaphore)
+    mutex: FairSemaphore = field(default_factory=FairSemaphore)
 
 
 class StreamQuota:
     def __init__(self, db: Database, lease: WorkerLease) -> None:
         self._db, self._lease = db, lease
-        self._lock = concurrency.new_lock()
+        self._lock = new_lock()
         self._by_key: dict[str, _KeySlots] = {}
 
     def take(self, grant: Grant) -> Callable[[], None]:

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from arbiter import concurrency
-from arbiter.output import Event
+from arbiter.concurrency.primitives import new_flag
+from arbiter.formats.output import Event
 
 AGENT_NAME = "^[A-Za-z0-9][A-Za-z0-9._:-]{0,99}$"
 
@@ -22,7 +22,7 @@ class Run:
     request_id: str
     tenant: str
     #: Set once nothing more that the agent yields will be stored. `if` can test it too.
-    cancelled: threading.Event = field(default_factory=concurrency.new_flag, repr=False)
+    cancelled: threading.Event = field(default_factory=new_flag, repr=False)
     #: The conversation, as `{"role", "content"}`.
     messages: list[dict[str, Any]] = field(default_factory=list)
     #: Whatever JSON the run was started with.

@@ -11,8 +11,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 
 from arbiter.agents.agent import Run
-from arbiter.decoding import stream_decoder
 from arbiter.errors import AgentFailed
+from arbiter.formats.decoding import stream_decoder
 
 INHERITED = ("PATH", "HOME", "LANG", "LC_ALL", "LC_CTYPE", "TZ", "TMPDIR")
 STDERR_BYTES = 2000

@@ -9,12 +9,12 @@ from typing import Any
 
 from marshmallow import Schema, ValidationError, fields, validate
 
-from arbiter import decoding
 from arbiter.agents.agent import AGENT_NAME, Agent
 from arbiter.agents.command import Command
 from arbiter.agents.echo import echo
 from arbiter.agents.openai import OpenAI
 from arbiter.errors import Invalid, NotFound, SetupError
+from arbiter.formats import decoding
 
 BUILT_IN = {"echo": Agent(echo), "index": Agent(echo)}
 

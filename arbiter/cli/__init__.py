@@ -13,8 +13,8 @@ from arbiter.errors import ArbiterError
 _COMMANDS = {
     "serve": ("cli.serve", "Migrate the database, then serve with gunicorn."),
     "worker": ("cli.worker", "Run agents and schedules, with no HTTP."),
-    "migrate": ("manage", "Bring the database's schema up to date."),
-    "keys": ("manage", "Create, list and revoke keys."),
+    "migrate": ("cli.manage", "Bring the database's schema up to date."),
+    "keys": ("cli.manage", "Create, list and revoke keys."),
     "run": ("cli.run", "Run a command, and ship its output to a log."),
     "publish": ("cli.publish", "Append events from a file or a pipe to a named stream."),
     "tail": ("cli.tail", "Follow any stream until it ends, and resume by itself."),

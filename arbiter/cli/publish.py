@@ -14,14 +14,14 @@ import click
 from rich.console import Console
 from rich.progress import Progress
 
-from arbiter import decoding, jsontext
-from arbiter.checks import check_event, check_stream_name, stream_event
 from arbiter.cli.remote import report_retries, required_key, server_url
 from arbiter.cli.stdio import read_some
 from arbiter.client.batching import BATCH_ITEMS, Batcher
 from arbiter.client.faults import Refused
 from arbiter.client.transport import Transport
 from arbiter.errors import ArbiterError, Invalid
+from arbiter.formats import decoding, jsontext
+from arbiter.formats.checks import check_event, check_stream_name, stream_event
 
 _REMEDY = "name the encoding with --encoding"
 

@@ -14,7 +14,7 @@ from arbiter.cli.stdio import write_all
 from arbiter.client.lines import LineCutter
 from arbiter.client.shipper import Shipper
 from arbiter.client.transport import Transport
-from arbiter.decoding import charset_named
+from arbiter.formats.decoding import charset_named
 
 #: One read of this size empties a pipe.
 PIPE_BYTES = 2**20

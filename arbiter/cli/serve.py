@@ -7,7 +7,7 @@ import click
 from click.core import ParameterSource
 
 from arbiter.access.keys import create_key, list_keys
-from arbiter.manage import transaction
+from arbiter.cli.manage import transaction
 from arbiter.server.addresses import Address, check_addresses, host_and_port
 from arbiter.server.serve import Server
 from arbiter.server.startup import prepare

@@ -4,7 +4,7 @@ import click
 from flask.cli import NoAppException, ScriptInfo
 
 from arbiter.app import create_app
-from arbiter.manage import grace_option, run_worker
+from arbiter.cli.manage import grace_option, run_worker
 
 
 @click.command()

@@ -8,12 +8,12 @@ from urllib.parse import quote
 
 import httpx
 
-from arbiter.checks import NewEvent
 from arbiter.client.faults import Refused
 from arbiter.client.following import Following, Message
 from arbiter.client.transport import Transport
 from arbiter.client.writers import LOG_LEASE_SECONDS, LogWriter, RunWriter, writing_log, writing_run
 from arbiter.errors import ArbiterError, Conflict, NotFound
+from arbiter.formats.checks import NewEvent
 
 
 class Client:

@@ -7,7 +7,7 @@ import time
 import httpx
 
 from arbiter.errors import ArbiterError
-from arbiter.retry_after import seconds_to_wait
+from arbiter.net.retry_after import seconds_to_wait
 
 log = logging.getLogger("arbiter.client")
 

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from arbiter.decoding import stream_decoder
+from arbiter.formats.decoding import stream_decoder
 
 #: An unfinished line, such as a progress bar, is sent once it is this old or this long.
 PARTIAL_SECONDS = 2.0

@@ -6,9 +6,9 @@ from collections import deque
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
+from arbiter.concurrency.flag import Flag
+from arbiter.concurrency.signals import blocking_term
 from arbiter.errors import Conflict, NotFound
-from arbiter.flag import Flag
-from arbiter.signals import blocking_term
 
 T = TypeVar("T")
 

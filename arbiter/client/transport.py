@@ -8,7 +8,7 @@ import httpx
 
 from arbiter.client.faults import Backoff, PassingFault, error_of
 from arbiter.errors import ArbiterError
-from arbiter.outbound import http_client
+from arbiter.net.outbound import http_client
 
 
 class Transport:

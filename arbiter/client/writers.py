@@ -7,14 +7,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from arbiter.checks import NewEvent
 from arbiter.client.lines import LineCutter
 from arbiter.client.producer import Producer, is_storing
-from arbiter.decoding import cut
+from arbiter.concurrency.flag import Flag
 from arbiter.errors import Conflict, NotFound
-from arbiter.flag import Flag
-from arbiter.jsontext import Convert
-from arbiter.output import ERROR_BYTES, Event, as_event, describe_failure, run_event
+from arbiter.formats.checks import NewEvent
+from arbiter.formats.decoding import cut
+from arbiter.formats.jsontext import Convert
+from arbiter.formats.output import ERROR_BYTES, Event, as_event, describe_failure, run_event
 
 #: This is also how soon a task hears that its run was cancelled.
 RENEW_RUN_SECONDS = 0.5

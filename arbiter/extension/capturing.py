@@ -13,12 +13,13 @@ from sqlalchemy.orm import Session
 
 from arbiter.api.streams.following import Start, timed_events
 from arbiter.api.streams.lifecycle import KIND
-from arbiter.checks import NewEvent
 from arbiter.extension.sessions import AnySession, connection_of
 from arbiter.extension.target import T, Target
+from arbiter.formats.checks import NewEvent
+from arbiter.formats.output import run_event
 from arbiter.live.follow import Cursor
-from arbiter.output import run_event
-from arbiter.postgres.commit_hook import after_commit, hold_until_commit, take_held
+from arbiter.patches.sqlalchemy_commit import after_commit
+from arbiter.postgres.commit_hook import hold_until_commit, take_held
 from arbiter.postgres.database import Queryable, Transaction
 from arbiter.runs.lifecycle import require_running
 from arbiter.runs.records import Result, result_of

@@ -12,11 +12,12 @@ from flask_sqlalchemy import SQLAlchemy
 from psycopg2.extensions import make_dsn
 from sqlalchemy import Engine
 
-from arbiter import manage
 from arbiter.agents.agent import Agent
 from arbiter.agents.registry import BUILT_IN, load_agents
 from arbiter.api import BLUEPRINTS
+from arbiter.cli import manage
 from arbiter.errors import SetupError
+from arbiter.patches import anyio_locals, gevent_lock, psycopg2_wait, sqlalchemy_commit
 from arbiter.postgres.connections import Address, parse_url
 from arbiter.postgres.host_drivers import DRIVERS, UNFIT
 from arbiter.runtime import Installation, installations
@@ -41,6 +42,8 @@ def install(
         raise SetupError("this app has Arbiter already; give yours to create_app(arbiter=...)")
     if url_prefix and not url_prefix.startswith("/"):
         raise SetupError(f"url_prefix must begin with a slash, as in '/{url_prefix}'")
+    for patch in (anyio_locals, gevent_lock, psycopg2_wait, sqlalchemy_commit):
+        patch.check()
     _warn_of_misspelt_settings(app)
     settings = Settings.load(app.config if db is None else {**app.config, "DATABASE_URL": None})
     apart = bool(given(app.config, "ARBITER_DATABASE_URL"))

@@ -12,7 +12,8 @@ from sqlalchemy.orm import Session, scoped_session
 from arbiter.errors import ArbiterError, Invalid
 from arbiter.extension.installing import address_of
 from arbiter.extension.retrying import retried
-from arbiter.postgres.commit_hook import after_commit, hold_until_commit
+from arbiter.patches.sqlalchemy_commit import after_commit
+from arbiter.postgres.commit_hook import hold_until_commit
 from arbiter.postgres.connections import Address
 from arbiter.runtime import Runtime
 from arbiter.store.append import Write

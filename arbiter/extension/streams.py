@@ -9,10 +9,10 @@ from typing import Any
 from arbiter.api.streams import lifecycle
 from arbiter.api.streams.following import Start, of_types
 from arbiter.api.streams.schemas import Limits
-from arbiter.checks import check_batch, check_event, check_stream_name, stream_event
 from arbiter.errors import Invalid, TooLarge
 from arbiter.extension.sessions import AnySession
 from arbiter.extension.target import Target
+from arbiter.formats.checks import check_batch, check_event, check_stream_name, stream_event
 from arbiter.store.group_commit import WAITING_BYTES
 from arbiter.store.streams import StreamRef
 from arbiter.web.inputs import load

@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 
 from arbiter.access.keys import check_tenant
 from arbiter.api.streams.following import Start, read_timed
-from arbiter.checks import NewEvent
 from arbiter.extension.sessions import AnySession, write_with
+from arbiter.formats.checks import NewEvent
 from arbiter.runs.executor import Executor
 from arbiter.runs.lifecycle import Runs
 from arbiter.runs.records import Result, result_of

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from arbiter import concurrency
+from arbiter.concurrency.tasks import prefetch
 from arbiter.postgres.database import Database
 from arbiter.store.events import PAGE_ROWS, Filter, Page
 from arbiter.store.read import looks_plain, read_page
@@ -34,7 +34,7 @@ class Backlog:
             for start in (page.upto, page.upto + PAGE_ROWS) if usual else (page.upto,):
                 if start < page.stream.last_seq:
                     reading = begun.get((ref.key, start))
-                    self._begun[ref.key, start] = reading or concurrency.prefetch(
+                    self._begun[ref.key, start] = reading or prefetch(
                         partial(self._read, page.stream, start, PAGE_ROWS, plain)
                     )
         return page

@@ -6,13 +6,14 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-from arbiter import concurrency
+from arbiter.concurrency.failures import log_failure
+from arbiter.concurrency.primitives import new_event, new_lock
 from arbiter.errors import Unavailable
 from arbiter.live.frames import Ending
 from arbiter.live.reader import Batch, Reader
-from arbiter.metrics import count_lag
 from arbiter.postgres.database import Database
 from arbiter.store.events import PAGE_BYTES, Page, join_pages
+from arbiter.store.metrics import count_lag
 from arbiter.store.read import read_pages
 from arbiter.store.streams import Stream, StreamRef, last_seqs
 
@@ -42,8 +43,8 @@ class _Channel:
 class Hub:
     def __init__(self, db: Database, counts: Counter[str]) -> None:
         self._db, self._counts = db, counts
-        self._lock = concurrency.new_lock()
-        self._wake = concurrency.new_event()
+        self._lock = new_lock()
+        self._wake = new_event()
         self._channels: dict[str, _Channel] = {}
         self._due: dict[_Channel, float] = {}
         self._stopped = False
@@ -115,7 +116,7 @@ class Hub:
                 self._serve(channels)
             except Exception as error:
                 if not isinstance(error, Unavailable):
-                    concurrency.log_failure("Reading new events", error)
+                    log_failure("Reading new events", error)
                 retry_at = time.monotonic() + RETRY_SECONDS
                 with self._lock:
                     for channel in channels:

@@ -11,7 +11,7 @@ from contextlib import closing, suppress
 import psycopg2
 from psycopg2.extensions import connection as Connection
 
-from arbiter import concurrency
+from arbiter.concurrency.jobs import Jobs
 from arbiter.errors import Unavailable
 from arbiter.live.hub import Hub
 from arbiter.postgres.connections import Address, connect, describe
@@ -32,7 +32,7 @@ OWN_HINT_DELAY = 0.05
 
 
 class Listener:
-    def __init__(self, address: Address, store: Log, hub: Hub, jobs: concurrency.Jobs) -> None:
+    def __init__(self, address: Address, store: Log, hub: Hub, jobs: Jobs) -> None:
         self._address = {**address, "application_name": "arbiter listener"}
         self._store, self._hub, self._stopped = store, hub, jobs.stopped
         #: Whether hints are known to arrive.

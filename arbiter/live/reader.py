@@ -5,7 +5,7 @@ import socket
 import time
 from collections.abc import Callable, Hashable
 
-from arbiter import concurrency
+from arbiter.concurrency.primitives import new_queue
 from arbiter.live.frames import Ending, Frames
 from arbiter.store.events import PAGE_BYTES, Filter, Page
 
@@ -59,7 +59,7 @@ class Reader:
         self.ended_at = math.inf
         #: Set when a batch found no room. The reader then goes back to the table.
         self.overflowed = False
-        self._queue = concurrency.new_queue()
+        self._queue = new_queue()
         self._put_bytes = self._taken_bytes = 0  # Each has one writer, so neither needs a lock.
 
     def put(self, batch: Batch) -> None:

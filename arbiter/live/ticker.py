@@ -10,7 +10,7 @@ import time
 from collections import Counter
 from contextlib import suppress
 
-from arbiter import concurrency
+from arbiter.concurrency.primitives import new_lock, new_poll
 from arbiter.errors import Unavailable
 from arbiter.live.frames import Ending
 from arbiter.live.reader import Reader
@@ -31,10 +31,10 @@ class Ticker:
         self.draining = False
         #: How many readers each key has.
         self.keys: Counter[str] = Counter()
-        self._lock = concurrency.new_lock()
+        self._lock = new_lock()
         self._readers: dict[Reader, int | None] = {}
         self._by_descriptor: dict[int, Reader] = {}
-        self._poll = concurrency.new_poll(many=True)
+        self._poll = new_poll(many=True)
         #: The readers that are due in each slot of time, and the first slot that is not yet done.
         self._due: dict[int, set[Reader]] = {}
         self._next_slot = math.floor(time.monotonic() / _SLOT_SECONDS)

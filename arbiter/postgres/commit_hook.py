@@ -1,4 +1,4 @@
-"""Doing something just before, or just after, a host's connection commits."""
+"""Holding work back until just before a host's connection commits."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -8,8 +8,6 @@ from weakref import WeakKeyDictionary
 from sqlalchemy import Connection, event
 
 T = TypeVar("T")
-
-_CALLBACKS = "arbiter.after_commit"
 
 
 @dataclass
@@ -81,30 +79,3 @@ def _hand_over(connection: Connection) -> None:
     items = _held.pop(connection, _Held()).items
     for handler in dict.fromkeys(handler for handler, _ in items):
         handler(connection, [item for own, item in items if own == handler])
-
-
-def after_commit(connection: Connection, callback: Callable[[], object]) -> None:
-    """Call it from a handler of `hold_until_commit`. `callback` runs if that commit succeeds.
-
-    SQLAlchemy has no event for this: a session's `after_commit` also fires for a savepoint. So the
-    step that sends COMMIT, the dialect's `do_commit`, is wrapped, once for each engine.
-    """
-    dialect: Any = connection.dialect
-    if not isinstance(dialect.do_commit, _Commit):
-        dialect.do_commit = _Commit(dialect.do_commit)
-    # Another listener may have stopped an earlier commit, whose callbacks must never run.
-    transaction, callbacks = connection.info.get(_CALLBACKS, (None, []))
-    if transaction is not connection.get_transaction():
-        callbacks = []
-    connection.info[_CALLBACKS] = connection.get_transaction(), [*callbacks, callback]
-
-
-class _Commit:
-    def __init__(self, commit: Callable[[Any], None]) -> None:
-        self._commit = commit
-
-    def __call__(self, pooled: Any) -> None:
-        transaction, callbacks = getattr(pooled, "info", {}).pop(_CALLBACKS, (None, []))
-        self._commit(pooled)
-        for callback in callbacks if transaction and transaction.is_active else ():
-            callback()

@@ -8,8 +8,9 @@ import psycopg2
 import psycopg2.extensions
 from psycopg2.extensions import connection as Connection
 
-from arbiter import concurrency
-from arbiter.postgres import wait_callback
+from arbiter.concurrency.primitives import cooperative
+from arbiter.concurrency.tasks import deadline
+from arbiter.patches import psycopg2_wait
 from arbiter.postgres.failures import describe, log_failure_to_connect
 from arbiter.postgres.hosts import Host, hosts_of, parameter
 from arbiter.postgres.lookups import resolve
@@ -45,7 +46,8 @@ def connect(address: Address, timeout: float | None, *, quiet: bool = False) -> 
     It leads to a server that takes writes, unless the address has `target_session_attrs="any"`,
     which no URL can give it. `quiet` is for a caller that reports a failure itself.
     """
-    wait_callback.install()
+    if cooperative():
+        psycopg2_wait.install()
     try:
         connection = _first_that_works(address)
     except psycopg2.Error as error:
@@ -55,7 +57,7 @@ def connect(address: Address, timeout: float | None, *, quiet: bool = False) -> 
 
     class TimedCursor(psycopg2.extensions.cursor):
         def execute(self, query: Any, vars: Any = None) -> None:
-            with concurrency.deadline(timeout or 0, NoAnswer("no answer in time")):
+            with deadline(timeout or 0, NoAnswer("no answer in time")):
                 super().execute(query, vars)
 
     if timeout:
@@ -91,10 +93,10 @@ def _first_that_works(address: Address) -> Connection:
 
 
 def _open(address: Address, server: Host, standby_will_do: bool) -> Connection:
-    seconds = wait_callback.seconds_of(parameter(address, "connect_timeout")) or CONNECT_SECONDS
+    seconds = psycopg2_wait.seconds_of(parameter(address, "connect_timeout")) or CONNECT_SECONDS
     arguments = {**_DEFAULTS, **address, **server.given(), **_FIXED, "connect_timeout": seconds}
     # The wait callback may be the host app's own, which keeps no time.
-    with concurrency.deadline(seconds, NoAnswer(f"no answer in {seconds} s from {server}")):
+    with deadline(seconds, NoAnswer(f"no answer in {seconds} s from {server}")):
         connection: Connection = psycopg2.connect(**arguments)
         try:
             connection.autocommit = True

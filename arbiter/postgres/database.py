@@ -11,7 +11,8 @@ import psycopg2.errors
 import sqlalchemy
 from psycopg2.errors import ReadOnlySqlTransaction
 
-from arbiter import concurrency
+from arbiter.concurrency.primitives import new_poll
+from arbiter.concurrency.semaphore import FairSemaphore
 from arbiter.errors import Unavailable
 from arbiter.postgres.connections import Address, connect
 from arbiter.postgres.prepared import Prepared, allow_if_direct
@@ -72,7 +73,7 @@ class _Link:
             self.direct = allow_if_direct(self.cursor, connection.info)
             if self.direct:
                 self.cursor.execute(_SESSION)
-            self._poll = concurrency.new_poll()
+            self._poll = new_poll()
             self._poll.register(self.raw.fileno(), select.POLLIN)
         except BaseException:
             self.close()
@@ -94,7 +95,7 @@ class Database:
         self, address: Address, size: int, lease_seconds: float, timeout: float | None = None
     ) -> None:
         self.size, self._closed = size, False
-        self._slots = concurrency.FairSemaphore(size)
+        self._slots = FairSemaphore(size)
         self._lease_seconds = lease_seconds
         # A checkout from SQLAlchemy's pool costs more than an append's own statement does.
         self._idle: list[_Link] = []

@@ -11,7 +11,8 @@ import time
 
 import psycopg2
 
-from arbiter import concurrency
+from arbiter.concurrency.primitives import new_event
+from arbiter.concurrency.tasks import spawn
 from arbiter.postgres.hosts import Host
 
 #: How long a lookup is waited for when there are earlier addresses to fall back on.
@@ -25,7 +26,7 @@ os.register_at_fork(after_in_child=_in_flight.clear)  # Their threads stay with 
 class _Lookup:
     def __init__(self, name: str) -> None:
         self._name, self._began = name, time.monotonic()
-        self._done = concurrency.new_event()
+        self._done = new_event()
         self._problem = "no address"
 
     def run(self) -> None:
@@ -56,7 +57,7 @@ def resolve(host: Host) -> list[Host]:
     lookup = _in_flight.setdefault(host.host, new := _Lookup(host.host))
     if lookup is new:
         try:
-            concurrency.spawn(lookup.run)
+            spawn(lookup.run)
         except RuntimeError:  # No thread can be started, as in an `atexit` function.
             lookup.run()
     return [host._replace(hostaddr=address) for address in lookup.addresses()]

@@ -6,7 +6,7 @@ from typing import ClassVar
 from sqlalchemy import DateTime, Dialect, MetaData, Text, TypeDecorator
 from sqlalchemy.orm import DeclarativeBase
 
-from arbiter import jsontext
+from arbiter.formats import jsontext
 
 metadata = MetaData(schema="arbiter")
 

@@ -4,10 +4,9 @@ import psycopg2
 import sqlalchemy
 
 from arbiter.errors import SetupError
-from arbiter.files import shipped
 from arbiter.postgres.connections import Address, connect, describe, parse_url
 from arbiter.postgres.embedded import EmbeddedPostgres
-from arbiter.settings import Settings
+from arbiter.settings import Settings, shipped
 
 #: Each folder of migrations has a table of its own, and none has Alembic's usual name, so a host's
 #: history cannot mistake it for its own. A server refuses a schema whose `versions` are newer than

@@ -9,7 +9,7 @@ from contextvars import Context
 from functools import cache, partial
 from typing import Any, TypeVar, TypeVarTuple
 
-from arbiter import threads
+from arbiter.concurrency import threads
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")

@@ -7,7 +7,7 @@ escapes, so deltas can be joined, and cut apart again at their offsets, with not
 import re
 from itertools import accumulate
 
-from arbiter import jsontext
+from arbiter.formats import jsontext
 from arbiter.store.events import Page
 from arbiter.store.upkeep.compaction import Merged
 

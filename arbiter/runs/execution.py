@@ -9,10 +9,14 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from arbiter import concurrency, jsontext, threads
 from arbiter.agents.agent import Agent, Finished, Run
+from arbiter.concurrency import threads
+from arbiter.concurrency.failures import log_failure
+from arbiter.concurrency.primitives import new_flag
+from arbiter.concurrency.tasks import interrupt, spawn
 from arbiter.errors import AgentFailed, ArbiterError, Unavailable
-from arbiter.output import as_event, describe_failure
+from arbiter.formats import jsontext
+from arbiter.formats.output import as_event, describe_failure
 from arbiter.runs.async_loop import async_loop
 from arbiter.runs.host_session import HostSession
 from arbiter.runs.inputs import last_user_text, load_input
@@ -41,7 +45,7 @@ class Execution:
         self._installation, self._name = runs.runtime.installation, claimed.details["agent"]
         self._storing = Storing(runs, claimed, self.cancel)
         self._on_greenlet = not (agent.is_async or agent.thread)
-        self._cancelled = concurrency.new_flag() if self._on_greenlet else threads.new_shared_flag()
+        self._cancelled = new_flag() if self._on_greenlet else threads.new_shared_flag()
         #: From here on, a cancel that is on its way must not hit the agent's `finally`.
         self._closing = False
         self._interrupt: Callable[[], object] = lambda: None
@@ -51,11 +55,9 @@ class Execution:
     def begin(self, given: str | None = None) -> None:
         """`given` is the run's input, if this process has it at hand."""
         self.begun = True
-        task = concurrency.spawn(self._start, given)
+        task = spawn(self._start, given)
         if self._on_greenlet:
-            self._interrupt = partial(
-                concurrency.interrupt, task, self._cancelled, lambda: not self._closing
-            )
+            self._interrupt = partial(interrupt, task, self._cancelled, lambda: not self._closing)
 
     def cancel(self) -> None:
         """Stop the agent. Whoever calls this sees to it that the run ends or is released."""
@@ -75,7 +77,7 @@ class Execution:
                 else:
                     return self._call(run)
         except Exception as error:  # Such as there being no thread to be had.
-            concurrency.log_failure("Starting an agent", error)
+            log_failure("Starting an agent", error)
             self._storing.finish(Ending("the agent could not be started"))
         return None
 
@@ -170,7 +172,7 @@ class Execution:
         if not (handlers and isinstance(failure, Exception)):
             if not isinstance(failure, ArbiterError):
                 who = f"In request {self.ref.name}, agent {self._name!r}"
-                concurrency.log_failure(who, failure)
+                log_failure(who, failure)
             return Ending(describe_failure(failure), private=True)
         logger.error("Agent %r failed in request %s", self._name, self.ref.name, exc_info=failure)
         try:

@@ -5,9 +5,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 
-from arbiter import concurrency
 from arbiter.agents.agent import Agent
 from arbiter.agents.registry import find_agent
+from arbiter.concurrency.failures import log
+from arbiter.concurrency.primitives import new_event, new_lock
+from arbiter.concurrency.semaphore import FairSemaphore
+from arbiter.concurrency.tasks import HEARD_SECONDS
 from arbiter.errors import Conflict, Invalid, NotFound, OverLimit, Unavailable
 from arbiter.runs import ownership
 from arbiter.runs.execution import Execution
@@ -24,19 +27,19 @@ CLAIM_POLL_SECONDS = 1.0
 CLAIM_RUNS = 10
 #: How long a process that leaves waits for the `finally` blocks of the agents that it has stopped.
 #: One that was woken and ran on reaches its `finally` only when it is interrupted.
-CLEAN_UP_SECONDS = concurrency.HEARD_SECONDS + 0.3
+CLEAN_UP_SECONDS = HEARD_SECONDS + 0.3
 
 
 class Executor(Service):
     def __init__(self, runtime: Runtime) -> None:
         super().__init__(runtime)
         self.runs, self._handover = runtime.service(Runs), runtime.service(Handover)
-        self._lock = concurrency.new_lock()
+        self._lock = new_lock()
         #: By attempt too: a process that was frozen may be the one that claims its run again.
         self._executions: dict[tuple[StreamRef, int], Execution] = {}
         self._reconciled_at = 0.0
-        self._wake = concurrency.new_event()
-        self._stopping = concurrency.FairSemaphore()
+        self._wake = new_event()
+        self._stopping = FairSemaphore()
 
     def gauges(self) -> dict[str, int]:
         return {"agent_runs": self.running}
@@ -174,4 +177,4 @@ class Executor(Service):
             self._handover.give_up(ref, attempt)
             leaving = self.runtime.ticker.draining
             why = "this process is leaving" if leaving else "its agent is not running"
-            concurrency.log.warning("Gave up the request %s, because %s", ref.name, why)
+            log.warning("Gave up the request %s, because %s", ref.name, why)

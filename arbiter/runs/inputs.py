@@ -5,9 +5,9 @@ from typing import Any
 
 from sqlalchemy import BigInteger, Column, ForeignKey, Table, Text
 
-from arbiter import jsontext
 from arbiter.errors import Invalid, TooLarge
-from arbiter.jsontext import Convert
+from arbiter.formats import jsontext
+from arbiter.formats.jsontext import Convert
 from arbiter.postgres.database import Queryable, Transaction
 from arbiter.postgres.models import metadata
 from arbiter.store.models import streams

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from arbiter import jsontext
-from arbiter.decoding import cut
 from arbiter.errors import Conflict, Invalid
-from arbiter.output import ERROR_BYTES
+from arbiter.formats import jsontext
+from arbiter.formats.decoding import cut
+from arbiter.formats.output import ERROR_BYTES
 from arbiter.postgres.database import Transaction
 from arbiter.runs.coalesce import merge_text
 from arbiter.runs.inputs import forget_input

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from arbiter import jsontext
-from arbiter.output import Event
+from arbiter.formats import jsontext
+from arbiter.formats.output import Event
 from arbiter.runs.coalesce import merge_text
 from arbiter.store.events import Page
 from arbiter.store.streams import Stream

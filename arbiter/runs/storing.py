@@ -10,7 +10,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from arbiter import concurrency
+from arbiter.concurrency.failures import log_failure
+from arbiter.concurrency.primitives import new_lock
+from arbiter.concurrency.tasks import spawn
 from arbiter.errors import Conflict, NotFound, Unavailable
 from arbiter.postgres.database import Transaction
 from arbiter.runs.handover import INTERRUPTED
@@ -39,7 +41,7 @@ class Storing:
         self._queue: deque[NewEvent] = deque()
         self._put_size = self._stored_size = 0  # Each has one writer, so neither needs a lock.
         self._ending: Ending | None = None
-        self._lock = concurrency.new_lock()
+        self._lock = new_lock()
         self._busy = self.stopped = False
         self._pause = SHORTEST_PAUSE_SECONDS
 
@@ -73,7 +75,7 @@ class Storing:
         if queue:
             self._runs.runtime.log.line_up(self._write_queued)
         else:
-            concurrency.spawn(self._end, ending)
+            spawn(self._end, ending)
 
     def _write_queued(self) -> None:
         if self.stopped:
@@ -93,12 +95,12 @@ class Storing:
 
     def _settled(self, write: Write, outcome: Any) -> None:
         if isinstance(outcome, Unavailable):  # A run outlasts an outage of the database.
-            concurrency.spawn(self._begin_later, write)
+            spawn(self._begin_later, write)
         elif isinstance(outcome, Conflict | NotFound):  # It is not ours now.
             self._on_over()
         elif isinstance(outcome, Exception):
-            concurrency.log_failure("Storing an agent's output", outcome)
-            concurrency.spawn(self._end, _UNSTORABLE)
+            log_failure("Storing an agent's output", outcome)
+            spawn(self._end, _UNSTORABLE)
         else:
             assert write.plain
             self._last_seq += len(write.plain.events)
@@ -121,7 +123,7 @@ class Storing:
             except (Conflict, NotFound):
                 break
             except Exception as error:
-                concurrency.log_failure("Storing a run's end", error)
+                log_failure("Storing a run's end", error)
                 if ending is _UNSTORABLE:
                     break
                 ending = _UNSTORABLE

@@ -4,16 +4,17 @@ import logging
 import os
 import re
 import resource
-import signal
 import time
 from contextlib import suppress
 from typing import Any
 
-from arbiter import concurrency
+from arbiter.concurrency.primitives import cooperative
+from arbiter.concurrency.tasks import spawn, within
 from arbiter.errors import Unavailable
+from arbiter.patches import gunicorn_keep_alive, gunicorn_signals, gunicorn_sockets
+from arbiter.patches.gunicorn_keep_alive import IdleConnections
 from arbiter.postgres.connections import describe
 from arbiter.runtime import Runtime, installations
-from arbiter.server.keep_alive import IdleConnections
 
 __all__ = ["post_fork", "post_worker_init", "worker_class", "worker_exit", "worker_int"]
 
@@ -30,20 +31,15 @@ FAIL_RUNS_SECONDS = 2
 #: A new worker waits this long for the database, or half of gunicorn's timeout if that is less.
 START_SECONDS = 10
 
-_LEAVE = (signal.SIGTERM, signal.SIGINT, signal.SIGQUIT)
 _SECRETS = re.compile(r"(?<=ticket=)[^&\s'\"]+|(?<=atr_)\w+")
 
 
 def post_fork(server: Any, worker: Any) -> None:
-    """Until gunicorn sets the worker's handlers, the master's would swallow a signal to leave.
-
-    The worker would then serve on, and be killed with its runs at the graceful timeout.
-    """
-    for number in _LEAVE:
-        signal.signal(number, worker.handle_exit)
-    while not server.SIG_QUEUE.empty():
-        if server.SIG_QUEUE.get_nowait() in _LEAVE:
-            worker.alive = False
+    """Check our patches to gunicorn, and let the new worker hear a signal to leave at once."""
+    gunicorn_keep_alive.check()
+    gunicorn_sockets.check()
+    gunicorn_signals.check(server)
+    gunicorn_signals.hear_early_signals(server, worker)
 
 
 def post_worker_init(worker: Any) -> None:
@@ -57,14 +53,14 @@ def post_worker_init(worker: Any) -> None:
     for runtime in worker.arbiter_runtimes:
         runtime.ticker.capacity = max(1, int(connections * STREAM_SHARE))
         try:
-            concurrency.within(max(0, until - time.monotonic()), runtime.start)
+            within(max(0, until - time.monotonic()), runtime.start)
         except (Unavailable, TimeoutError) as error:
             # Raising would make gunicorn stop every other worker too.
             log.warning("Waiting for the database: %s", describe(error.__cause__ or error))
             runtime.jobs.every(0.5, runtime.start)
-    is_gevents = concurrency.cooperative() and hasattr(worker, "timeout_ctx")
+    is_gevents = cooperative() and hasattr(worker, "timeout_ctx")
     idle = IdleConnections(worker) if is_gevents else None
-    concurrency.spawn(_drain_on_leaving, worker, worker.arbiter_runtimes, idle)
+    spawn(_drain_on_leaving, worker, worker.arbiter_runtimes, idle)
 
 
 def worker_int(worker: Any) -> None:
@@ -85,7 +81,7 @@ def _drain_on_leaving(worker: Any, runtimes: list[Runtime], idle: IdleConnection
     while worker.alive:
         time.sleep(0.1)
     for runtime in runtimes:  # One slow request can keep `worker_exit` from ever being called.
-        concurrency.spawn(runtime.wind_down, _runs_deadline(worker))
+        spawn(runtime.wind_down, _runs_deadline(worker))
     if idle:
         idle.keep_closing()
 

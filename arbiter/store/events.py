@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from itertools import chain, compress
 from typing import Any, NamedTuple
 
-from arbiter.checks import NewEvent as NewEvent
+from arbiter.formats.checks import NewEvent as NewEvent
 from arbiter.store.streams import Stream
 
 PAGE_BYTES = 4 * 2**20

@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 
 import psycopg2
 
-from arbiter import concurrency
+from arbiter.concurrency.primitives import new_event, new_lock
+from arbiter.concurrency.signals import blocking_term
+from arbiter.concurrency.tasks import spawn
 from arbiter.errors import Unavailable
 from arbiter.postgres.database import Database, LockBusy, Transaction
-from arbiter.signals import blocking_term
 from arbiter.store.append import Write, lock_free_streams, lock_streams
 from arbiter.store.events import Page
 from arbiter.store.plain_append import append_plain, count_events, is_plain
@@ -49,7 +50,7 @@ class GroupCommit:
         self, group: Database, lanes: Database, apply: Apply, committed: Committed
     ) -> None:
         self._group, self._lanes, self._apply, self._committed = group, lanes, apply, committed
-        self._lock = concurrency.new_lock()
+        self._lock = new_lock()
         self._waiting: list[_Pending] = []
         self._line: deque[Callable[[], None]] = deque()
         self._lane_queues: dict[str, list[_Pending]] = {}
@@ -58,7 +59,7 @@ class GroupCommit:
 
     def submit(self, write: Write) -> Any:
         """The write's answer, once it is committed."""
-        outcomes, done = [], concurrency.new_event()
+        outcomes, done = [], new_event()
 
         def settle(outcome: Any) -> None:
             outcomes.append(outcome)
@@ -98,7 +99,7 @@ class GroupCommit:
     def _start_group(self) -> None:
         if not self._running:
             self._running = True
-            concurrency.spawn(blocking_term(self._run_group))
+            spawn(blocking_term(self._run_group))
 
     def _run_group(self) -> None:
         while True:
@@ -125,7 +126,7 @@ class GroupCommit:
         key = pending.write.ref.key
         if key not in self._lane_queues:
             self._lane_queues[key] = []
-            concurrency.spawn(blocking_term(self._run_lane), key)
+            spawn(blocking_term(self._run_lane), key)
         self._lane_queues[key].append(pending)
 
     def _run_lane(self, key: str) -> None:

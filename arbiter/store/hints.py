@@ -13,11 +13,13 @@ from contextlib import suppress
 from functools import partial
 from weakref import WeakSet
 
-from arbiter import concurrency
+from arbiter.concurrency.failures import log_failure
+from arbiter.concurrency.primitives import cooperative, new_event, new_lock
+from arbiter.concurrency.signals import blocking_term
+from arbiter.concurrency.tasks import Task, join, spawn
+from arbiter.concurrency.threads import Home
 from arbiter.errors import Unavailable
 from arbiter.postgres.database import Database
-from arbiter.signals import blocking_term
-from arbiter.threads import Home
 
 CHANNEL = "arbiter"
 #: The origin of a hint that no worker can have heard of already.
@@ -52,11 +54,11 @@ class Hints:
 
     def __init__(self, db: Database, origin: str, home: Home) -> None:
         self._db, self._origin, self._home, self._pid = db, origin, home, os.getpid()
-        self._lock = concurrency.new_lock()
+        self._lock = new_lock()
         self._unsent: dict[str, int] = {}
         #: Is set once what is unsent now has been tried.
-        self._tried = concurrency.new_event()
-        self._task: concurrency.Task | None = None
+        self._tried = new_event()
+        self._task: Task | None = None
         self._running = self._stuck = self._closed = False
         _senders.add(self)
 
@@ -76,16 +78,16 @@ class Hints:
             tried = self._tried
             if not self._running:
                 self._running = True
-                self._task = concurrency.spawn(blocking_term(self._run))
+                self._task = spawn(blocking_term(self._run))
         # A task worker's process may end at any moment after this, and run no exit handler.
-        if not concurrency.cooperative() and not self._stuck:
+        if not cooperative() and not self._stuck:
             self._stuck = not tried.wait(THREAD_WAIT_SECONDS)
 
     def close(self) -> None:
         """Send what is left, if that can be done soon."""
         self._closed = True
         if self._pid == os.getpid():
-            concurrency.join([self._task], EXIT_WAIT_SECONDS)
+            join([self._task], EXIT_WAIT_SECONDS)
 
     def _gather(self, last_seqs: Mapping[str, int]) -> None:
         for key, seq in last_seqs.items():
@@ -99,7 +101,7 @@ class Hints:
                     self._running = False
                     return
                 hints, self._unsent = self._unsent, {}
-                tried, self._tried = self._tried, concurrency.new_event()
+                tried, self._tried = self._tried, new_event()
             self._stuck = not self._notify(hints)
             tried.set()
             if not self._stuck:
@@ -114,7 +116,7 @@ class Hints:
             self._db.command(*notify_sql(hints, self._origin))
         except Exception as error:
             if not isinstance(error, Unavailable):
-                concurrency.log_failure("A hint", error)
+                log_failure("A hint", error)
             return False
         return True
 

@@ -12,7 +12,8 @@ from typing import Any
 from sqlalchemy import Connection, exc
 
 from arbiter.errors import Unavailable
-from arbiter.postgres.commit_hook import after_commit, hold_until_commit
+from arbiter.patches.sqlalchemy_commit import after_commit
+from arbiter.postgres.commit_hook import hold_until_commit
 from arbiter.postgres.database import Transaction, local_settings, lock_limits
 from arbiter.postgres.host_drivers import check_fit, cursor_on, sqlstate
 from arbiter.store.append import Write, apply_writes, lock_streams

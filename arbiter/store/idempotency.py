@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from arbiter import jsontext
 from arbiter.errors import Conflict
+from arbiter.formats import jsontext
 from arbiter.postgres.database import Transaction
 
 KEPT_MS = 24 * 3600 * 1000

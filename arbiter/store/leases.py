@@ -18,7 +18,7 @@ from pathlib import Path
 
 import psutil
 
-from arbiter import concurrency
+from arbiter.concurrency.semaphore import FairSemaphore
 from arbiter.errors import Conflict
 from arbiter.postgres.connections import describe
 from arbiter.postgres.database import BUSY, Database, Queryable, Transaction
@@ -68,7 +68,7 @@ class WorkerLease:
         self.id = secrets.token_hex(8)
         self.interval = min(1.0, seconds / 5)
         self._db, self._seconds, self._gauges = db, seconds, gauges
-        self._mutex = concurrency.FairSemaphore()
+        self._mutex = FairSemaphore()
         self._renewed_at = -math.inf
         #: Called after each renewal, with the lease's id.
         self.on_renewal: Callable[[str], None] = lambda lease_id: None

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Protocol
 
+from arbiter.concurrency.threads import Home
 from arbiter.errors import ArbiterError
 from arbiter.postgres.connections import Address
 from arbiter.postgres.database import Transaction
@@ -18,7 +19,6 @@ from arbiter.store.hints import Hints, RunSql
 from arbiter.store.idempotency import Idempotency, create_once
 from arbiter.store.plain_append import append_plain, count_events
 from arbiter.store.streams import Stream, StreamRef
-from arbiter.threads import Home
 
 
 class Writable(Protocol):

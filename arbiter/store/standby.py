@@ -13,7 +13,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import TypeVar
 
-from arbiter import concurrency
+from arbiter.concurrency.tasks import within
 from arbiter.postgres.connections import Address, describe
 from arbiter.postgres.database import Database
 from arbiter.store.events import Filter, Page
@@ -47,7 +47,7 @@ class Standby:
         if not self._answers:
             return None
         try:
-            return concurrency.within(PAGE_SECONDS, lambda: question(self._db))
+            return within(PAGE_SECONDS, lambda: question(self._db))
         except Exception as error:
             if self._answers:
                 cause = describe(error.__cause__ or error)
@@ -60,7 +60,7 @@ class Standby:
         if not self._answers:
             with suppress(Exception):
                 probe = "SELECT FROM arbiter.streams, arbiter.events LIMIT 0"
-                concurrency.within(PAGE_SECONDS, lambda: self._db.query(probe))
+                within(PAGE_SECONDS, lambda: self._db.query(probe))
                 self._answers = True
                 log.warning("The standby is back")
 

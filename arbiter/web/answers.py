@@ -2,13 +2,12 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
 from typing import Any, TypeVar
 
 from flask import Response
 from marshmallow import Schema
 
-from arbiter import jsontext
+from arbiter.formats import jsontext
 
 View = TypeVar("View", bound=Callable[..., Any])
 
@@ -74,8 +73,3 @@ def event_stream(body: str | Iterable[bytes]) -> Response:
         content_type=f"{EVENT_STREAM}; charset=utf-8",
         direct_passthrough=not isinstance(body, str),
     )
-
-
-def rfc3339(milliseconds: float, timespec: str = "milliseconds") -> str:
-    moment = datetime.fromtimestamp(milliseconds / 1000, UTC)
-    return moment.isoformat(timespec=timespec).replace("+00:00", "Z")

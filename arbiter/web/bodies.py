@@ -10,9 +10,15 @@ from typing import Any, NamedTuple
 from flask import request
 from werkzeug.http import parse_options_header
 
-from arbiter import decoding, jsontext
-from arbiter.checks import EVENT_FIELDS, MAX_BATCH_EVENTS, MAX_EVENT_BYTES, check_batch, check_event
 from arbiter.errors import Invalid
+from arbiter.formats import decoding, jsontext
+from arbiter.formats.checks import (
+    EVENT_FIELDS,
+    MAX_BATCH_EVENTS,
+    MAX_EVENT_BYTES,
+    check_batch,
+    check_event,
+)
 from arbiter.store.idempotency import Idempotency
 from arbiter.web.auth import current_tenant
 from arbiter.web.current import current_request

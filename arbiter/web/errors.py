@@ -7,7 +7,8 @@ from typing import Any
 from flask import Response, request
 from werkzeug.exceptions import HTTPException, MethodNotAllowed
 
-from arbiter import concurrency, errors
+from arbiter import errors
+from arbiter.concurrency.failures import log_failure
 from arbiter.live.frames import retry_soon
 from arbiter.web.answers import event_stream, json_answer
 
@@ -58,7 +59,7 @@ def error_response(error: Exception, shape: ErrorShape, streams: bool = False) -
     elif status is None and isinstance(error, errors.Unavailable):
         status = 503
     if status is None:
-        concurrency.log_failure(f"{request.method} {request.url_rule}", error)
+        log_failure(f"{request.method} {request.url_rule}", error)
         status, message = 500, "internal server error"
     passing = status in (429, 503)
     if passing and is_browser() and (streams or _accepts_stream()):

@@ -8,7 +8,7 @@ from flask import request
 from marshmallow import EXCLUDE, Schema, ValidationError, fields
 
 from arbiter.errors import Invalid
-from arbiter.jsontext import to_check
+from arbiter.formats.jsontext import to_check
 from arbiter.web.answers import View, contract_of
 from arbiter.web.bodies import body_text, json_object
 from arbiter.web.current import current_request

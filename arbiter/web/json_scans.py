@@ -2,8 +2,8 @@
 
 import re
 
-from arbiter import concurrency
-from arbiter.jsontext import MAX_DEPTH
+from arbiter.concurrency.tasks import Pace
+from arbiter.formats.jsontext import MAX_DEPTH
 
 SLICE_CHARACTERS = 2**15
 #: How deep the patterns below follow arrays and objects.
@@ -38,7 +38,7 @@ def more_objects_than(count: int, text: str) -> bool:
     """Whether a text surely holds so many objects, in one array or one after another."""
     if text.count("{") <= count:
         return False
-    at, pace = text.find("{"), concurrency.Pace()
+    at, pace = text.find("{"), Pace()
     for _ in range(count + 1):
         if not (found := _NEXT_NEST.match(text, at, at + SLICE_CHARACTERS)):
             return False
@@ -51,7 +51,7 @@ def longer_than(most: int, text: str, at: int) -> bool:
     """Whether the array or object at `at` is surely over `most` characters, even when compact."""
     if len(text) - at <= most:
         return False
-    at, depth, size, in_string, pace = at + 1, 1, 0, False, concurrency.Pace()
+    at, depth, size, in_string, pace = at + 1, 1, 0, False, Pace()
     while at < len(text):
         piece = text[at : at + SLICE_CHARACTERS]
         at += SLICE_CHARACTERS

@@ -11,10 +11,11 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any, NoReturn, TypeVar
 
-from arbiter import concurrency, jsontext
-from arbiter.checks import EVENT_TOO_LARGE, MAX_EVENT_BYTES
+from arbiter.concurrency.tasks import Pace
 from arbiter.errors import Invalid, TooLarge
-from arbiter.jsontext import MAX_DEPTH, NOT_SPACE, Verbatim
+from arbiter.formats import jsontext
+from arbiter.formats.checks import EVENT_TOO_LARGE, MAX_EVENT_BYTES
+from arbiter.formats.jsontext import MAX_DEPTH, NOT_SPACE, Verbatim
 from arbiter.web import json_scans
 
 #: An array or object up to this long is parsed as usual.
@@ -31,7 +32,7 @@ class LargeJson:
 
     def __init__(self, text: str, longest: int = MAX_EVENT_BYTES) -> None:
         self._text, self._at, self._longest = text, 0, longest
-        self._pace = concurrency.Pace()
+        self._pace = Pace()
 
     def peek(self) -> str:
         """Move to the next character that is not white space, and return it. "" is the end."""

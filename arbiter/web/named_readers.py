@@ -10,7 +10,7 @@ from collections.abc import Callable
 from flask import request
 from sqlalchemy import BigInteger, Column, Index, Table, Text
 
-from arbiter import concurrency
+from arbiter.concurrency.primitives import new_lock
 from arbiter.errors import Invalid
 from arbiter.live.frames import Ending
 from arbiter.live.reader import Reader
@@ -54,7 +54,7 @@ def disconnect(db: Database, key: str) -> None:
 class NamedReaders(Service):
     def __init__(self, runtime: Runtime) -> None:
         super().__init__(runtime)
-        self._lock = concurrency.new_lock()
+        self._lock = new_lock()
         #: For each key, its readers, and when their requests began on the database's clock.
         self._readers: dict[str, dict[Reader, float]] = {}
         self._since = 0.0

@@ -4,7 +4,7 @@ from typing import Any
 
 from marshmallow import INCLUDE, Schema, ValidationError, fields, validate
 
-from arbiter.jsontext import Verbatim
+from arbiter.formats.jsontext import Verbatim
 
 INT64_MAX = 2**63 - 1
 DEFAULT_LEASE_SECONDS = 300

@@ -5,7 +5,7 @@ from typing import Any
 
 import gevent
 
-from arbiter import concurrency
+from arbiter.concurrency.primitives import cooperative
 from arbiter.runtime import Service
 
 log = logging.getLogger("arbiter")
@@ -28,7 +28,7 @@ def _mend(environ: dict[str, Any]) -> tuple[str, str] | None:
 
 def _has_own_greenlet() -> bool:
     """Patching is not enough: a server without gevent's loop serves from its main greenlet."""
-    return concurrency.cooperative() and gevent.getcurrent().parent is not None
+    return cooperative() and gevent.getcurrent().parent is not None
 
 
 class ServerCheck(Service):

@@ -7,7 +7,9 @@ from typing import Any
 from flask import Response, after_this_request, request
 from werkzeug.exceptions import HTTPException
 
-from arbiter import concurrency
+from arbiter.concurrency.primitives import cooperative
+from arbiter.concurrency.semaphore import FairSemaphore
+from arbiter.concurrency.tasks import Pace, deadline
 from arbiter.errors import Invalid, TooLarge, Unavailable
 from arbiter.runtime import Runtime, Service
 from arbiter.web.current import current_request, current_runtime
@@ -26,7 +28,7 @@ _PARTS = "arbiter.parts"
 class _Uploads(Service):
     def __init__(self, runtime: Runtime) -> None:
         super().__init__(runtime)
-        self._slots = concurrency.FairSemaphore(UPLOADS)
+        self._slots = FairSemaphore(UPLOADS)
 
     def slot(self) -> AbstractContextManager[None]:
         return self._slots.hold(5, "too many large bodies are arriving; try again shortly")
@@ -87,7 +89,7 @@ def _receive(environ: dict[str, Any]) -> bytes:
     small = (declared or 0) <= SMALL_BODY_BYTES and "HTTP_TRANSFER_ENCODING" not in environ
     slot = nullcontext() if small else current_runtime().service(_Uploads).slot()
     try:
-        with slot, concurrency.deadline(UPLOAD_SECONDS, TimeoutError()):
+        with slot, deadline(UPLOAD_SECONDS, TimeoutError()):
             raw = _read(environ, declared)
     except (HTTPException, OSError):
         raise Invalid("body", "was cut off") from None
@@ -105,15 +107,15 @@ def _then_discard(source: Any, response: Response) -> Response:
     source = source.source if isinstance(source, _KeptInput) else source
 
     def discard() -> None:
-        pace = concurrency.Pace()
-        with suppress(Exception), concurrency.deadline(UPLOAD_SECONDS, TimeoutError()):
+        pace = Pace()
+        with suppress(Exception), deadline(UPLOAD_SECONDS, TimeoutError()):
             while True:
-                with concurrency.deadline(STALL_SECONDS, TimeoutError()):
+                with deadline(STALL_SECONDS, TimeoutError()):
                     if not source.read(SMALL_BODY_BYTES):
                         return
                 pace()
 
-    if concurrency.cooperative():  # A thread could not be made to stop waiting.
+    if cooperative():  # A thread could not be made to stop waiting.
         response.call_on_close(discard)
     return response
 

@@ -10,7 +10,7 @@ from werkzeug.exceptions import HTTPException
 from werkzeug.http import parse_options_header
 from werkzeug.sansio import multipart
 
-from arbiter import concurrency
+from arbiter.concurrency.tasks import Pace
 from arbiter.errors import Invalid, TooLarge, Unsupported
 
 MAX_BODY_BYTES = 16 * 2**20
@@ -60,7 +60,7 @@ class _PacedBytes(io.BytesIO):
 
     def __init__(self, content: bytes) -> None:
         super().__init__(content)
-        self._pace = concurrency.Pace()
+        self._pace = Pace()
 
     def read(self, size: int | None = -1) -> bytes:
         self._pace()

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from arbiter.agents.openai import OpenAI
-from arbiter.output import Event
+from arbiter.formats.output import Event
 from tests.support.model import DONE, ask, chunk, data, outcome_of, response
 
 HALF = chunk({"content": "Half an ans"})

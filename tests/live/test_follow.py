@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from arbiter import concurrency
+from arbiter.concurrency.tasks import spawn
 from arbiter.live.follow import Cursor, Follower
 from arbiter.live.frames import Ending, Frames
 from arbiter.live.hub import Hub
@@ -37,7 +37,7 @@ class ImpatientReader(Reader):
 def hub(log):
     hub = Hub(log.db, Counter())
     log.on_commit = hub.offer
-    concurrency.spawn(hub.run)
+    spawn(hub.run)
     yield hub
     hub.stop()
 
@@ -92,7 +92,7 @@ def test_reading_ahead_costs_no_second_read_and_a_wrong_guess_no_event(log, hub,
 
     reads = []
     monkeypatch.setattr("arbiter.live.backlog.read_page", counted)
-    monkeypatch.setattr(concurrency, "prefetch", at_once)
+    monkeypatch.setattr("arbiter.live.backlog.prefetch", at_once)
     append(log, 2000)
     append(log, 4, data="1" * 2**21)  # Two of these fill a page.
     last = append(log, 1500)

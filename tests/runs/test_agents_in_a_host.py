@@ -9,7 +9,8 @@ import time
 import pytest
 import sqlalchemy as sa
 
-from arbiter import AgentFailed, ArbiterError, Event, threads
+from arbiter import AgentFailed, ArbiterError, Event
+from arbiter.concurrency import threads
 from arbiter.runs.executor import Executor
 from arbiter.runs.handover import Handover
 from arbiter.runs.storing import Storing

@@ -6,7 +6,7 @@ from unittest import mock
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from arbiter.output import run_event
+from arbiter.formats.output import run_event
 from arbiter.runs import coalesce
 from arbiter.runs.coalesce import merge_text
 from arbiter.store.append import Change, Write

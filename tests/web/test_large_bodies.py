@@ -12,13 +12,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from arbiter import checks, jsontext
 from arbiter.errors import Invalid
+from arbiter.formats import checks, jsontext
 from arbiter.web import json_scans, large_json
+from tests.formats.test_jsontext import NUMBERS
 from tests.support.dialects import DIALECTS, LoggedRun, NamedStream, having, task_event
 from tests.support.postgres import sql
 from tests.support.release import FIRST, checkout
-from tests.test_jsontext import NUMBERS
 
 SPACE = st.sampled_from(["", "", "", " ", "\r\n\t"])
 ESCAPES = r"\\ \" \/ \n \u0000 \u00e9 \ud83d\ude00 \ud800 \uDC00 \u2028 \u0022 \u005c"

@@ -16,15 +16,15 @@ from urllib.parse import urlsplit
 
 import httpx
 
-from arbiter import concurrency
 from arbiter.agents.agent import Finished, Run
 from arbiter.agents.openai.answer import Answer
 from arbiter.agents.openai.chunks import read_chunks
 from arbiter.agents.openai.credentials import Credentials, read_credentials
 from arbiter.agents.openai.failures import Failure, connection_failure, status_failure
+from arbiter.concurrency.tasks import deadline
 from arbiter.errors import AgentFailed
-from arbiter.outbound import http_client
-from arbiter.output import Event
+from arbiter.formats.output import Event
+from arbiter.net.outbound import http_client
 
 RETRIES = 3
 FIRST_BACKOFF_SECONDS = 0.5
@@ -135,7 +135,7 @@ class OpenAI:
 
     def _deadline(self) -> AbstractContextManager[Any]:
         """httpx's own timeout would count a proxy's keep-alive comments as progress."""
-        return concurrency.deadline(self.timeout_seconds, httpx.ReadTimeout(""))
+        return deadline(self.timeout_seconds, httpx.ReadTimeout(""))
 
 
 def _backoff(failure: Failure, retries: int) -> float:

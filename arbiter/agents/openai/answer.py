@@ -9,7 +9,7 @@ from arbiter.agents.openai.chunks import DONE, NOT_A_CHUNK, Chunk
 from arbiter.agents.openai.failures import Failure, raise_reported_error
 from arbiter.agents.openai.finish_reasons import finish_reason
 from arbiter.agents.openai.tool_calls import ToolCalls
-from arbiter.output import Event
+from arbiter.formats.output import Event
 
 # An endpoint may send the same thought under several of these, so only the first counts.
 _REASONING_MEMBERS = ("reasoning_content", "reasoning", "thinking", "reasoning_details")

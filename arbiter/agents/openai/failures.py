@@ -7,7 +7,7 @@ from typing import Any
 
 import httpx
 
-from arbiter.retry_after import seconds_to_wait
+from arbiter.net.retry_after import seconds_to_wait
 
 BODY_BYTES = 65_536
 

@@ -8,7 +8,7 @@ import json
 from dataclasses import dataclass
 from typing import Any
 
-from arbiter import jsontext
+from arbiter.formats import jsontext
 
 
 @dataclass

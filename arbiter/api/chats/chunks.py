@@ -7,8 +7,8 @@ a member that it does not know. So an event that would break those rules is sent
 from collections.abc import Iterable
 from typing import Any
 
-from arbiter import jsontext
 from arbiter.errors import Invalid
+from arbiter.formats import jsontext
 from arbiter.store.streams import Stream
 
 Chunk = dict[str, Any]

@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 from typing import Any
 
-from arbiter import jsontext
 from arbiter.api.chats.chunks import Chunk, Chunks
+from arbiter.formats import jsontext
 from arbiter.runs.coalesce import merge_text
 from arbiter.store.events import Page
 from arbiter.store.streams import Stream

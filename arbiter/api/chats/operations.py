@@ -11,7 +11,6 @@ from typing import Any
 from flask import Response
 from sqlalchemy import ColumnElement, delete, select
 
-from arbiter import jsontext
 from arbiter.agents.registry import find_agent
 from arbiter.api.chats.chunks import error_of
 from arbiter.api.chats.frames import ChatFrames
@@ -19,6 +18,7 @@ from arbiter.api.chats.messages import answer_message
 from arbiter.api.chats.models import Chat, ChatRun
 from arbiter.api.chats.schemas import Turn, describe_chat
 from arbiter.errors import Conflict, Invalid, NotFound
+from arbiter.formats import jsontext
 from arbiter.live.follow import Cursor
 from arbiter.postgres.database import Transaction
 from arbiter.postgres.rows import list_rows

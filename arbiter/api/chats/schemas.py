@@ -8,9 +8,9 @@ from marshmallow import INCLUDE, Schema, fields
 
 from arbiter.api.chats.models import Chat
 from arbiter.errors import Invalid, TooLarge
-from arbiter.jsontext import TOO_DEEP, to_check, too_deep
+from arbiter.formats.jsontext import TOO_DEEP, to_check, too_deep
+from arbiter.formats.times import rfc3339
 from arbiter.runs.inputs import check_length, make_input, text_of
-from arbiter.web.answers import rfc3339
 from arbiter.web.bodies import Batch, body_text, json_object
 from arbiter.web.inputs import load
 from arbiter.web.schemas import ListQuery, Pattern, nullable, object_of

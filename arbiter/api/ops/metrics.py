@@ -13,7 +13,7 @@ from prometheus_client.core import (
 )
 from prometheus_client.utils import floatToGoString
 
-from arbiter.metrics import LAG_BUCKETS
+from arbiter.store.metrics import LAG_BUCKETS
 
 GAUGES = {
     "workers": "Workers that hold a lease.",

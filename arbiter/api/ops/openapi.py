@@ -11,8 +11,8 @@ from flask import Flask
 from marshmallow import Schema
 from werkzeug.routing import Rule
 
-from arbiter import jsontext
-from arbiter.jsontext import Verbatim
+from arbiter.formats import jsontext
+from arbiter.formats.jsontext import Verbatim
 from arbiter.web.answers import Contract, contract_of
 from arbiter.web.blueprint import Api, api_of
 from arbiter.web.errors import ErrorShape

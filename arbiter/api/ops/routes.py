@@ -6,9 +6,9 @@ from arbiter.access.keys import Scope
 from arbiter.api.ops.metrics import Totals
 from arbiter.api.ops.openapi import document_of
 from arbiter.errors import Unavailable
-from arbiter.files import shipped
-from arbiter.metrics import save_counts, totals
 from arbiter.runs.ownership import count_waiting
+from arbiter.settings import shipped
+from arbiter.store.metrics import save_counts, totals
 from arbiter.web.answers import answers, json_answer
 from arbiter.web.auth import requires
 from arbiter.web.blueprint import Api

@@ -5,9 +5,9 @@ from typing import Any
 
 from flask import request
 
-from arbiter import concurrency
 from arbiter.api.run_logs.lines import Line, Lines
 from arbiter.api.run_logs.schemas import LineIn, LinesIn
+from arbiter.concurrency.tasks import Pace
 from arbiter.errors import Invalid, TooLarge
 from arbiter.web.bodies import Batch, body_text, json_object
 from arbiter.web.inputs import load
@@ -49,7 +49,7 @@ def _of_json(text: str) -> Lines:
     if isinstance(given.get("lines"), list):
         items, given["lines"] = given["lines"], []
     load(_LINES, given, "body")
-    lines, pace = [], concurrency.Pace()
+    lines, pace = [], Pace()
     for index, item in enumerate(items):
         lines.append(Line(**load(_LINE, item, f"body.lines[{index}]")))
         pace()

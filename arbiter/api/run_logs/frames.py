@@ -1,7 +1,7 @@
 """A log on the wire."""
 
-from arbiter import jsontext
 from arbiter.api.run_logs.schemas import total_lines
+from arbiter.formats import jsontext
 from arbiter.live.follow import Cursor
 from arbiter.live.frames import PlainFrames, frame
 from arbiter.store.events import Page

@@ -5,10 +5,10 @@ from typing import Any
 
 from ulid import ULID
 
-from arbiter import jsontext
 from arbiter.api.run_logs.lines import Lines
 from arbiter.api.run_logs.schemas import describe_run
 from arbiter.errors import Conflict
+from arbiter.formats import jsontext
 from arbiter.postgres.database import Transaction
 from arbiter.runtime import Service
 from arbiter.store.append import Change

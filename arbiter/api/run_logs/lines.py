@@ -4,8 +4,8 @@ import json
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from arbiter import jsontext
-from arbiter.decoding import cut
+from arbiter.formats import jsontext
+from arbiter.formats.decoding import cut
 from arbiter.store.events import NewEvent, Page
 
 LINE_BYTES = 64 * 1024

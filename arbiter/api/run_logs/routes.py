@@ -13,7 +13,7 @@ from arbiter.api.run_logs.lifecycle import KIND, LoggedRuns, log_ref
 from arbiter.api.run_logs.lines import Lines, printed
 from arbiter.api.run_logs.schemas import RunPath, TaskPath, describe_run, total_lines
 from arbiter.errors import Invalid
-from arbiter.jsontext import Verbatim
+from arbiter.formats.jsontext import Verbatim
 from arbiter.store.append import Plan, Write
 from arbiter.store.events import Filter
 from arbiter.store.log import removal

@@ -4,8 +4,8 @@ from typing import Any
 
 from marshmallow import Schema, fields, validate
 
+from arbiter.formats.times import rfc3339
 from arbiter.store.streams import Stream
-from arbiter.web.answers import rfc3339
 from arbiter.web.schemas import INT64_MAX, Pattern, lease_field, nullable, object_of, whole
 
 TASK_NAME = "^[a-zA-Z0-9._-]{1,100}$"

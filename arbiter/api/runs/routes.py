@@ -6,8 +6,8 @@ from arbiter.access.keys import Scope
 from arbiter.api.runs import schemas
 from arbiter.api.runs.following import run_response
 from arbiter.errors import Conflict, Invalid, NotFound
-from arbiter.jsontext import Verbatim
-from arbiter.output import run_event
+from arbiter.formats.jsontext import Verbatim
+from arbiter.formats.output import run_event
 from arbiter.runs.executor import Executor
 from arbiter.runs.handover import Handover
 from arbiter.runs.inputs import check_length, load_input, make_input

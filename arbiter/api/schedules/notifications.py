@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from arbiter import jsontext
 from arbiter.api.schedules.models import ScheduledRun
-from arbiter.api.schedules.schemas import epoch
+from arbiter.formats import jsontext
+from arbiter.formats.times import epoch
 from arbiter.store.append import Change, Write
 from arbiter.store.events import NewEvent
 from arbiter.store.streams import StreamRef

@@ -10,8 +10,8 @@ from arbiter.agents.agent import Agent, Run
 from arbiter.agents.registry import find_agent
 from arbiter.api.schedules.models import ScheduledRun, ScheduledTask
 from arbiter.api.schedules.notifications import KEPT_DAYS, KIND, announcement
-from arbiter.decoding import cut
 from arbiter.errors import AgentFailed, NotFound, OverLimit
+from arbiter.formats.decoding import cut
 from arbiter.postgres.database import Transaction
 from arbiter.runs.executor import Executor
 from arbiter.runs.inputs import make_input

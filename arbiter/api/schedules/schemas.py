@@ -1,6 +1,5 @@
 """What goes into and comes out of the routes for schedules."""
 
-from datetime import datetime
 from typing import Any
 
 from marshmallow import Schema, ValidationError, fields, pre_load, validate
@@ -8,6 +7,7 @@ from marshmallow import Schema, ValidationError, fields, pre_load, validate
 from arbiter.agents.agent import AGENT_NAME
 from arbiter.api.schedules.models import ScheduledRun, ScheduledTask
 from arbiter.api.schedules.zones import zone_name
+from arbiter.formats.times import epoch
 from arbiter.web.schemas import ListQuery, Pattern, object_of, whole
 
 CATCH_UP_RUNS = 200
@@ -80,10 +80,6 @@ OneSchedule = object_of("OneSchedule", scheduled_task=Schedule)
 ScheduleList = object_of("ScheduleList", scheduled_tasks=[Schedule], has_more=bool)
 OneFiring = object_of("OneScheduledRun", run=Firing)
 FiringList = object_of("ScheduledRunList", runs=[Firing], has_more=bool)
-
-
-def epoch(moment: datetime | None) -> int:
-    return int(moment.timestamp()) if moment else 0
 
 
 def describe_task(task: ScheduledTask) -> dict[str, Any]:

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from arbiter.errors import Invalid
+from arbiter.formats.times import rfc3339
 from arbiter.postgres.database import Transaction
 from arbiter.runtime import Service
 from arbiter.store.append import Change
 from arbiter.store.events import NewEvent
 from arbiter.store.streams import Stream, StreamRef
-from arbiter.web.answers import rfc3339
 
 KIND = "session"
 ID_LENGTH = len("event_") + 32

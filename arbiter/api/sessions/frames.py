@@ -2,8 +2,8 @@
 
 import random
 
-from arbiter import jsontext
 from arbiter.api.sessions.envelopes import ID_LENGTH
+from arbiter.formats import jsontext
 from arbiter.live.frames import Ending, Frames, frame
 from arbiter.store.events import Page
 

@@ -10,7 +10,7 @@ from arbiter.api.sessions import schemas
 from arbiter.api.sessions.envelopes import KIND, SessionRetention, enveloping, seq_of, session_ref
 from arbiter.api.sessions.frames import SessionFrames
 from arbiter.api.sessions.schemas import SessionEventIn, SessionPath, describe_session
-from arbiter.jsontext import Verbatim
+from arbiter.formats.jsontext import Verbatim
 from arbiter.live.follow import Cursor
 from arbiter.postgres.database import Transaction
 from arbiter.store.append import Change, Write

@@ -8,8 +8,8 @@ from flask import Response
 
 from arbiter.api.streams.frames import ManyFrames, StreamFrames, gap_event, position_id
 from arbiter.api.streams.lifecycle import END, stream_ref
-from arbiter.checks import check_type
 from arbiter.errors import Conflict
+from arbiter.formats.checks import check_type
 from arbiter.live.follow import Cursor
 from arbiter.postgres.database import Queryable
 from arbiter.store.events import EVERYTHING, Filter, Page, StoredEvent

@@ -4,8 +4,8 @@ import hashlib
 import re
 from collections.abc import Sequence
 
-from arbiter import jsontext
 from arbiter.errors import Invalid
+from arbiter.formats import jsontext
 from arbiter.live.follow import Cursor
 from arbiter.live.frames import Frames, PlainFrames, frame
 from arbiter.store.events import Page, StoredEvent

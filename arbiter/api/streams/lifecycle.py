@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from arbiter.checks import check_stream_name
 from arbiter.errors import Conflict
+from arbiter.formats.checks import check_stream_name
 from arbiter.postgres.database import Transaction
 from arbiter.runtime import Service
 from arbiter.store.append import Change, Plain, Write, adding

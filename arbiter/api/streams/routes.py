@@ -8,10 +8,11 @@ from arbiter.api.streams.following import Start, many_response, read_timed, stre
 from arbiter.api.streams.frames import JsonFrames, TextFrames
 from arbiter.api.streams.lifecycle import KIND, stream_ref
 from arbiter.api.streams.schemas import StreamEventIn, describe_stream
-from arbiter.checks import STREAM_NAME_RULE, NewEvent, check_stream_name, stream_event
-from arbiter.jsontext import Verbatim
+from arbiter.formats.checks import STREAM_NAME_RULE, NewEvent, check_stream_name, stream_event
+from arbiter.formats.jsontext import Verbatim
+from arbiter.formats.times import rfc3339
 from arbiter.store.streams import find_stream, list_streams
-from arbiter.web.answers import answers, json_answer, no_content, rfc3339, streams
+from arbiter.web.answers import answers, json_answer, no_content, streams
 from arbiter.web.auth import current_tenant, requires
 from arbiter.web.blueprint import Api
 from arbiter.web.bodies import EventBatch, idempotency

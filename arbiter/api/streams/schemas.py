@@ -5,9 +5,9 @@ from typing import Any
 from marshmallow import Schema, fields, post_load, validate
 
 from arbiter.api.streams.following import MAX_STREAMS, Start, of_types
-from arbiter.checks import STREAM_NAME
+from arbiter.formats.checks import STREAM_NAME
+from arbiter.formats.times import rfc3339
 from arbiter.store.streams import Stream
-from arbiter.web.answers import rfc3339
 from arbiter.web.schemas import EventIn, ListQuery, Pattern, nullable, object_of, whole
 
 _CENTURY_SECONDS = 100 * 365 * 86_400

@@ -3,10 +3,10 @@
 import time
 
 from arbiter.api.task_events.outbox import ENVELOPE_ID, cursor_id
+from arbiter.formats.times import rfc3339
 from arbiter.live.frames import Frames, frame
 from arbiter.store.events import Page
 from arbiter.store.streams import StreamRef
-from arbiter.web.answers import rfc3339
 
 
 class TaskFrames(Frames):

@@ -15,14 +15,14 @@ from ulid import base32
 
 from arbiter.api.task_events.models import task_versions
 from arbiter.errors import CursorExpired
-from arbiter.jsontext import Verbatim
+from arbiter.formats.jsontext import Verbatim
+from arbiter.formats.times import rfc3339
 from arbiter.postgres.database import Transaction
 from arbiter.runtime import Service
 from arbiter.store.append import Change
 from arbiter.store.events import NewEvent
 from arbiter.store.streams import Stream, StreamRef
 from arbiter.store.upkeep.retention import trimming
-from arbiter.web.answers import rfc3339
 
 KIND = "outbox"
 #: Where an envelope has its id.

@@ -9,7 +9,7 @@ from arbiter.api.task_events import schemas
 from arbiter.api.task_events.frames import TaskFrames
 from arbiter.api.task_events.outbox import ReplayWindow, enveloping, expired, outbox_ref, seq_of
 from arbiter.api.task_events.schemas import TaskEnvelope
-from arbiter.jsontext import Verbatim
+from arbiter.formats.jsontext import Verbatim
 from arbiter.live.follow import Cursor
 from arbiter.store.append import Write
 from arbiter.store.events import Filter

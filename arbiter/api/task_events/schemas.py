@@ -10,9 +10,9 @@ from typing import Any
 from marshmallow import INCLUDE, Schema, ValidationError, fields, post_load, validate
 
 from arbiter.api.task_events.outbox import TaskEvent
-from arbiter.checks import payload
 from arbiter.errors import Invalid
-from arbiter.jsontext import to_check
+from arbiter.formats.checks import payload
+from arbiter.formats.jsontext import to_check
 from arbiter.store.events import Filter
 from arbiter.web.inputs import load
 from arbiter.web.schemas import Pattern, Strings, nullable, object_of, whole

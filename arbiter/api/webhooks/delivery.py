@@ -12,10 +12,11 @@ from datetime import timedelta
 from sqlalchemy import select
 from ulid import ULID
 
-from arbiter import concurrency
 from arbiter.api.task_events.outbox import ENVELOPE_ID, outbox_ref
 from arbiter.api.webhooks.models import Delivery, Subscription
 from arbiter.api.webhooks.sending import Reply, post
+from arbiter.concurrency.failures import log_failure
+from arbiter.concurrency.tasks import spawn
 from arbiter.errors import Unavailable
 from arbiter.postgres.database import Transaction
 from arbiter.runtime import Runtime, Service
@@ -58,7 +59,7 @@ class WebhookSender(Service):
             params = {"worker": worker_id, "busy": list(self._busy), "room": room}
             for (subscription_id,) in self.runtime.db.query(_CLAIM, params):
                 self._busy.add(subscription_id)
-                concurrency.spawn(self._serve, _Claim(self.runtime, subscription_id, worker_id))
+                spawn(self._serve, _Claim(self.runtime, subscription_id, worker_id))
 
     def _serve(self, claim: "_Claim") -> None:
         try:
@@ -66,7 +67,7 @@ class WebhookSender(Service):
                 claim.deliver()
                 self.runtime.db.query(_RELEASE, [claim.subscription_id, claim.worker_id])
         except Exception as error:
-            concurrency.log_failure("A webhook delivery", error)
+            log_failure("A webhook delivery", error)
         finally:
             self._busy.discard(claim.subscription_id)
 

@@ -8,7 +8,7 @@ from marshmallow import Schema, fields, validate
 from arbiter.api.task_events.schemas import DATA_OF, TASK_ID
 from arbiter.api.webhooks.delivery import MAX_ATTEMPTS, MAX_BACKOFF_SECONDS
 from arbiter.api.webhooks.models import Delivery, Subscription
-from arbiter.web.answers import rfc3339
+from arbiter.formats.times import rfc3339
 from arbiter.web.current import current_installation
 from arbiter.web.schemas import ListQuery, Pattern, Strings, nullable, object_of
 

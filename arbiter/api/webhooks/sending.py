@@ -12,10 +12,11 @@ from typing import Any
 import httpcore
 import httpx
 
-from arbiter import concurrency
+from arbiter.concurrency.primitives import cooperative
+from arbiter.concurrency.tasks import deadline
 from arbiter.errors import Invalid
-from arbiter.retry_after import seconds_to_wait
-from arbiter.tls import tls_context
+from arbiter.net.retry_after import seconds_to_wait
+from arbiter.net.tls import tls_context
 
 ATTEMPT_SECONDS = 10.0
 NOT_PUBLIC = "is not a public address; ARBITER_WEBHOOK_ALLOW_PRIVATE allows it"
@@ -68,7 +69,7 @@ def post(url: str, headers: Mapping[str, str], body: bytes, allow_private: bool)
     sent = [("Host", target.netloc.decode()), *headers.items()]
     try:
         with ExitStack() as stack:
-            stack.enter_context(concurrency.deadline(ATTEMPT_SECONDS, TimeoutError()))
+            stack.enter_context(deadline(ATTEMPT_SECONDS, TimeoutError()))
             dialer = _Dialer(allow_private, until, stack)
             context = tls_context() if target.scheme == "https" else None
             pool = stack.enter_context(httpcore.ConnectionPool(context, network_backend=dialer))
@@ -106,7 +107,7 @@ class _Dialer(httpcore.SyncBackend):
             except (httpcore.ConnectError, httpcore.ConnectTimeout) as error:
                 failure = error
                 continue
-            if not concurrency.cooperative():
+            if not cooperative():
                 self._cut_at_deadline(stream.get_extra_info("socket"))
             return stream
         raise failure

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from arbiter.concurrency import log_failure
+from arbiter.concurrency.failures import log_failure
 from arbiter.errors import Unavailable
 from arbiter.postgres.database import Database, Transaction
 from arbiter.store.events import Page, widest_of

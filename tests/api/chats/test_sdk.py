@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from arbiter.server.keep_alive import GRACE_SECONDS
+from arbiter.patches.gunicorn_keep_alive import GRACE_SECONDS
 from tests.api.chats.talking import event, ui
 from tests.support.ai_sdk import VERSIONS, Tab, texts_of
 from tests.support.waiting import until

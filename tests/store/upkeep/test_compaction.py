@@ -3,7 +3,7 @@ import contextlib
 import pytest
 
 from arbiter.errors import Unavailable
-from arbiter.output import run_event
+from arbiter.formats.output import run_event
 from arbiter.postgres.connections import parse_url
 from arbiter.postgres.schema import migrate
 from arbiter.runs.coalesce import merge_text

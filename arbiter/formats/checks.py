@@ -3,9 +3,9 @@
 import re
 from typing import Any, NamedTuple
 
-from arbiter import jsontext
 from arbiter.errors import Invalid, TooLarge
-from arbiter.jsontext import Convert
+from arbiter.formats import jsontext
+from arbiter.formats.jsontext import Convert
 
 MAX_EVENT_BYTES = 4 * 2**20
 MAX_BATCH_EVENTS = 10_000

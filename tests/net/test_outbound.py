@@ -4,7 +4,7 @@ import socket
 import pytest
 
 from arbiter import ArbiterError
-from arbiter.outbound import http_client
+from arbiter.net.outbound import http_client
 from tests.support.receiver import Receiver
 from tests.support.server import cli, reach
 from tests.support.waiting import free_port

@@ -16,6 +16,8 @@ import gevent.lock
 import gevent.monkey
 import gevent.thread
 
+from arbiter.patches import expect
+
 #: A `Condition` that was made earlier has kept its lock's old `release`, which wakes none of ours.
 LOOK_AGAIN_SECONDS = 1.0
 
@@ -61,6 +63,11 @@ class SharedEvent:
             with self._lock:
                 self._watchers.remove(watcher)
             watcher.close()
+
+
+def check() -> None:
+    """Raise SetupError unless gevent's lock is still its semaphore, with room for our waiters."""
+    expect("gevent", _Lock(), "acquire", "release", "locked", "counter", "__dict__")
 
 
 def make_locks_thread_safe() -> None:

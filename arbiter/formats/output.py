@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from arbiter.checks import NewEvent, check_type, payload
 from arbiter.errors import AgentFailed, ArbiterError, Invalid
-from arbiter.jsontext import Convert, to_check
+from arbiter.formats.checks import NewEvent, check_type, payload
+from arbiter.formats.jsontext import Convert, to_check
 
 ERROR_BYTES = 4096
 

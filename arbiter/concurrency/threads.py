@@ -5,8 +5,6 @@ greenlet of its thread. Arbiter's own queues and pools belong to one thread, the
 Code on any other hands its work there.
 """
 
-import sys
-import threading
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, Generic, TypeVar, cast
@@ -14,9 +12,11 @@ from typing import Any, Generic, TypeVar, cast
 import gevent
 import gevent.monkey
 
-from arbiter import concurrency
-from arbiter.flag import Flag
-from arbiter.shared_locks import SharedEvent, make_locks_thread_safe
+from arbiter.concurrency.flag import Flag
+from arbiter.concurrency.primitives import cooperative
+from arbiter.concurrency.tasks import spawn
+from arbiter.patches.anyio_locals import replace_early_locals
+from arbiter.patches.gevent_lock import SharedEvent, make_locks_thread_safe
 
 T = TypeVar("T")
 
@@ -56,7 +56,7 @@ class Home:
     """The thread that made it. Without gevent every thread is at home, since locks do the work."""
 
     def __init__(self) -> None:
-        self._loop: Any = gevent.get_hub().loop if concurrency.cooperative() else None
+        self._loop: Any = gevent.get_hub().loop if cooperative() else None
         self._thread = _ident()
 
     def call_soon(self, function: Callable[[], object]) -> None:
@@ -82,11 +82,11 @@ def start_real_thread(function: Callable[[], object]) -> None:
         finally:
             _end_hub()
 
-    if concurrency.cooperative():
+    if cooperative():
         _prepare_process()
         _start(run, ())
     else:
-        concurrency.spawn(function)
+        spawn(function)
 
 
 def _end_hub() -> None:
@@ -101,14 +101,9 @@ def _end_hub() -> None:
 @cache
 def _prepare_process() -> None:
     make_locks_thread_safe()
-    # With --preload, anyio has made its `threading.local` before gevent patched that. Its worker
-    # threads are greenlets now, would all share the one, and would die with a tool's answer unsent.
-    unpatched, local = gevent.monkey.get_original("_thread", "_local"), threading.local()
-    for name, module in sys.modules.copy().items():
-        if name.startswith("anyio.") and type(vars(module).get("threadlocals")) is unpatched:
-            vars(module)["threadlocals"] = local
+    replace_early_locals()
 
 
 def new_shared_flag() -> Flag:
     """One that a real thread sets, and another waits for."""
-    return cast(Flag, SharedEvent()) if concurrency.cooperative() else Flag()
+    return cast(Flag, SharedEvent()) if cooperative() else Flag()

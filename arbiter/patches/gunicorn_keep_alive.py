@@ -9,9 +9,17 @@ from typing import Any
 
 import gevent
 from greenlet import greenlet
+from gunicorn.workers.ggevent import GeventWorker
+
+from arbiter.patches import expect
 
 #: A request that is already on its way gets this long to arrive.
 GRACE_SECONDS = 1.0
+
+
+def check() -> None:
+    """Raise SetupError unless gunicorn's gevent worker still times idle connections this way."""
+    expect("gunicorn", GeventWorker, "timeout_ctx")
 
 
 class IdleConnections:

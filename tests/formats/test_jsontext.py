@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from arbiter import decoding, jsontext
 from arbiter.errors import Invalid
+from arbiter.formats import decoding, jsontext
 
 ANY_TEXT = st.text(st.characters(exclude_categories=[]))
 NUMBERS = st.from_regex(

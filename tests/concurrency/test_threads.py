@@ -9,7 +9,7 @@ pytestmark = pytest.mark.slow
 SCRIPT = """
 import gc, psutil
 from gevent.hub import Hub
-from arbiter import threads
+from arbiter.concurrency import threads
 
 def running_hubs():
     gc.collect()

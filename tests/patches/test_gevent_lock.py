@@ -11,8 +11,9 @@ pytestmark = pytest.mark.slow
 # With no second look, a lost wake-up is a wait for ever.
 PRELUDE = """
 import sys, threading
-from arbiter import shared_locks, threads
-shared_locks.LOOK_AGAIN_SECONDS = 1000
+from arbiter.patches import gevent_lock
+from arbiter.concurrency import threads
+gevent_lock.LOOK_AGAIN_SECONDS = 1000
 lock = threading.Lock()
 threads.Home()  # As in a server, the main thread has its event loop before any other starts.
 """

@@ -3,7 +3,7 @@ import time
 import httpx
 import pytest
 
-from arbiter.retry_after import seconds_to_wait
+from arbiter.net.retry_after import seconds_to_wait
 
 
 @pytest.mark.parametrize(

@@ -16,11 +16,17 @@ import psycopg2.extensions
 from psycopg2.extensions import POLL_OK, POLL_READ, STATUS_SETUP
 from psycopg2.extensions import connection as Connection
 
-from arbiter import concurrency
+from arbiter.patches import expect
+
+
+def check() -> None:
+    """Raise SetupError unless psycopg2 still takes a wait callback."""
+    expect("psycopg2-binary", psycopg2.extensions, "get_wait_callback", "set_wait_callback")
 
 
 def install() -> None:
-    if concurrency.cooperative() and psycopg2.extensions.get_wait_callback() is None:
+    """Set the callback in a process that gevent has patched, unless the host has set its own."""
+    if psycopg2.extensions.get_wait_callback() is None:
         psycopg2.extensions.set_wait_callback(_wait)
 
 

@@ -12,7 +12,7 @@ from urllib.request import getproxies
 import httpx
 
 from arbiter.errors import ArbiterError
-from arbiter.tls import tls_context
+from arbiter.net.tls import tls_context
 
 _DEFAULT_PORTS = {"http": 80, "https": 443}
 

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from arbiter.concurrency import FairSemaphore
+from arbiter.concurrency.semaphore import FairSemaphore
 from arbiter.errors import Unavailable
 
 

@@ -1,0 +1,59 @@
+"""Running a process's recurring background jobs."""
+
+import threading
+import time
+from collections.abc import Callable
+
+from arbiter.concurrency.failures import log_failure
+from arbiter.concurrency.primitives import new_event
+from arbiter.concurrency.tasks import Task, join, spawn
+from arbiter.errors import Unavailable
+
+
+class Jobs:
+    """The recurring work of one worker. A job that fails is tried again at its next turn."""
+
+    def __init__(self) -> None:
+        self.stopped = new_event()
+        self._tasks: list[Task] = []
+        self._wakes: list[threading.Event] = []
+        self._began = time.monotonic()
+
+    def run(self, function: Callable[..., object], *args: object) -> None:
+        """Run a loop of the caller's own, which must end soon after `stopped` is set."""
+        self._tasks.append(spawn(function, *args))
+
+    def join(self, seconds: float) -> None:
+        for wake in self._wakes:
+            wake.set()
+        join(self._tasks, seconds)
+
+    def every(
+        self, seconds: float, job: Callable[[], object], wake: threading.Event | None = None
+    ) -> None:
+        """Run `job` every `seconds`, and at once whenever it returns True or `wake` is set."""
+        self._wakes += [wake] if wake else []
+        self.run(self._repeat, seconds, job, wake)
+
+    def _until_turn(self, seconds: float) -> float:
+        """All jobs count from one moment, so an idle worker wakes once for several of them."""
+        early = min(0.005, seconds / 2)  # A timer may fire a little before its time.
+        return seconds + early - (time.monotonic() - self._began + early) % seconds
+
+    def _repeat(
+        self, seconds: float, job: Callable[[], object], wake: threading.Event | None
+    ) -> None:
+        more = False
+        while True:
+            (wake or self.stopped).wait(0 if more else self._until_turn(seconds))
+            if wake:
+                wake.clear()
+            if self.stopped.is_set():
+                return
+            more = False
+            try:
+                more = job() is True
+            except Unavailable:
+                continue  # The lease reports an outage, once for all jobs.
+            except Exception as error:
+                log_failure(getattr(job, "__qualname__", "a job"), error)

@@ -1,0 +1,113 @@
+"""Starting, interrupting and waiting for background tasks: greenlets, or else threads."""
+
+import threading
+import time
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeAlias, TypeVar, cast
+
+import gevent
+import gevent.event
+import gevent.monkey
+import gevent.queue
+
+from arbiter.concurrency.flag import Flag
+from arbiter.concurrency.primitives import GreenletFlag, cooperative, new_event
+
+T = TypeVar("T")
+
+SLICE_SECONDS = 0.01
+HEARD_SECONDS = 1.0
+
+
+Task: TypeAlias = "gevent.Greenlet[Any, Any] | threading.Thread"
+
+
+def spawn(function: Callable[..., object], *args: object) -> Task:
+    """Run `function` in the background."""
+    if cooperative():
+        return gevent.spawn(function, *args)
+    thread = threading.Thread(target=function, args=args, daemon=True, name="arbiter")
+    thread.start()
+    return thread
+
+
+def interrupt(task: Task, cancelled: Flag, still_wanted: Callable[[], bool]) -> None:
+    """End a greenlet wherever it waits. A thread cannot be interrupted, and runs on.
+
+    That takes a moment, in which the greenlet may run and begin to clean up. So `still_wanted` is
+    asked last, and one that `cancelled` has woken gets some time to end by itself.
+    """
+    if not (isinstance(task, gevent.Greenlet) and isinstance(cancelled, GreenletFlag)):
+        return
+    loop = gevent.get_hub().loop
+
+    def throw(patient: bool) -> None:
+        if patient and cancelled.heard:
+            gevent.spawn_later(HEARD_SECONDS, loop.run_callback, throw, False)
+        elif still_wanted():
+            task.throw()
+
+    loop.run_callback(throw, True)
+
+
+def join(tasks: Iterable["Task | None"], seconds: float) -> None:
+    """Wait for tasks to end, for `seconds` in all."""
+    until = time.monotonic() + seconds
+    for task in tasks:
+        if task is not None and task not in (gevent.getcurrent(), threading.current_thread()):
+            task.join(max(0, until - time.monotonic()))
+
+
+def prefetch(function: Callable[[], T]) -> Callable[[], T]:
+    """Begin `function` now, if that costs only a greenlet. The result waits for its outcome."""
+    if not cooperative():
+        return function
+    outcome: gevent.event.AsyncResult[T] = gevent.event.AsyncResult()
+
+    def run() -> None:
+        try:
+            outcome.set(function())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    gevent.spawn(run)
+    gevent.sleep(0)
+    return cast(Callable[[], T], outcome.get)
+
+
+def within(seconds: float, function: Callable[[], T]) -> T:
+    """Its result, or TimeoutError. It runs on in the background, since no thread can be stopped."""
+    outcome: Future[T] = Future()
+    done = new_event()
+
+    def run() -> None:
+        try:
+            outcome.set_result(function())
+        except Exception as error:
+            outcome.set_exception(error)
+        done.set()
+
+    spawn(run)
+    if not done.wait(seconds):
+        raise TimeoutError("no answer in time")
+    return outcome.result()
+
+
+def deadline(seconds: float, error: Exception) -> AbstractContextManager[Any]:
+    """Raise `error` in a greenlet that stays in the block too long. A thread runs on."""
+    return gevent.Timeout(seconds, error) if cooperative() else nullcontext()
+
+
+class Pace:
+    """Call it often in a long computation, and the worker's other greenlets get their turns."""
+
+    def __init__(self) -> None:
+        self._due = time.monotonic() + SLICE_SECONDS
+
+    def __call__(self) -> None:
+        if time.monotonic() > self._due:
+            if cooperative():
+                gevent.sleep(0.0001)  # With 0, gevent may come back before it looks at any socket.
+            self._due = time.monotonic() + SLICE_SECONDS

@@ -1,0 +1,1 @@
+"""What outgoing HTTP requests share: proxies, the trust store and Retry-After."""

@@ -1,0 +1,18 @@
+"""Every change that Arbiter makes to another library, one to a module.
+
+Each module says why its change is needed, and has a `check` that what it touches is still there.
+Those run at start, so that a new version of a library fails there, and not in some later request.
+"""
+
+from importlib.metadata import version
+
+from arbiter.errors import SetupError
+
+
+def expect(library: str, owner: object, *names: str) -> None:
+    """Raise SetupError unless `owner`, a part of `library`, has all of the named attributes."""
+    if missing := [name for name in names if not hasattr(owner, name)]:
+        raise SetupError(
+            f"{library} {version(library)} lacks {', '.join(missing)}, which Arbiter relies on; "
+            f"upgrade Arbiter, or install an earlier {library}"
+        )

@@ -1,0 +1,47 @@
+"""Sockets on which gunicorn's gevent worker makes fewer system calls for each answer."""
+
+import re
+from typing import Any
+
+import gevent.socket
+from gunicorn.workers.ggevent import GeventWorker
+
+from arbiter.patches import expect
+
+_SHORT_BODY_FOLLOWS = re.compile(rb"\r\nContent-Length: [1-9][0-9]{0,3}\r\n")
+
+
+def check() -> None:
+    """Raise SetupError unless gunicorn's worker still has the methods that are given a socket."""
+    expect("gunicorn", GeventWorker, "handle", "handle_request")
+
+
+class EagerSocket(gevent.socket.socket):
+    __slots__ = ()
+
+    def sendall(self, data: Any, flags: int = 0) -> None:
+        """gevent's first asks the kernel for the buffer's size, which a frame seldom fills."""
+        if (sent := self.send(data, flags)) < len(data):
+            super().sendall(memoryview(data)[sent:], flags)
+
+
+class JoiningSocket:
+    """Sends a short answer's head together with its body, which gunicorn writes right after it."""
+
+    def __init__(self, sock: Any) -> None:
+        self._sock, self._head = sock, b""
+
+    def __getattr__(self, name: str) -> Any:
+        self.flush()
+        return getattr(self._sock, name)
+
+    def sendall(self, data: bytes) -> None:
+        if not self._head and data.startswith(b"HTTP/1.") and _SHORT_BODY_FOLLOWS.search(data):
+            self._head = data
+        else:
+            data, self._head = self._head + data, b""
+            self._sock.sendall(data)
+
+    def flush(self) -> None:
+        if self._head:
+            self.sendall(b"")
