@@ -23,6 +23,7 @@ from arbiter.formats import jsontext
 from arbiter.live.frames import Ending
 from arbiter.live.hub import Hub
 from arbiter.live.listener import FAST_POLL_SECONDS, Listener
+from arbiter.live.named_readers import POLL_SECONDS, NamedReaders
 from arbiter.live.ticker import TICK_SECONDS, Ticker
 from arbiter.postgres.connections import Address, parse_url
 from arbiter.postgres.database import AWAY
@@ -141,6 +142,8 @@ class Runtime:
         self.tickets = Tickets(self.db, self.keyring)
         self.quota = StreamQuota(self.db, self.lease)
         self.janitor = Janitor(self.db)
+        self.named_readers = NamedReaders(self.db)
+        self.janitor.add(self.named_readers.forget_old)
         self._service_types = installation.services
         self._services: dict[type[Service], Service] = {}
         self._making = new_lock()
@@ -193,6 +196,7 @@ class Runtime:
         self.jobs.run(self.lease.keep, self.jobs.stopped)
         self.jobs.every(FAST_POLL_SECONDS, self.listener.poll_if_due)
         self.jobs.every(min(TICK_SECONDS, self.settings.heartbeat_seconds / 2), self.ticker.tick)
+        self.jobs.every(POLL_SECONDS, self.named_readers.poll)
         self.jobs.every(1, self._end_revoked_readers)
         self.jobs.every(0.25, self.quota.release_unused)
         self.jobs.every(30, self.quota.rewrite_counts)

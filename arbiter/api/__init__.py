@@ -2,8 +2,8 @@
 
 from arbiter.api.account.routes import blueprint as account
 from arbiter.api.chats.routes import blueprint as chats
+from arbiter.api.job_logs.routes import blueprint as run_logs
 from arbiter.api.ops.routes import blueprint as ops
-from arbiter.api.run_logs.routes import blueprint as run_logs
 from arbiter.api.runs.routes import blueprint as runs
 from arbiter.api.schedules.routes import blueprint as schedules
 from arbiter.api.sessions.routes import blueprint as sessions

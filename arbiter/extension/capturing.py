@@ -11,8 +11,6 @@ from typing import Any, cast
 from sqlalchemy import Connection, event, exc
 from sqlalchemy.orm import Session
 
-from arbiter.api.streams.following import Start, timed_events
-from arbiter.api.streams.lifecycle import KIND
 from arbiter.extension.sessions import AnySession, connection_of
 from arbiter.extension.target import T, Target
 from arbiter.formats.checks import NewEvent
@@ -29,6 +27,8 @@ from arbiter.store.events import EVERYTHING, Filter, Page, StoredEvent
 from arbiter.store.idempotency import Idempotency
 from arbiter.store.log import Writable
 from arbiter.store.streams import Stream, StreamRef
+from arbiter.streams.reading import Position, Start, timed_events
+from arbiter.streams.writes import KIND
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class MemoryLog:
     def stream(self, ref: StreamRef) -> Stream:
         return self._streams.get(ref, Stream(ref))
 
-    def cursor(self, ref: StreamRef, start: Start, position: str | None = None) -> Cursor:
+    def cursor(self, ref: StreamRef, start: Start, position: Position | None = None) -> Cursor:
         stream = self.stream(ref)
         if start.last:  # Counting only some types is the one start that would ask the database.
             end = stream.last_seq - stream.closed

@@ -21,13 +21,11 @@ from arbiter.patches import anyio_locals, gevent_lock, psycopg2_wait, sqlalchemy
 from arbiter.postgres.connections import Address, parse_url
 from arbiter.postgres.host_drivers import DRIVERS, UNFIT
 from arbiter.runtime import Installation, installations
+from arbiter.services import SERVICES
 from arbiter.settings import PARSERS, Settings, given
 from arbiter.web.blueprint import before_hosts_hooks, mount
-from arbiter.web.named_readers import NamedReaders
 
 log = logging.getLogger("arbiter")
-
-SERVICES = (*(service for blueprint in BLUEPRINTS for service in blueprint.services), NamedReaders)
 
 
 def install(

@@ -8,27 +8,28 @@ from collections.abc import Callable, Iterable
 from flask import Response, request
 
 from arbiter.access.keys import check_tenant
-from arbiter.api.run_logs.following import log_response, log_start
-from arbiter.api.run_logs.lifecycle import log_ref
-from arbiter.api.run_logs.schemas import FollowLogQuery
-from arbiter.api.runs.following import run_response
-from arbiter.api.streams.following import MAX_STREAMS, Start, many_response, stream_response
-from arbiter.api.streams.frames import JsonFrames, ManyFrames, StreamFrames
-from arbiter.api.streams.lifecycle import stream_ref
+from arbiter.api.job_logs.frames import log_start
+from arbiter.api.job_logs.schemas import FollowLogQuery
+from arbiter.api.runs.routes import run_response
+from arbiter.api.streams.frames import JsonFrames, ManyFrames, StreamFrames, parse_position
+from arbiter.api.streams.routes import many_response, stream_response
 from arbiter.errors import ArbiterError, Invalid
 from arbiter.extension.capturing import MemoryLog
 from arbiter.extension.streams import start_at, whole_number
+from arbiter.job_logs.writes import log_ref
 from arbiter.live.follow import Cursor
 from arbiter.live.frames import Frames, PlainFrames
+from arbiter.live.named_readers import reader_key
 from arbiter.runs.lifecycle import run_ref
 from arbiter.store.events import EVERYTHING, Filter
 from arbiter.store.streams import find_stream
+from arbiter.streams.reading import MAX_STREAMS, Start
+from arbiter.streams.writes import stream_ref
 from arbiter.web.answers import event_stream, no_content
-from arbiter.web.current import current_runtime
+from arbiter.web.current import READER, current_runtime
 from arbiter.web.errors import ErrorShape, error_response
 from arbiter.web.inputs import load
-from arbiter.web.named_readers import READER, reader_key
-from arbiter.web.sse import last_event_id, parse_seq
+from arbiter.web.sse import last_event_id, parse_seq, sse_response
 
 
 class Responses:
@@ -48,7 +49,8 @@ class Responses:
             if isinstance(name, Iterable) and not isinstance(name, str):
                 return self._many(list(name), start, frames)
             if self._memory:
-                cursor = self._memory.cursor(stream_ref(self._tenant, name), start, last_event_id())
+                at = parse_position(seen) if (seen := last_event_id()) else None
+                cursor = self._memory.cursor(stream_ref(self._tenant, name), start, at)
                 return _remembered(
                     self._memory, frames or JsonFrames(), cursor, wanted=start.wanted
                 )
@@ -74,7 +76,7 @@ class Responses:
             if self._memory:
                 stream = self._memory.stream(ref).or_not_found()
                 return _remembered(self._memory, *log_start(stream, **given))
-            return log_response(find_stream(current_runtime().db, ref), **given)
+            return sse_response(*log_start(find_stream(current_runtime().db, ref), **given))
 
         return self._answer(ErrorShape.PROBLEM, respond)
 

@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from arbiter.access.keys import check_tenant
-from arbiter.api.streams.following import Start, read_timed
 from arbiter.extension.sessions import AnySession, write_with
 from arbiter.formats.checks import NewEvent
+from arbiter.live import named_readers
 from arbiter.runs.executor import Executor
 from arbiter.runs.lifecycle import Runs
 from arbiter.runs.records import Result, result_of
@@ -17,7 +17,7 @@ from arbiter.store.idempotency import Idempotency
 from arbiter.store.log import Writable
 from arbiter.store.read import read_all
 from arbiter.store.streams import Stream, StreamRef, find_stream
-from arbiter.web import named_readers
+from arbiter.streams.reading import Start, read_timed
 
 T = TypeVar("T")
 

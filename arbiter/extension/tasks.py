@@ -6,15 +6,15 @@ from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from typing import Any
 
-from arbiter.api.run_logs import lifecycle as logs
-from arbiter.api.run_logs.lines import Line, Lines
-from arbiter.api.run_logs.schemas import OpenRun, TaskPath
+from arbiter.api.job_logs.schemas import OpenRun, TaskPath
 from arbiter.api.runs.schemas import OpenRequest
 from arbiter.client.writers import LogWriter, RunWriter, writing_log, writing_run
 from arbiter.errors import Conflict, Invalid, NotFound
 from arbiter.extension.retrying import retried
 from arbiter.extension.target import Target
 from arbiter.formats.checks import NewEvent
+from arbiter.job_logs import writes as logs
+from arbiter.job_logs.lines import Line, Lines
 from arbiter.runs.lifecycle import open_for_producer, run_ref
 from arbiter.runs.records import Result
 from arbiter.store.append import Plan, Write

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from arbiter.errors import Conflict, Invalid
+from arbiter.errors import Conflict
 from arbiter.formats import jsontext
 from arbiter.formats.decoding import cut
 from arbiter.formats.output import ERROR_BYTES
@@ -99,8 +99,6 @@ class Runs(Service):
         self, ref: StreamRef, events: Sequence[NewEvent], once: Idempotency | None = None
     ) -> Any:
         """Store an outside producer's events, if any, and renew its lease."""
-        if any(event.type == "done" for event in events[:-1]):
-            raise Invalid("body", "done must be the last event of a request")
         ends = bool(events) and events[-1].type == "done"
 
         def plan(tx: Transaction, stream: Stream) -> Change:

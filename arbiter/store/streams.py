@@ -129,7 +129,7 @@ def list_streams(
     """One page of a list, newest first, and whether more follow."""
     below = 2**63 - 1
     if before is not None and not (below := load_stream(db, StreamRef(tenant, kind, before)).id):
-        raise Invalid("query.before", f"names no {kind}")
+        raise Invalid("before", f"names no {kind}")
     found = select_streams(
         db,
         """tenant = %s AND kind = %s AND folder = %s AND present AND id < %s

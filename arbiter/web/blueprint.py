@@ -11,28 +11,25 @@ from werkzeug.exceptions import HTTPException, MethodNotAllowed
 from werkzeug.routing import Rule
 
 from arbiter.errors import ArbiterError, NotFound
-from arbiter.runtime import Service
 from arbiter.web.answers import NOSNIFF
 from arbiter.web.cors import allow_origins
-from arbiter.web.current import current_installation, current_request
+from arbiter.web.current import BEGAN, current_installation, current_request
 from arbiter.web.errors import ErrorShape, error_response
-from arbiter.web.named_readers import BEGAN
 from arbiter.web.uploads import keep_body
 
 
 class Api(Blueprint):
-    """Routes with one error shape, and the services that work behind them."""
+    """A blueprint whose routes answer their errors in one shape."""
 
     def __init__(
         self,
         name: str,
         errors: ErrorShape = ErrorShape.PROBLEM,
-        services: Sequence[type[Service]] = (),
         name_rules: Mapping[str, str] | None = None,
     ) -> None:
         """`name_rules` has, for a path that a name follows, what that name must be."""
         super().__init__(f"arbiter_{name}", __name__)
-        self.errors, self.services, self.name_rules = errors, services, name_rules or {}
+        self.errors, self.name_rules = errors, name_rules or {}
         self.register_error_handler(Exception, self._answer_error)
         self.after_request(add_common_headers)
 

@@ -9,7 +9,7 @@ from arbiter.live.follow import Cursor
 from arbiter.live.frames import Frames
 from arbiter.store.events import Filter
 from arbiter.web.auth import current_grant
-from arbiter.web.named_readers import READER
+from arbiter.web.current import READER
 
 #: Only a request that has this header is answered with it.
 FEED = "X-Arbiter-Feed"

@@ -1,6 +1,7 @@
 """Decorators that check a view's input against the schema that also documents it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import wraps
 from typing import Any, cast
 
@@ -80,6 +81,15 @@ def load(schema: Schema, given: Any, location: str) -> dict[str, Any]:
             if key != "_schema":
                 location += f"[{key}]" if isinstance(key, int) else f".{key[:100]}"
         raise Invalid(location, problems[0]) from None
+
+
+@contextmanager
+def found_in(place: str) -> Iterator[None]:
+    """Say which part of the request a domain's error is about: `schedule` is `body.schedule`."""
+    try:
+        yield
+    except Invalid as error:
+        raise type(error)(f"{place}.{error.location}", error.problem) from None
 
 
 def _keys(named_fields: Iterable[tuple[str, "fields.Field[Any]"]]) -> set[str]:

@@ -20,9 +20,8 @@ from arbiter.store.events import EVERYTHING, Filter
 from arbiter.store.streams import Stream
 from arbiter.web.answers import event_stream, no_content
 from arbiter.web.auth import current_grant
-from arbiter.web.current import current_runtime
+from arbiter.web.current import BEGAN, READER, current_runtime
 from arbiter.web.feeds import FEED, name_feed
-from arbiter.web.named_readers import READER, NamedReaders
 from arbiter.web.servers import ServerCheck
 
 _ADMITTED = "arbiter.admitted"
@@ -105,7 +104,9 @@ def sse_response(frames: Frames, *cursors: Cursor, wanted: Filter = EVERYTHING) 
         runtime.ticker.add(reader)
         cleanup.append(partial(runtime.ticker.remove, reader))
         if key := environ.get(READER):
-            cleanup.append(runtime.service(NamedReaders).add(key, reader))
+            cleanup.append(
+                runtime.named_readers.add(key, reader, environ.get(BEGAN, time.monotonic()))
+            )
         follower = Follower(reader, frames, cursors, wanted)
         chunks = follower.follow(runtime.hub, runtime.db, runtime.log.counts, runtime.standby)
         cleanup.append(chunks.close)

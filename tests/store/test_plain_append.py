@@ -5,13 +5,13 @@ import itertools
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from arbiter.api.streams import lifecycle
 from arbiter.errors import ArbiterError
 from arbiter.store.append import Plain
 from arbiter.store.events import NewEvent
 from arbiter.store.plain_append import append_plain
 from arbiter.store.read import read_all
 from arbiter.store.streams import load_stream
+from arbiter.streams import writes as lifecycle
 
 NAMES = st.sampled_from("ab")
 EVENTS = st.lists(st.sampled_from(["1", '"é\\n%s"', "[1,2]"]), min_size=1, max_size=4)

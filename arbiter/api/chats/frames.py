@@ -1,6 +1,6 @@
 """An answer on the wire. Which part is open depends on the reader, so no two share frames."""
 
-from arbiter.api.chats.chunks import Chunks, call_id, part_of
+from arbiter.conversations.chunks import Chunks, call_id, part_of
 from arbiter.formats import jsontext
 from arbiter.live.frames import Ending, Frames, frame
 from arbiter.postgres.database import Queryable

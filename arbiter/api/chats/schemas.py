@@ -1,12 +1,12 @@
 """What goes into and comes out of the routes for chats."""
 
 import re
-from dataclasses import dataclass
 from typing import Any
 
 from marshmallow import INCLUDE, Schema, fields
 
-from arbiter.api.chats.models import Chat
+from arbiter.conversations.chats import Turn
+from arbiter.conversations.models import Chat
 from arbiter.errors import Invalid, TooLarge
 from arbiter.formats.jsontext import TOO_DEEP, to_check, too_deep
 from arbiter.formats.times import rfc3339
@@ -43,21 +43,6 @@ class ChatListQuery(ListQuery):
 ChatOut = object_of("Chat", id=str, user=nullable(str), title=str, request_id=str, updated_at=str)
 ChatList = object_of("ChatList", chats=[ChatOut], has_more=bool)
 Conversation = object_of("Conversation", id=str, messages=[dict], error=fields.String())
-
-
-@dataclass(frozen=True)
-class Turn:
-    """One POST of the SDK's, which holds the whole conversation."""
-
-    chat_id: str
-    title: str
-    #: The run's input.
-    given: str
-    #: The body's other members.
-    body: dict[str, Any]
-    #: The assistant's message that the client adds this answer to, as after a tool that it ran.
-    #: Under any other id, it would show that message twice.
-    continues: str | None
 
 
 def read_turn(schema: Schema, user: str | None) -> Turn:

@@ -3,8 +3,7 @@
 from flask import Response, current_app, request
 
 from arbiter.access.keys import Scope
-from arbiter.api.ops.metrics import Totals
-from arbiter.api.ops.openapi import document_of
+from arbiter.api.ops.schemas import Document, Health, Totals
 from arbiter.errors import Unavailable
 from arbiter.runs.ownership import count_waiting
 from arbiter.settings import shipped
@@ -13,12 +12,9 @@ from arbiter.web.answers import answers, json_answer
 from arbiter.web.auth import requires
 from arbiter.web.blueprint import Api
 from arbiter.web.current import current_runtime
-from arbiter.web.schemas import object_of
+from arbiter.web.openapi import document_of
 
 blueprint = Api("ops")
-
-Health = object_of("Health", status=str)
-Document = object_of("OpenAPI", openapi=str, paths=dict)
 
 
 @blueprint.get("/healthz")

@@ -4,12 +4,12 @@ from flask import Response
 
 from arbiter.access.keys import Scope
 from arbiter.api.runs import schemas
-from arbiter.api.runs.following import run_response
+from arbiter.api.runs.frames import RunFrames
 from arbiter.errors import Conflict, Invalid, NotFound
 from arbiter.formats.jsontext import Verbatim
 from arbiter.formats.output import run_event
+from arbiter.live.follow import Cursor
 from arbiter.runs.executor import Executor
-from arbiter.runs.handover import Handover
 from arbiter.runs.inputs import check_length, load_input, make_input
 from arbiter.runs.lifecycle import Runs, open_for_producer, run_ref
 from arbiter.runs.ownership import KIND
@@ -20,12 +20,12 @@ from arbiter.web.auth import current_tenant, requires
 from arbiter.web.blueprint import Api
 from arbiter.web.bodies import Batch, EventBatch, body_text, idempotency, json_object
 from arbiter.web.current import current_installation, current_runtime
-from arbiter.web.errors import ErrorShape
-from arbiter.web.inputs import body, load, query, reads
+from arbiter.web.errors import ErrorShape, is_browser
+from arbiter.web.inputs import body, found_in, load, query, reads
 from arbiter.web.schemas import Appended, EventIn, ListQuery
-from arbiter.web.sse import last_event_id, reader_admitted
+from arbiter.web.sse import check_within, last_event_id, parse_seq, reader_admitted, sse_response
 
-blueprint = Api("runs", ErrorShape.MESSAGE, services=[Runs, Handover, Executor])
+blueprint = Api("runs", ErrorShape.MESSAGE)
 
 _ORCHESTRATE = schemas.Orchestrate()
 
@@ -86,7 +86,8 @@ def open_request(agent_id: str, lease_seconds: float) -> Response:
 def list_requests(limit: int, before: str | None) -> Response:
     """List runs, newest first."""
     db = current_runtime().db
-    found, has_more = list_streams(db, current_tenant(), KIND, before=before, limit=limit)
+    with found_in("query"):
+        found, has_more = list_streams(db, current_tenant(), KIND, before=before, limit=limit)
     return json_answer({"requests": list(map(describe_request, found)), "has_more": has_more})
 
 
@@ -127,6 +128,8 @@ def follow_request(request_id: str, since_seq: int) -> Response:
 def append_to_request(request_id: str) -> Response:
     """Append a producer's events, and renew its lease."""
     events = [run_event(item.get("type"), item["data"], where) for where, item in EventBatch()]
+    if any(event.type == "done" for event in events[:-1]):
+        raise Invalid("body", "done must be the last event of a request")
     ref = run_ref(current_tenant(), request_id)
     return json_answer(current_runtime().service(Runs).produce(ref, events, idempotency()), 201)
 
@@ -152,3 +155,14 @@ def cancel_request(request_id: str) -> Response:
         refused = {"request_id": request_id, "cancelled": False, "reason": reason, "error": reason}
         return json_answer(refused, 404)
     return json_answer({"request_id": request_id, "cancelled": True})
+
+
+def run_response(tenant: str, request_id: str, since_seq: int = 0, merges: bool = True) -> Response:
+    seen = last_event_id()
+    after = parse_seq(seen) if seen else since_seq
+    stream = find_stream(current_runtime().db, run_ref(tenant, request_id))
+    check_within(stream, after, "since_seq")
+    cursor = Cursor(stream, after)
+    # With nothing to send, a browser still needs an id to come back with, to be told 204.
+    opening_id = stream.last_seq if cursor.finished and is_browser() else None
+    return sse_response(RunFrames(opening_id, merges), cursor)

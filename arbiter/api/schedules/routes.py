@@ -10,14 +10,13 @@ from sqlalchemy import func, select
 from arbiter.access.keys import Scope
 from arbiter.api.schedules import schemas
 from arbiter.api.schedules.frames import NotificationFrames
-from arbiter.api.schedules.models import ScheduledRun, ScheduledTask
-from arbiter.api.schedules.notifications import notifications_ref
-from arbiter.api.schedules.phrases import read_phrase
-from arbiter.api.schedules.scheduler import Scheduler
 from arbiter.api.schedules.schemas import NumberedListQuery, describe_run, describe_task
 from arbiter.errors import Conflict
 from arbiter.live.follow import Cursor
 from arbiter.postgres.rows import find_row, list_rows
+from arbiter.schedules.models import ScheduledRun, ScheduledTask
+from arbiter.schedules.notifications import notifications_ref
+from arbiter.schedules.phrases import read_phrase
 from arbiter.store.idempotency import create_once
 from arbiter.store.streams import load_stream
 from arbiter.web.answers import answers, json_answer, no_content, streams
@@ -26,10 +25,10 @@ from arbiter.web.blueprint import Api
 from arbiter.web.bodies import idempotency
 from arbiter.web.current import current_runtime
 from arbiter.web.errors import ErrorShape
-from arbiter.web.inputs import body, query
+from arbiter.web.inputs import body, found_in, query
 from arbiter.web.sse import last_event_id, sse_response
 
-blueprint = Api("schedules", ErrorShape.MESSAGE, services=[Scheduler])
+blueprint = Api("schedules", ErrorShape.MESSAGE)
 
 
 @blueprint.get("/v1/notifications/stream")
@@ -51,7 +50,8 @@ def create_schedule(schedule: str, message: str, agent: str, timezone: str) -> R
     """Have an agent run at a time, or again and again."""
 
     def create() -> dict[str, Any]:
-        timing = read_phrase(schedule, ZoneInfo(timezone), tx.now())
+        with found_in("body"):
+            timing = read_phrase(schedule, ZoneInfo(timezone), tx.now())
         task = ScheduledTask(
             tenant=current_tenant(),
             agent_id=agent,

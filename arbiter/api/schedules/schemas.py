@@ -5,9 +5,9 @@ from typing import Any
 from marshmallow import Schema, ValidationError, fields, pre_load, validate
 
 from arbiter.agents.agent import AGENT_NAME
-from arbiter.api.schedules.models import ScheduledRun, ScheduledTask
-from arbiter.api.schedules.zones import zone_name
 from arbiter.formats.times import epoch
+from arbiter.schedules.models import ScheduledRun, ScheduledTask
+from arbiter.schedules.zones import zone_name
 from arbiter.web.schemas import ListQuery, Pattern, object_of, whole
 
 CATCH_UP_RUNS = 200

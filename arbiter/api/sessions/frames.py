@@ -2,9 +2,9 @@
 
 import random
 
-from arbiter.api.sessions.envelopes import ID_LENGTH
 from arbiter.formats import jsontext
 from arbiter.live.frames import Ending, Frames, frame
+from arbiter.sessions.envelopes import ID_LENGTH
 from arbiter.store.events import Page
 
 ACTIVE_RETRY_MS = 100

@@ -7,12 +7,12 @@ from flask import Response
 
 from arbiter.access.keys import Scope
 from arbiter.api.sessions import schemas
-from arbiter.api.sessions.envelopes import KIND, SessionRetention, enveloping, seq_of, session_ref
 from arbiter.api.sessions.frames import SessionFrames
 from arbiter.api.sessions.schemas import SessionEventIn, SessionPath, describe_session
 from arbiter.formats.jsontext import Verbatim
 from arbiter.live.follow import Cursor
 from arbiter.postgres.database import Transaction
+from arbiter.sessions.envelopes import KIND, enveloping, seq_of, session_ref
 from arbiter.store.append import Change, Write
 from arbiter.store.events import Filter
 from arbiter.store.log import removal
@@ -23,10 +23,10 @@ from arbiter.web.auth import current_tenant, requires
 from arbiter.web.blueprint import Api
 from arbiter.web.bodies import EventBatch, idempotency
 from arbiter.web.current import current_runtime
-from arbiter.web.inputs import body, path, query, reads
+from arbiter.web.inputs import body, found_in, path, query, reads
 from arbiter.web.sse import check_within, last_event_id, last_id_location, sse_response
 
-blueprint = Api("sessions", services=[SessionRetention])
+blueprint = Api("sessions")
 
 
 @blueprint.post("/v1/sessions")
@@ -52,7 +52,8 @@ def list_sessions(limit: int, before: str | None) -> Response:
     """List sessions, newest first."""
     db, tenant = current_runtime().db, current_tenant()
     before = before and session_ref(tenant, before).name
-    found, has_more = list_streams(db, tenant, KIND, before=before, limit=limit)
+    with found_in("query"):
+        found, has_more = list_streams(db, tenant, KIND, before=before, limit=limit)
     return json_answer({"data": list(map(describe_session, found)), "has_more": has_more})
 
 

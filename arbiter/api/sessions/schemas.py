@@ -4,11 +4,11 @@ from typing import Any
 
 from marshmallow import EXCLUDE, Schema, ValidationError, fields, post_load, pre_load, validate
 
-from arbiter.api.sessions.envelopes import SessionEvent
 from arbiter.errors import Invalid
 from arbiter.formats.checks import check_type, payload
 from arbiter.formats.jsontext import to_check
 from arbiter.formats.times import rfc3339
+from arbiter.sessions.envelopes import SessionEvent
 from arbiter.store.events import Filter
 from arbiter.store.streams import Stream
 from arbiter.web.current import current_installation

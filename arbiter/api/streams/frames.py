@@ -9,15 +9,10 @@ from arbiter.formats import jsontext
 from arbiter.live.follow import Cursor
 from arbiter.live.frames import Frames, PlainFrames, frame
 from arbiter.store.events import Page, StoredEvent
-from arbiter.web.sse import last_id_location
+from arbiter.streams.reading import Position, gap_event
+from arbiter.web.sse import last_id_location, parse_seq
 
-GAP = "stream.gap"
 _LONE_SURROGATE = re.compile("[\ud800-\udfff]")
-
-
-def gap_event(page: Page) -> StoredEvent:
-    """It has the seq of the last event that is gone, so resuming from it does not repeat it."""
-    return StoredEvent(page.after, GAP, f'{{"first_available":{page.after + 1}}}')
 
 
 def position_id(cursor: Cursor) -> str:
@@ -27,6 +22,11 @@ def position_id(cursor: Cursor) -> str:
     browser. A reader that waits for the name to be written again must go on, so its id ends in `w`.
     """
     return f"{cursor.after}w" if cursor.waiting else str(cursor.after)
+
+
+def parse_position(text: str) -> Position:
+    """Read an id that `position_id` has made."""
+    return Position(parse_seq(text.removesuffix("w")), text.endswith("w"))
 
 
 class StreamFrames(Frames):
@@ -63,11 +63,11 @@ class ManyFrames(Frames):
         self.opening_id = ".".join(self._parts) if announce else None
 
     @staticmethod
-    def positions(last_id: str, names: Sequence[str]) -> list[str]:
+    def positions(last_id: str, names: Sequence[str]) -> list[Position]:
         check, *positions = last_id.split(".")
         if check != _check(names) or len(positions) != len(names):
             raise Invalid(last_id_location(), "is not an id of this set of streams")
-        return positions
+        return list(map(parse_position, positions))
 
     def events(self, page: Page) -> str:
         return self._frames(page.stream.ref.name, list(page.rows()))

@@ -1,28 +1,51 @@
 """The routes for named streams."""
 
+from collections.abc import Sequence
+from functools import partial
+
 from flask import Response
 
 from arbiter.access.keys import Scope
-from arbiter.api.streams import lifecycle, schemas
-from arbiter.api.streams.following import Start, many_response, read_timed, stream_response
-from arbiter.api.streams.frames import JsonFrames, TextFrames
-from arbiter.api.streams.lifecycle import KIND, stream_ref
+from arbiter.api.streams import schemas
+from arbiter.api.streams.frames import (
+    JsonFrames,
+    ManyFrames,
+    StreamFrames,
+    TextFrames,
+    parse_position,
+    position_id,
+)
 from arbiter.api.streams.schemas import StreamEventIn, describe_stream
-from arbiter.formats.checks import STREAM_NAME_RULE, NewEvent, check_stream_name, stream_event
+from arbiter.formats.checks import (
+    STREAM_NAME_RULE,
+    NewEvent,
+    check_stream_name,
+    stream_event,
+)
 from arbiter.formats.jsontext import Verbatim
 from arbiter.formats.times import rfc3339
-from arbiter.store.streams import find_stream, list_streams
+from arbiter.store.events import EVERYTHING
+from arbiter.store.streams import (
+    StreamRef,
+    find_stream,
+    list_streams,
+    load_stream,
+    load_streams,
+)
+from arbiter.streams import writes
+from arbiter.streams.reading import Start, read_timed
+from arbiter.streams.writes import KIND, stream_ref
 from arbiter.web.answers import answers, json_answer, no_content, streams
 from arbiter.web.auth import current_tenant, requires
 from arbiter.web.blueprint import Api
 from arbiter.web.bodies import EventBatch, idempotency
 from arbiter.web.current import current_runtime
-from arbiter.web.inputs import body, query, reads
+from arbiter.web.errors import is_browser
+from arbiter.web.inputs import body, found_in, query, reads
 from arbiter.web.schemas import Appended
+from arbiter.web.sse import last_event_id, sse_response
 
-blueprint = Api(
-    "streams", services=[lifecycle.StreamRetention], name_rules={"/v1/streams/": STREAM_NAME_RULE}
-)
+blueprint = Api("streams", name_rules={"/v1/streams/": STREAM_NAME_RULE})
 
 
 @blueprint.post("/v1/streams/<name>/events")
@@ -32,8 +55,8 @@ blueprint = Api(
 @answers(201, Appended)
 def append_to_stream(name: str, expect_seq: int | None) -> Response:
     """Append events, creating the stream if need be."""
-    ref, events = stream_ref(current_tenant(), name), [stream_event(*each) for each in EventBatch()]
-    write = lifecycle.appending(ref, events, expect_seq, idempotency())
+    ref, events = _ref(name), [stream_event(*each) for each in EventBatch()]
+    write = writes.appending(ref, events, expect_seq, idempotency())
     return json_answer(current_runtime().log.append(write), 201)
 
 
@@ -47,9 +70,9 @@ def append_to_streams() -> Response:
     for where, item in EventBatch(frozenset({"stream", "type", "data"})):
         name = check_stream_name(item.get("stream"), f"{where}.stream")
         events.setdefault(name, []).append(stream_event(where, item))
-    writes = lifecycle.appending_to_each(current_tenant(), events)
-    stored = current_runtime().log.append_all(writes, idempotency())
-    return json_answer({"streams": lifecycle.last_seqs(events, stored)}, 201)
+    appends = writes.appending_to_each(current_tenant(), events)
+    stored = current_runtime().log.append_all(appends, idempotency())
+    return json_answer({"streams": writes.last_seqs(events, stored)}, 201)
 
 
 @blueprint.get("/v1/streams/<name>/sse")
@@ -77,7 +100,7 @@ def follow_many(stream: list[str], start: Start) -> Response:
 @answers(200, schemas.StreamPage)
 def page_stream(name: str, start: Start, limit: int) -> Response:
     """Read a page of events."""
-    ref = stream_ref(current_tenant(), name)
+    ref = _ref(name)
     timed, stream, has_more = read_timed(current_runtime().db, ref, start, limit)
     events = Verbatim.array(
         f'{{"seq":{event.seq},"type":"{event.type}","data":{event.data},"ts":"{rfc3339(ts)}"}}'
@@ -93,9 +116,10 @@ def page_stream(name: str, start: Start, limit: int) -> Response:
 def list_named_streams(limit: int, before: str | None, prefix: str) -> Response:
     """List streams, newest first."""
     db = current_runtime().db
-    found, has_more = list_streams(
-        db, current_tenant(), KIND, prefix=prefix, before=before, limit=limit
-    )
+    with found_in("query"):
+        found, has_more = list_streams(
+            db, current_tenant(), KIND, prefix=prefix, before=before, limit=limit
+        )
     return json_answer({"streams": list(map(describe_stream, found)), "has_more": has_more})
 
 
@@ -104,7 +128,7 @@ def list_named_streams(limit: int, before: str | None, prefix: str) -> Response:
 @answers(200, schemas.NamedStream)
 def get_stream(name: str) -> Response:
     """Describe a stream."""
-    ref = stream_ref(current_tenant(), name)
+    ref = _ref(name)
     return json_answer(describe_stream(find_stream(current_runtime().db, ref)))
 
 
@@ -114,8 +138,8 @@ def get_stream(name: str) -> Response:
 @answers(200, schemas.NamedStream)
 def limit_stream(name: str, max_age_seconds: int | None, max_events: int | None) -> Response:
     """Set how much a stream keeps, creating it if need be. A limit left out is lifted."""
-    runtime, ref = current_runtime(), stream_ref(current_tenant(), name)
-    runtime.log.append(lifecycle.limiting(ref, max_events, max_age_seconds))
+    runtime, ref = current_runtime(), _ref(name)
+    runtime.log.append(writes.limiting(ref, max_events, max_age_seconds))
     return json_answer(describe_stream(find_stream(runtime.db, ref)))
 
 
@@ -124,8 +148,8 @@ def limit_stream(name: str, max_age_seconds: int | None, max_events: int | None)
 @answers(204)
 def close_stream(name: str) -> Response:
     """End a stream, and keep its events."""
-    ref = stream_ref(current_tenant(), name)
-    current_runtime().log.append(lifecycle.closing(ref, create=False, once=idempotency()))
+    ref = _ref(name)
+    current_runtime().log.append(writes.closing(ref, create=False, once=idempotency()))
     return no_content()
 
 
@@ -134,5 +158,33 @@ def close_stream(name: str) -> Response:
 @answers(204)
 def delete_stream(name: str) -> Response:
     """End a stream, and remove its events. Its name can be written again."""
-    current_runtime().log.append(lifecycle.deleting(stream_ref(current_tenant(), name)))
+    current_runtime().log.append(writes.deleting(_ref(name)))
     return no_content()
+
+
+def stream_response(tenant: str, name: str, start: Start, frames: StreamFrames) -> Response:
+    db, seen = current_runtime().db, last_event_id()
+    stream = load_stream(db, stream_ref(tenant, name, "path.name"))
+    cursor = start.cursor(db, stream, parse_position(seen) if seen else None)
+    if seen is None and start.since_seq is None:
+        # With nothing to send yet, a reconnect would work out "the last N" anew, and miss some.
+        needs_id = cursor.after == stream.last_seq or (
+            start.last is not None and start.wanted != EVERYTHING
+        )
+    else:
+        needs_id = cursor.finished and is_browser()
+    frames.opening_id = position_id(cursor) if needs_id else None
+    return sse_response(frames, cursor, wanted=start.wanted)
+
+
+def many_response(tenant: str, given: Sequence[str], start: Start) -> Response:
+    names, seen = sorted(set(given)), last_event_id()
+    refs = [stream_ref(tenant, name, "query.stream") for name in names]
+    positions = ManyFrames.positions(seen, names) if seen else [None] * len(names)
+    db = current_runtime().db
+    cursors = list(map(partial(start.cursor, db), load_streams(db, refs), positions))
+    return sse_response(ManyFrames(cursors, announce=not seen), *cursors, wanted=start.wanted)
+
+
+def _ref(name: str) -> StreamRef:
+    return stream_ref(current_tenant(), name, "path.name")

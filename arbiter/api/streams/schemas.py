@@ -4,10 +4,11 @@ from typing import Any
 
 from marshmallow import Schema, fields, post_load, validate
 
-from arbiter.api.streams.following import MAX_STREAMS, Start, of_types
 from arbiter.formats.checks import STREAM_NAME
 from arbiter.formats.times import rfc3339
 from arbiter.store.streams import Stream
+from arbiter.streams.reading import MAX_STREAMS, Start, of_types
+from arbiter.web.inputs import found_in
 from arbiter.web.schemas import EventIn, ListQuery, Pattern, nullable, object_of, whole
 
 _CENTURY_SECONDS = 100 * 365 * 86_400
@@ -40,7 +41,9 @@ class _StartQuery(Schema):
 
     @post_load
     def _as_start(self, given: dict[str, Any], **_: Any) -> dict[str, Any]:
-        start = Start(given.pop("since_seq", None), given.pop("last"), of_types(given.pop("types")))
+        with found_in("query"):
+            wanted = of_types(given.pop("types"))
+        start = Start(given.pop("since_seq", None), given.pop("last"), wanted)
         return given | {"start": start}
 
 

@@ -2,11 +2,11 @@
 
 import time
 
-from arbiter.api.task_events.outbox import ENVELOPE_ID, cursor_id
 from arbiter.formats.times import rfc3339
 from arbiter.live.frames import Frames, frame
 from arbiter.store.events import Page
 from arbiter.store.streams import StreamRef
+from arbiter.task_events.outbox import ENVELOPE_ID, cursor_id
 
 
 class TaskFrames(Frames):

@@ -7,7 +7,6 @@ from flask import Response
 from arbiter.access.keys import Scope
 from arbiter.api.task_events import schemas
 from arbiter.api.task_events.frames import TaskFrames
-from arbiter.api.task_events.outbox import ReplayWindow, enveloping, expired, outbox_ref, seq_of
 from arbiter.api.task_events.schemas import TaskEnvelope
 from arbiter.formats.jsontext import Verbatim
 from arbiter.live.follow import Cursor
@@ -15,6 +14,7 @@ from arbiter.store.append import Write
 from arbiter.store.events import Filter
 from arbiter.store.ranges import cursor_before_last, read_up_to
 from arbiter.store.streams import load_stream
+from arbiter.task_events.outbox import enveloping, expired, outbox_ref, seq_of
 from arbiter.web.answers import answers, json_answer, streams
 from arbiter.web.auth import current_tenant, requires
 from arbiter.web.blueprint import Api
@@ -24,7 +24,7 @@ from arbiter.web.errors import ErrorShape
 from arbiter.web.inputs import query, reads
 from arbiter.web.sse import last_event_id, sse_response
 
-blueprint = Api("task_events", ErrorShape.CODED, services=[ReplayWindow])
+blueprint = Api("task_events", ErrorShape.CODED)
 
 
 @blueprint.post("/task-events")

@@ -9,11 +9,11 @@ from typing import Any
 
 from marshmallow import INCLUDE, Schema, ValidationError, fields, post_load, validate
 
-from arbiter.api.task_events.outbox import TaskEvent
 from arbiter.errors import Invalid
 from arbiter.formats.checks import payload
 from arbiter.formats.jsontext import to_check
 from arbiter.store.events import Filter
+from arbiter.task_events.outbox import TaskEvent
 from arbiter.web.inputs import load
 from arbiter.web.schemas import Pattern, Strings, nullable, object_of, whole
 

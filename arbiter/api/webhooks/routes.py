@@ -7,24 +7,23 @@ from sqlalchemy import select
 from ulid import ULID
 
 from arbiter.access.keys import Scope
-from arbiter.api.task_events.outbox import outbox_ref
 from arbiter.api.webhooks import schemas
-from arbiter.api.webhooks.delivery import WebhookSender
-from arbiter.api.webhooks.models import Delivery, Subscription
 from arbiter.api.webhooks.schemas import WebhookListQuery, describe_subscription, one_subscription
-from arbiter.api.webhooks.sending import check_url
 from arbiter.postgres.rows import find_row, list_rows
 from arbiter.store.idempotency import create_once
 from arbiter.store.streams import load_stream
+from arbiter.task_events.outbox import outbox_ref
 from arbiter.web.answers import answers, json_answer
 from arbiter.web.auth import current_tenant, requires
 from arbiter.web.blueprint import Api
 from arbiter.web.bodies import idempotency
 from arbiter.web.current import current_runtime
 from arbiter.web.errors import ErrorShape
-from arbiter.web.inputs import body, query
+from arbiter.web.inputs import body, found_in, query
+from arbiter.webhooks.models import Delivery, Subscription
+from arbiter.webhooks.sending import check_url
 
-blueprint = Api("webhooks", ErrorShape.CODED, services=[WebhookSender])
+blueprint = Api("webhooks", ErrorShape.CODED)
 
 SUBSCRIPTIONS = "/task-webhook-subscriptions"
 
@@ -38,11 +37,13 @@ def subscribe(url: str, filters: dict[str, Any] | None, **given: Any) -> Respons
     runtime, outbox = current_runtime(), outbox_ref(current_tenant())
 
     def create() -> dict[str, Any]:
+        with found_in("body"):
+            check_url(url, runtime.settings.webhook_allow_private)
         subscription = Subscription(
             id=f"whs_{ULID()}",
             tenant=outbox.tenant,
             outbox_key=outbox.key,
-            url=check_url(url, runtime.settings.webhook_allow_private),
+            url=url,
             cursor=load_stream(tx, outbox).last_seq,
             created_at=(now := tx.now()),
             due_at=now,

@@ -6,11 +6,11 @@ from typing import Any
 from marshmallow import Schema, fields, validate
 
 from arbiter.api.task_events.schemas import DATA_OF, TASK_ID
-from arbiter.api.webhooks.delivery import MAX_ATTEMPTS, MAX_BACKOFF_SECONDS
-from arbiter.api.webhooks.models import Delivery, Subscription
 from arbiter.formats.times import rfc3339
 from arbiter.web.current import current_installation
 from arbiter.web.schemas import ListQuery, Pattern, Strings, nullable, object_of
+from arbiter.webhooks.delivery import MAX_ATTEMPTS, MAX_BACKOFF_SECONDS
+from arbiter.webhooks.models import Delivery, Subscription
 
 
 class WebhookFilters(Schema):

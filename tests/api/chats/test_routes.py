@@ -7,7 +7,7 @@ from urllib.parse import quote
 
 import pytest
 
-from arbiter.api.chats.operations import RESUME_MS
+from arbiter.api.chats.routes import RESUME_MS
 from tests.api.chats.talking import chunks, said, text_in, turn
 from tests.support.ai_sdk import texts_of
 from tests.support.postgres import sql

@@ -8,9 +8,9 @@ import agentrail
 import pytest
 from agentrail import AgentRailClient, StreamOptions
 
-from arbiter.api.task_events.outbox import cursor_id, outbox_ref
 from arbiter.store.events import Filter
 from arbiter.store.read import read_all
+from arbiter.task_events.outbox import cursor_id, outbox_ref
 from tests.support.dialects import TaskEvents, task_event
 from tests.support.postgres import sql
 

@@ -1,0 +1,56 @@
+"""A log on the wire."""
+
+from arbiter.formats import jsontext
+from arbiter.job_logs.records import total_lines
+from arbiter.live.follow import Cursor
+from arbiter.live.frames import PlainFrames, frame
+from arbiter.store.events import Page
+from arbiter.store.streams import Stream
+from arbiter.web.sse import last_event_id, parse_seq
+
+
+def line_at(stream: Stream, anchor: int) -> int:
+    """The line that `from` names. A negative one counts from the end."""
+    return max(0, total_lines(stream) + anchor) if anchor < 0 else anchor
+
+
+def cursor_at(stream: Stream, line: int, replay_limit: int) -> Cursor:
+    """Start at `line`, and pass over what the backlog holds beyond `replay_limit` lines."""
+    first_sent = max(line, stream.first_seq - 1)
+    return Cursor(stream, line, skip=range(first_sent + replay_limit + 1, total_lines(stream) + 1))
+
+
+class LogFrames(PlainFrames):
+    def __init__(self, opening_id: int | None = None, ahead: int = 0) -> None:
+        """Lines below `ahead` are not sent. That serves a `from` that the log has yet to reach."""
+        self.opening_id, self._ahead = opening_id, ahead
+        self.shared_as = ("log", ahead)
+
+    def events(self, page: Page) -> str:
+        return "".join(
+            [
+                f"id: {seq - 1}\nevent: {type}\ndata: {data}\n\n"
+                for seq, type, data in page.rows()
+                if seq > self._ahead or type == "done"
+            ]
+        )
+
+    def gap(self, page: Page) -> str | None:
+        if not page.stream.present:
+            return None
+        rotated = jsontext.dumps({"first_available": page.after})
+        return frame(rotated, event="rotated", id=page.after - 1)
+
+    def skipped(self, after: int, upto: int) -> str:
+        dropped = jsontext.dumps({"after": after - 1, "count": upto - after})
+        return frame(dropped, event="dropped", id=upto - 1)
+
+
+def log_start(stream: Stream, anchor: int, replay_limit: int) -> tuple[LogFrames, Cursor]:
+    total, seen = total_lines(stream), last_event_id()
+    wanted = parse_seq(seen, least=-1) + 1 if seen else line_at(stream, anchor)
+    # An id past the last line of a finished log is that of its `done`.
+    line = wanted if seen and stream.closed else min(wanted, total)
+    at_live_end = not seen and anchor < 0 and line == total and not stream.closed
+    frames = LogFrames(line - 1 if at_live_end else None, wanted if wanted > total else 0)
+    return frames, cursor_at(stream, line, replay_limit)

@@ -1,0 +1,1 @@
+"""Job logs: a job's output, stored as numbered lines."""

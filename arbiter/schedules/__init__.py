@@ -1,0 +1,1 @@
+"""Schedules: reading their phrases, firing them, and reporting each firing."""

@@ -1,0 +1,1 @@
+"""Sessions: open-ended streams of typed events, each stored in an envelope."""

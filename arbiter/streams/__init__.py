@@ -1,0 +1,1 @@
+"""Named streams: the writes to them, and where a read of one starts."""

@@ -1,0 +1,95 @@
+"""The writes to a named stream. A route and its `Arbiter` method both make them here."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from arbiter.errors import Conflict
+from arbiter.formats.checks import check_stream_name
+from arbiter.postgres.database import Transaction
+from arbiter.runtime import Service
+from arbiter.store.append import Change, Plain, Write, adding
+from arbiter.store.events import NewEvent
+from arbiter.store.idempotency import Idempotency
+from arbiter.store.log import tombstone_of
+from arbiter.store.streams import Stream, StreamRef
+from arbiter.store.upkeep.retention import DAY_SECONDS, trimming
+
+KIND = "stream"
+END = "stream.end"
+
+
+def stream_ref(tenant: str, name: str, location: str = "name") -> StreamRef:
+    return StreamRef(tenant, KIND, check_stream_name(name, location))
+
+
+def appending(
+    ref: StreamRef,
+    events: Sequence[NewEvent],
+    expect_seq: int | None = None,
+    once: Idempotency | None = None,
+) -> Write:
+    def plan(_tx: Transaction, stream: Stream) -> Change:
+        if stream.present and stream.closed:
+            raise Conflict(f"the stream {stream.ref.name!r} is closed")
+        if expect_seq is not None and expect_seq != stream.last_seq:
+            raise Conflict(f"the last seq is {stream.last_seq}, not {expect_seq}")
+        return adding(_existing(stream), events)
+
+    size = sum([len(event.data) for event in events])
+    return Write(ref, plan, True, once, size, Plain(events, expect_seq))
+
+
+def appending_to_each(tenant: str, events: Mapping[str, Sequence[NewEvent]]) -> list[Write]:
+    """`events` are by the name of their stream, which has been checked."""
+    return [appending(StreamRef(tenant, KIND, name), own) for name, own in events.items()]
+
+
+def last_seqs(names: Iterable[str], answers: Sequence[Any]) -> dict[str, int]:
+    return {name: answer["last_seq"] for name, answer in zip(names, answers, strict=True)}
+
+
+def limiting(ref: StreamRef, max_events: int | None, max_age_seconds: int | None) -> Write:
+    limits: dict[str, Any] = {"max_age_seconds": max_age_seconds, "max_events": max_events}
+    return Write(ref, lambda _tx, stream: Change(_existing(stream)._replace(**limits)), True)
+
+
+def closing(ref: StreamRef, *, create: bool, once: Idempotency | None = None) -> Write:
+    """With `create`, a name that was never written becomes a closed stream."""
+
+    def plan(_tx: Transaction, stream: Stream) -> Change:
+        stream = _existing(stream) if create else stream.or_not_found()
+        if stream.closed:
+            return Change(stream)
+        return Change(stream.close(), [NewEvent(END, '{"reason":"closed"}')])
+
+    return Write(ref, plan, create, once)
+
+
+def deleting(ref: StreamRef) -> Write:
+    def plan(_tx: Transaction, stream: Stream) -> Change:
+        # Only the end stays, for the readers who have yet to get it.
+        if stream.or_not_found().closed:
+            return Change(tombstone_of(stream, first_seq=stream.last_seq))
+        end = NewEvent(END, '{"reason":"deleted"}')
+        return Change(tombstone_of(stream, first_seq=stream.last_seq + 1), [end])
+
+    return Write(ref, plan)
+
+
+def _existing(stream: Stream) -> Stream:
+    """The stream, brought into being if it is new or deleted. Its seq goes on."""
+    if stream.present:
+        return stream
+    return stream._replace(
+        present=True,
+        created_at=stream.now,
+        closed_at=None,
+        first_seq=stream.last_seq + 1,
+        needs_purge=stream.last_seq > 0,
+    )
+
+
+class StreamRetention(Service):
+    def start(self) -> None:
+        days = self.runtime.settings.retention_days
+        self.runtime.janitor.add(trimming(KIND, days and days * DAY_SECONDS))

@@ -1,0 +1,1 @@
+"""Task events: a tenant's outbox of changes to its tasks."""

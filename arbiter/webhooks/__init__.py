@@ -1,0 +1,1 @@
+"""Webhooks: the task outbox, delivered at least once and in order."""
