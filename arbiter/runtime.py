@@ -35,7 +35,7 @@ from arbiter.store.log import Log
 from arbiter.store.metrics import save_counts
 from arbiter.store.standby import Standby
 from arbiter.store.upkeep.janitor import Janitor
-from arbiter.store.upkeep.retention import expiring
+from arbiter.store.upkeep.retention import expiry_chores
 
 #: How long a runtime that stops waits for the jobs that are in the middle of their work.
 JOBS_END_SECONDS = 2
@@ -73,7 +73,7 @@ class Installation:
     #: What turns an agent's exception into its readers' message, if the host has said.
     error_handlers: Sequence[Callable[[Exception], str]] = ()
     #: Whether the host's own sessions may be on another database than ours.
-    apart: bool = False
+    has_separate_database: bool = False
     #: Whether it has ever been shut down. A call outside any context then prefers another app.
     ended: bool = False
     _runtimes: dict[int, "Runtime"] = field(default_factory=dict)
@@ -165,7 +165,7 @@ class Runtime:
 
     def expire_whole(self, kind: str) -> None:
         """Have ARBITER_RETENTION_DAYS remove the idle streams of a kind."""
-        self.janitor.add(*expiring(self.log, kind, self.settings.retention_days))
+        self.janitor.add(*expiry_chores(self.log, kind, self.settings.retention_days))
 
     def prepare(self) -> None:
         """Make the log writable. A script that only publishes needs no more."""

@@ -25,14 +25,14 @@ def new_event() -> threading.Event:
 
 class GreenletFlag(gevent.event.Event):
     #: Whether a wait has ended because it is set.
-    heard = False
+    woke_a_waiter = False
 
     def __bool__(self) -> bool:
         return self.is_set()
 
     def wait(self, timeout: float | None = None) -> Any:
-        self.heard = super().wait(timeout)
-        return self.heard
+        self.woke_a_waiter = super().wait(timeout)
+        return self.woke_a_waiter
 
 
 def new_flag() -> Flag:

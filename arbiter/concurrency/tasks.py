@@ -18,7 +18,7 @@ from arbiter.concurrency.primitives import GreenletFlag, cooperative, new_event
 T = TypeVar("T")
 
 SLICE_SECONDS = 0.01
-HEARD_SECONDS = 1.0
+CANCEL_GRACE_SECONDS = 1.0
 
 
 Task: TypeAlias = "gevent.Greenlet[Any, Any] | threading.Thread"
@@ -43,9 +43,9 @@ def interrupt(task: Task, cancelled: Flag, still_wanted: Callable[[], bool]) -> 
         return
     loop = gevent.get_hub().loop
 
-    def throw(patient: bool) -> None:
-        if patient and cancelled.heard:
-            gevent.spawn_later(HEARD_SECONDS, loop.run_callback, throw, False)
+    def throw(allow_grace: bool) -> None:
+        if allow_grace and cancelled.woke_a_waiter:
+            gevent.spawn_later(CANCEL_GRACE_SECONDS, loop.run_callback, throw, False)
         elif still_wanted():
             task.throw()
 

@@ -52,7 +52,7 @@ class Handoff(Generic[T]):
             return cast(T, self._result)
 
 
-class Home:
+class HomeThread:
     """The thread that made it. Without gevent every thread is at home, since locks do the work."""
 
     def __init__(self) -> None:

@@ -36,7 +36,7 @@ class Turn:
     chat_id: str
     title: str
     #: The run's input.
-    given: str
+    input_json: str
     #: The body's other members.
     body: dict[str, Any]
     #: The assistant's message that the client adds this answer to, as after a tool that it ran.
@@ -62,7 +62,7 @@ class Chats:
                 chat = Chat(
                     key=key, owner_key=self._key(), user_name=self._user, chat_id=turn.chat_id
                 )
-            stream, now = launcher.open(self._tenant, agent_name, agent, turn.given), tx.now()
+            stream, now = launcher.open(self._tenant, agent_name, agent, turn.input_json), tx.now()
             chat.stream_id, chat.request_id = stream.id, stream.ref.name
             chat.title, chat.updated_at = turn.title, now
             tx.orm.add_all(
@@ -95,12 +95,12 @@ class Chats:
     def show(self, chat_id: str) -> dict[str, Any]:
         with self._runtime.db.transaction() as tx:
             chat = self._locked(tx, chat_id)  # So that no new turn takes its input meanwhile.
-            if not chat or not (given := load_input(tx, chat.stream_id)):
+            if not chat or not (input_json := load_input(tx, chat.stream_id)):
                 raise NotFound("chat not found")
         stream = load_stream(self._runtime.db, run_ref(self._tenant, chat.request_id))
         if not stream.present:
             raise NotFound("chat not found")
-        messages: list[Any] = jsontext.loads(given)["data"]["ui_messages"]
+        messages: list[Any] = jsontext.loads(input_json)["data"]["ui_messages"]
         if stream.closed:
             answer = answer_message(stream, read_all(self._runtime.db, stream.ref, 0))
             messages += [answer] if answer["parts"] else []

@@ -44,18 +44,22 @@ def install(
         patch.check()
     _warn_of_misspelt_settings(app)
     settings = Settings.load(app.config if db is None else {**app.config, "DATABASE_URL": None})
-    apart = bool(given(app.config, "ARBITER_DATABASE_URL"))
+    has_separate_database = bool(given(app.config, "ARBITER_DATABASE_URL"))
     address = None
     if settings.database_url:
-        address = parse_url(settings.database_url, "ARBITER_" * apart + "DATABASE_URL")
+        address = parse_url(
+            settings.database_url, "ARBITER_" * has_separate_database + "DATABASE_URL"
+        )
     elif db is not None:
         address = _hosts_address(app, _engine(app, db))
-        apart = address is None
+        has_separate_database = address is None
     for name, url in [("LISTEN", settings.listen_url), ("REPLICA", settings.replica_url)]:
         if url:
             parse_url(url, f"ARBITER_{name}_URL")
     agents = ChainMap(python_agents, load_agents(settings.agents), BUILT_IN)
-    installation = Installation(app, settings, address, agents, SERVICES, error_handlers, apart)
+    installation = Installation(
+        app, settings, address, agents, SERVICES, error_handlers, has_separate_database
+    )
     app.extensions["arbiter"] = installation
     installations.add(installation)
     if routes:

@@ -46,7 +46,7 @@ def write_with(session: AnySession, runtime: Runtime, writes: Sequence[Write]) -
 
 
 def _is_ours(engine: Engine, runtime: Runtime) -> bool:
-    if engine.name != "postgresql" or not runtime.installation.apart:
+    if engine.name != "postgresql" or not runtime.installation.has_separate_database:
         return engine.name == "postgresql"
     if engine not in _addresses:
         _addresses[engine] = address_of(engine)

@@ -33,7 +33,7 @@ def publish(
     target: Target, name: str, data: Any, type: str, session: AnySession | None
 ) -> int | None:
     event = stream_event("event", {"type": type, "data": data}, target.to_json)
-    answers = target.write([writes.appending(_ref(target, name), [event])], session)
+    answers = target.write([writes.append_write(_ref(target, name), [event])], session)
     return int(answers[0]["last_seq"]) if answers else None
 
 
@@ -47,7 +47,7 @@ def publish_many(
         events.append(stream_event(where, check_event(fields, where), target.to_json))
     if not events:
         raise Invalid("events", "holds no event")
-    answers = target.write([writes.appending(_ref(target, name), events)], session)
+    answers = target.write([writes.append_write(_ref(target, name), events)], session)
     return range(answers[0]["first_seq"], answers[0]["last_seq"] + 1) if answers else None
 
 
@@ -60,20 +60,20 @@ def broadcast(
     check_batch(len(events), "names")
     if len(events) * len(event.data) > WAITING_BYTES:
         raise TooLarge("data", "is, once for each of the names, larger than 256 MiB")
-    answers = target.write(writes.appending_to_each(target.tenant, events), session)
+    answers = target.write(writes.append_writes(target.tenant, events), session)
     return None if answers is None else writes.last_seqs(events, answers)
 
 
 def close(target: Target, name: str, session: AnySession | None) -> None:
-    target.write([writes.closing(_ref(target, name), create=True)], session)
+    target.write([writes.close_write(_ref(target, name), create=True)], session)
 
 
 def limit(target: Target, name: str, **limits: int | None) -> None:
-    target.write([writes.limiting(_ref(target, name), **load(Limits(), limits, "limit"))])
+    target.write([writes.limit_write(_ref(target, name), **load(Limits(), limits, "limit"))])
 
 
 def delete(target: Target, name: str) -> None:
-    target.write([writes.deleting(_ref(target, name))])
+    target.write([writes.delete_write(_ref(target, name))])
 
 
 def read(target: Target, name: str, start: Start, limit: int) -> list[StreamEvent]:

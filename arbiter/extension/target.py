@@ -56,9 +56,11 @@ class Target:
     def read(self, ref: StreamRef, start: Start, limit: int) -> list[tuple[StoredEvent, int]]:
         return self._call(lambda runtime: read_timed(runtime.db, ref, start, limit)[0])
 
-    def start(self, agent: str, given: str, queue: bool) -> str:
+    def start(self, agent: str, input_json: str, queue: bool) -> str:
         executor = self._call(lambda runtime: runtime.service(Executor))
-        return self._call(lambda _: executor.orchestrate(self.tenant, agent, given, queue=queue)[0])
+        return self._call(
+            lambda _: executor.orchestrate(self.tenant, agent, input_json, queue=queue)[0]
+        )
 
     def produce(self, ref: StreamRef, events: list[NewEvent], once: Idempotency | None) -> None:
         self._call(lambda runtime: runtime.service(Runs).produce(ref, events, once))

@@ -58,10 +58,12 @@ def write_log(target: Target, task: str, lease_seconds: float) -> Iterator[LogWr
         )
 
     def store(lines: list[dict[str, Any]]) -> None:
-        write(partial(logs.writing, Lines([Line(**line) for line in lines])), repeatable=not lines)
+        write(
+            partial(logs.append_plan, Lines([Line(**line) for line in lines])), repeatable=not lines
+        )
 
     def end(exit_code: int) -> None:
-        write(partial(logs.ending, "ended", exit_code))
+        write(partial(logs.end_plan, "ended", exit_code))
 
     with writing_log(run_id, store, end, lease_seconds) as log:
         yield log

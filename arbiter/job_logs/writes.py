@@ -42,14 +42,14 @@ def open_log(
     return log.create(log_ref(tenant, task_name, str(ULID())), plan, once)
 
 
-def writing(lines: Lines, _tx: Transaction, stream: Stream) -> Change:
+def append_plan(lines: Lines, _tx: Transaction, stream: Stream) -> Change:
     """With no lines, this only renews the lease."""
     first = _running(stream).last_seq
     answer = {"first_line": first, "last_line": first + lines.count - 1}
     return Change(stream, lines.events(first, stream.now), answer)
 
 
-def ending(status: str, exit_code: int | None, _tx: Transaction, stream: Stream) -> Change:
+def end_plan(status: str, exit_code: int | None, _tx: Transaction, stream: Stream) -> Change:
     done: dict[str, Any] = {"final_line": _running(stream).last_seq - 1, "status": status}
     closed = stream.close().with_details(status=status, exit_code=exit_code)
     return Change(closed, [NewEvent("done", jsontext.dumps(done))])
@@ -64,5 +64,5 @@ def _running(stream: Stream) -> Stream:
 class LoggedRuns(Service):
     def start(self) -> None:
         self.runtime.expire_whole(KIND)
-        interrupt = partial(ending, "interrupted", None)
+        interrupt = partial(end_plan, "interrupted", None)
         self.runtime.jobs.every(1, partial(end_lapsed, self.runtime.log, KIND, interrupt))

@@ -21,9 +21,9 @@ from arbiter.runs.async_loop import async_loop
 from arbiter.runs.host_session import HostSession
 from arbiter.runs.inputs import last_user_text, load_input
 from arbiter.runs.lifecycle import Ending, Runs, text_source
+from arbiter.runs.output_buffer import RETRY_SECONDS, OutputBuffer
 from arbiter.runs.ownership import attempt_of
 from arbiter.runs.records import stored_output
-from arbiter.runs.storing import RETRY_SECONDS, Storing
 from arbiter.store.events import NewEvent
 from arbiter.store.read import read_all
 from arbiter.store.streams import Stream
@@ -43,7 +43,7 @@ class Execution:
         self._runtime, self._claimed = runs.runtime, claimed
         self._agent, self._on_exit = agent, on_exit
         self._installation, self._name = runs.runtime.installation, claimed.details["agent"]
-        self._storing = Storing(runs, claimed, self.cancel)
+        self._output = OutputBuffer(runs, claimed, self.cancel)
         self._on_greenlet = not (agent.is_async or agent.thread)
         self._cancelled = new_flag() if self._on_greenlet else threads.new_shared_flag()
         #: From here on, a cancel that is on its way must not hit the agent's `finally`.
@@ -52,33 +52,33 @@ class Execution:
         self._text_start = jsontext.dumps(text_source(self._name) | {"delta": ""})[:-3]
         self._ending = Ending("the agent exited")
 
-    def begin(self, given: str | None = None) -> None:
-        """`given` is the run's input, if this process has it at hand."""
+    def begin(self, input_json: str | None = None) -> None:
+        """`input_json` is the run's input, if this process has it at hand."""
         self.begun = True
-        task = spawn(self._start, given)
+        task = spawn(self._start, input_json)
         if self._on_greenlet:
             self._interrupt = partial(interrupt, task, self._cancelled, lambda: not self._closing)
 
     def cancel(self) -> None:
         """Stop the agent. Whoever calls this sees to it that the run ends or is released."""
-        self._storing.stopped = True
+        self._output.stopped = True
         if not self._cancelled.is_set():
             self._cancelled.set()
             self._interrupt()
             self._on_exit()
 
-    def _start(self, given: str | None) -> None:
+    def _start(self, input_json: str | None) -> None:
         try:
             while not self._cancelled.is_set():
                 try:
-                    run = self._make_run(given)
+                    run = self._make_run(input_json)
                 except Unavailable:
                     self._cancelled.wait(RETRY_SECONDS)
                 else:
                     return self._call(run)
         except Exception as error:  # Such as there being no thread to be had.
             log_failure("Starting an agent", error)
-            self._storing.finish(Ending("the agent could not be started"))
+            self._output.finish(Ending("the agent could not be started"))
         return None
 
     def _call(self, run: Run) -> None:
@@ -89,9 +89,9 @@ class Execution:
         else:
             self._run(run)
 
-    def _make_run(self, given: str | None) -> Run:
+    def _make_run(self, input_json: str | None) -> Run:
         db, ref = self._runtime.db, self.ref
-        asked = json.loads(given or load_input(db, self._claimed.id) or "")
+        asked = json.loads(input_json or load_input(db, self._claimed.id) or "")
         messages = asked["messages"]
         text, events = stored_output(read_all(db, ref, 0) if self.attempt > 1 else ())
         first = (last_user_text(messages), ref.name, ref.tenant, self._cancelled)
@@ -102,10 +102,10 @@ class Execution:
             answer: Any = self._agent.function(run)
             items = iter([answer] if isinstance(answer, str) else answer)
             try:
-                while not self._storing.stopped:
+                while not self._output.stopped:
                     self._take(next(items), session)
-                    while self._storing.full:
-                        time.sleep(self._storing.pause())
+                    while self._output.full:
+                        time.sleep(self._output.pause())
             except StopIteration as end:
                 members = end.value.members if isinstance(end.value, Finished) else None
                 self._ending = Ending(members=members)
@@ -117,16 +117,16 @@ class Execution:
     async def _run_async(self, run: Run) -> None:
         cancel = partial(self._cancel_task, asyncio.current_task())
         self._interrupt = partial(async_loop().call_soon, cancel)
-        if self._storing.stopped:  # Too early to have used that.
+        if self._output.stopped:  # Too early to have used that.
             return
         with self._running(asyncio.get_running_loop()) as session:
             items = _async_items(self._agent.function(run))
             try:
                 async for item in items:
                     self._take(item, session)
-                    while self._storing.full:
-                        await asyncio.sleep(self._storing.pause())
-                    if self._storing.stopped:
+                    while self._output.full:
+                        await asyncio.sleep(self._output.pause())
+                    if self._output.stopped:
                         break
                 else:
                     self._ending = Ending()
@@ -152,7 +152,7 @@ class Execution:
                     self._ending = self._ending_for(failure)
         finally:
             self.in_agent = False
-            self._storing.finish(self._ending)
+            self._output.finish(self._ending)
 
     def _take(self, item: object, session: HostSession) -> None:
         event: NewEvent | None
@@ -162,7 +162,7 @@ class Execution:
             source = text_source(self._name)
             event = as_event(item, source, self._installation.to_json, "the agent yielded")
         if event:
-            self._storing.put(event)
+            self._output.put(event)
         session.let_go()
 
     def _ending_for(self, failure: BaseException) -> Ending:

@@ -10,7 +10,7 @@ from arbiter.agents.registry import find_agent
 from arbiter.concurrency.failures import log
 from arbiter.concurrency.primitives import new_event, new_lock
 from arbiter.concurrency.semaphore import FairSemaphore
-from arbiter.concurrency.tasks import HEARD_SECONDS
+from arbiter.concurrency.tasks import CANCEL_GRACE_SECONDS
 from arbiter.errors import Conflict, Invalid, NotFound, OverLimit, Unavailable
 from arbiter.runs import ownership
 from arbiter.runs.execution import Execution
@@ -27,7 +27,7 @@ CLAIM_POLL_SECONDS = 1.0
 CLAIM_RUNS = 10
 #: How long a process that leaves waits for the `finally` blocks of the agents that it has stopped.
 #: One that was woken and ran on reaches its `finally` only when it is interrupted.
-CLEAN_UP_SECONDS = HEARD_SECONDS + 0.3
+CLEAN_UP_SECONDS = CANCEL_GRACE_SECONDS + 0.3
 
 
 class Executor(Service):
@@ -80,7 +80,7 @@ class Executor(Service):
         self,
         tenant: str,
         name: str,
-        given: str,
+        input_json: str,
         once: Idempotency | None = None,
         resuming: bool = False,
         queue: bool = False,
@@ -91,7 +91,7 @@ class Executor(Service):
         def create() -> str:
             if resuming:  # The cursor is of another run, and would hide the start of this one.
                 raise Invalid("Last-Event-ID", "resumes a run only with its Idempotency-Key")
-            return launcher.open(tenant, name, agent, given).ref.name
+            return launcher.open(tenant, name, agent, input_json).ref.name
 
         with self.launching(queue) as launcher:
             request_id = create_once(launcher.tx, once, create)

@@ -27,8 +27,8 @@ class Launcher:
         self._handover, self._log = handover, handover.runtime.log
         self.executions: list[Execution] = []
 
-    def open(self, tenant: str, name: str, agent: Agent, given: str) -> Stream:
-        """`given` is from `make_input`."""
+    def open(self, tenant: str, name: str, agent: Agent, input_json: str) -> Stream:
+        """`input_json` is from `make_input`."""
 
         def plan(tx: Transaction, stream: Stream) -> Change:
             stream, events, _ = opening(name, ownership.WAITING, None, tx, stream)
@@ -36,12 +36,12 @@ class Launcher:
                 stream = self._handover.leave_waiting(tx, stream)
             else:
                 stream = ownership.claimed(tx, stream, self._owner, agent.resumable)
-            save_input(tx, stream.id, given)
+            save_input(tx, stream.id, input_json)
             return Change(stream, events, stream._replace(last_seq=len(list(events))))
 
         stream: Stream = self._log.append_in(self.tx, Write(run_ref(tenant), plan, True))[0]
         if self._owner is not None:
-            self._begin_at_commit(stream, agent, given)
+            self._begin_at_commit(stream, agent, input_json)
         return stream
 
     def claim(self, waiting: Stream, agent: Agent) -> None:
@@ -57,6 +57,6 @@ class Launcher:
             self._log.append_in(self.tx, Write(waiting.ref, plan))[0], agent, None
         )
 
-    def _begin_at_commit(self, stream: Stream, agent: Agent, given: str | None) -> None:
+    def _begin_at_commit(self, stream: Stream, agent: Agent, input_json: str | None) -> None:
         self.executions.append(execution := self._admit(stream, agent))
-        self.tx.after_commit.append(partial(execution.begin, given))
+        self.tx.after_commit.append(partial(execution.begin, input_json))

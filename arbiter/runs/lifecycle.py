@@ -16,10 +16,10 @@ from arbiter.runs.inputs import forget_input
 from arbiter.runs.ownership import KIND, require_attempt
 from arbiter.runs.records import describe_request
 from arbiter.runtime import Runtime, Service
-from arbiter.store.append import Change, Write, adding
+from arbiter.store.append import Change, Write, append_change
 from arbiter.store.events import Filter, NewEvent
 from arbiter.store.idempotency import Idempotency
-from arbiter.store.log import Writable, removal
+from arbiter.store.log import Writable, delete_plan
 from arbiter.store.read import read_all
 from arbiter.store.streams import Stream, StreamRef
 from arbiter.store.upkeep.compaction import compact_next_page
@@ -106,7 +106,7 @@ class Runs(Service):
                 raise Conflict("the server runs this request; only its agent writes to it")
             if ends:
                 return self._ending(tx, stream, jsontext.loads(events[-1].data), events[:-1])
-            return adding(stream, events)
+            return append_change(stream, events)
 
         write = Write(ref, plan, once=once, size=sum(len(event.data) for event in events))
         return self.runtime.log.append_alone(write) if ends else self.runtime.log.append(write)
@@ -129,7 +129,7 @@ class Runs(Service):
             for hook in self.on_end:
                 hook(tx, Outcome(stream.ref, False, "", "the request was deleted"))
         forget_input(tx, stream.id)
-        return removal(tx, stream)
+        return delete_plan(tx, stream)
 
     def ending(self, ending: Ending, tx: Transaction, stream: Stream) -> Change:
         done: dict[str, Any] = {"ok": ending.error is None}
@@ -164,7 +164,7 @@ class Runs(Service):
             hook(tx, Outcome(stream.ref, done["ok"], str(done["content"]), error))
         tx.after_commit.append(lambda: self.runtime.log.counts.update([f"runs_total:{state}"]))
         closed = stream.close().with_details(state=state, error=error)._replace(compact_after=0)
-        return adding(closed, events)
+        return append_change(closed, events)
 
 
 def server_event(event_type: str, data: object) -> NewEvent:

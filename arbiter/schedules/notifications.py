@@ -18,7 +18,7 @@ def notifications_ref(tenant: str) -> StreamRef:
     return StreamRef(tenant, KIND)
 
 
-def announcement(run: ScheduledRun) -> Write:
+def notification_write(run: ScheduledRun) -> Write:
     """The write that reports a run's present state."""
     data: dict[str, Any] = {
         "kind": _KINDS[run.status],

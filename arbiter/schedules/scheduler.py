@@ -17,8 +17,8 @@ from arbiter.runs.launcher import Launcher
 from arbiter.runs.lifecycle import Outcome, Runs
 from arbiter.runtime import Runtime, Service
 from arbiter.schedules.models import ScheduledRun, ScheduledTask
-from arbiter.schedules.notifications import KEPT_DAYS, KIND, announcement
-from arbiter.store.upkeep.retention import DAY_SECONDS, deleting, trimming
+from arbiter.schedules.notifications import KEPT_DAYS, KIND, notification_write
+from arbiter.store.upkeep.retention import DAY_SECONDS, delete_rows_chore, trim_chore
 
 POLL_SECONDS = 0.25
 CLAIM_TASKS = 25
@@ -38,9 +38,9 @@ class Scheduler(Service):
 
     def start(self) -> None:
         self.runtime.jobs.every(POLL_SECONDS, self._fire_due)
-        self.runtime.janitor.add(trimming(KIND, KEPT_DAYS * DAY_SECONDS))
+        self.runtime.janitor.add(trim_chore(KIND, KEPT_DAYS * DAY_SECONDS))
         if days := self.runtime.settings.retention_days:
-            self.runtime.janitor.add(deleting(ScheduledRun.completed_at, days))
+            self.runtime.janitor.add(delete_rows_chore(ScheduledRun.completed_at, days))
 
     def _fire_due(self) -> bool:
         room = min(self._executor.room, CLAIM_TASKS)
@@ -65,7 +65,7 @@ class Scheduler(Service):
                 tx.orm.flush()
                 for task, run in zip(tasks, runs, strict=True):
                     task.last_run_id = run.id
-                self.runtime.log.append_in(tx, *map(announcement, runs))
+                self.runtime.log.append_in(tx, *map(notification_write, runs))
         except OverLimit:  # A request took the room meanwhile. The claim is rolled back.
             return False
         return bool(tasks)
@@ -103,7 +103,7 @@ class Scheduler(Service):
             run.status, run.error_message = "failed", outcome.error
         if task := tx.orm.get(ScheduledTask, run.task_id, with_for_update=True):
             task.running = False
-        self.runtime.log.append_in(tx, announcement(run))
+        self.runtime.log.append_in(tx, notification_write(run))
 
 
 def _fail(reason: str, _run: Run) -> Iterator[str]:

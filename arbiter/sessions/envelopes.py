@@ -43,7 +43,7 @@ def seq_of(session: Stream, given: str | None, location: str) -> int:
     return seq
 
 
-def enveloping(events: Sequence[SessionEvent], _tx: Transaction, session: Stream) -> Change:
+def envelope_plan(events: Sequence[SessionEvent], _tx: Transaction, session: Stream) -> Change:
     """The plan that stores events in their envelopes, ready to be sent as they are."""
     ref, ts = session.or_not_found().ref, rfc3339(session.now)
     stored, receipts = [], []

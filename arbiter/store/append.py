@@ -71,8 +71,8 @@ class Change(NamedTuple):
 Plan = Callable[[Transaction, Stream], Change]
 
 
-class Plain(NamedTuple):
-    """Says that, on a stream that is open, a write's plan would only be `adding` these events."""
+class FastAppend(NamedTuple):
+    """Events that the SQL function can add to an open stream without calling the write's plan."""
 
     #: At least one, and none with a subject.
     events: Sequence[NewEvent]
@@ -89,10 +89,10 @@ class Write(NamedTuple):
     once: Idempotency | None = None
     #: About how many bytes it stores.
     size: int = 0
-    plain: Plain | None = None
+    fast: FastAppend | None = None
 
 
-def adding(stream: Stream, events: Sequence[NewEvent]) -> Change:
+def append_change(stream: Stream, events: Sequence[NewEvent]) -> Change:
     """The plain change, whose answer is the seqs that the events get."""
     seqs = {"first_seq": stream.last_seq + 1, "last_seq": stream.last_seq + len(events)}
     return Change(stream, events, seqs)

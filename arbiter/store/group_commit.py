@@ -19,7 +19,7 @@ from arbiter.errors import Unavailable
 from arbiter.postgres.database import Database, LockBusy, Transaction
 from arbiter.store.append import Write, lock_free_streams, lock_streams
 from arbiter.store.events import Page
-from arbiter.store.plain_append import append_plain, count_events, is_plain
+from arbiter.store.fast_append import append_fast, count_events, fits_fast_path
 from arbiter.store.streams import Stream
 
 WAIT_SECONDS = 6.0
@@ -90,7 +90,7 @@ class GroupCommit:
                 self._waiting.append(pending)
                 self._start_group()
 
-    def line_up(self, turn: Callable[[], None]) -> None:
+    def before_next_commit(self, turn: Callable[[], None]) -> None:
         """Call `turn` just before a commit, to `begin` a write. It must neither wait nor raise."""
         with self._lock:
             self._line.append(turn)
@@ -109,8 +109,8 @@ class GroupCommit:
                     self._running = False
                     return
             # A mixed group goes by plans alone, since two commits would cost more than that.
-            if batch and all(is_plain(pending.write) for pending in batch):
-                batch = self._commit_plain(batch)
+            if batch and all(fits_fast_path(pending.write) for pending in batch):
+                batch = self._commit_fast(batch)
             left = self._commit(batch, wait=False) if batch else []
             with self._lock:
                 for pending in left:
@@ -140,10 +140,10 @@ class GroupCommit:
             with self._lock:
                 waiting[:0] = left
 
-    def _commit_plain(self, batch: list[_Pending]) -> list[_Pending]:
+    def _commit_fast(self, batch: list[_Pending]) -> list[_Pending]:
         """Return the writes that are left to their plans."""
         try:
-            answers, pages = append_plain(self._group, [each.write for each in batch], False)
+            answers, pages = append_fast(self._group, [each.write for each in batch], False)
         except psycopg2.Error:
             return batch  # Nothing is stored. The plans will find out whose fault that is.
         except Exception as error:

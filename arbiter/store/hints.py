@@ -17,7 +17,7 @@ from arbiter.concurrency.failures import log_failure
 from arbiter.concurrency.primitives import cooperative, new_event, new_lock
 from arbiter.concurrency.signals import blocking_term
 from arbiter.concurrency.tasks import Task, join, spawn
-from arbiter.concurrency.threads import Home
+from arbiter.concurrency.threads import HomeThread
 from arbiter.errors import Unavailable
 from arbiter.postgres.database import Database
 
@@ -52,7 +52,7 @@ def parse_hints(payload: str) -> tuple[str, dict[str, int]]:
 class Hints:
     """Sends a process's hints in the background. Those that come during a NOTIFY share the next."""
 
-    def __init__(self, db: Database, origin: str, home: Home) -> None:
+    def __init__(self, db: Database, origin: str, home: HomeThread) -> None:
         self._db, self._origin, self._home, self._pid = db, origin, home, os.getpid()
         self._lock = new_lock()
         self._unsent: dict[str, int] = {}

@@ -18,8 +18,8 @@ from arbiter.postgres.database import Transaction, local_settings, lock_limits
 from arbiter.postgres.host_drivers import check_fit, cursor_on, sqlstate
 from arbiter.store.append import Write, apply_writes, lock_streams
 from arbiter.store.events import Page
+from arbiter.store.fast_append import append_fast, count_events
 from arbiter.store.log import Log, raise_refusal
-from arbiter.store.plain_append import append_plain, count_events
 
 #: How long a host waits for Postgres's NOTIFY lock. After that, the hint goes in the background.
 HINT_WAIT_MS = 50
@@ -36,7 +36,7 @@ def _store(connection: Connection, held: list[tuple[Log, Sequence[Write]]]) -> N
     try:
         tx = Transaction(connection, cursor_on(connection))
         tx.defer(lock_limits(log.lease_seconds))
-        if not (pages := append_plain(tx, writes, all_or_none=True)[1]):
+        if not (pages := append_fast(tx, writes, all_or_none=True)[1]):
             tx.defer(local_settings(log.lease_seconds))
             outcomes, pages = apply_writes(tx, lock_streams(tx, writes), writes)
             raise_refusal(outcomes)

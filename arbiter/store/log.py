@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Protocol
 
-from arbiter.concurrency.threads import Home
+from arbiter.concurrency.threads import HomeThread
 from arbiter.errors import ArbiterError
 from arbiter.postgres.connections import Address
 from arbiter.postgres.database import Transaction
@@ -14,10 +14,10 @@ from arbiter.postgres.pools import Pools
 from arbiter.settings import Settings
 from arbiter.store.append import Change, Plan, Write, apply_writes, lock_streams
 from arbiter.store.events import Page
+from arbiter.store.fast_append import append_fast, count_events
 from arbiter.store.group_commit import GroupCommit
 from arbiter.store.hints import Hints, RunSql
 from arbiter.store.idempotency import Idempotency, create_once
-from arbiter.store.plain_append import append_plain, count_events
 from arbiter.store.streams import Stream, StreamRef
 
 
@@ -44,7 +44,7 @@ class Log:
         self.lease_seconds = lease_seconds
         self.pools = Pools(address, connections, lease_seconds)
         self.db = self.pools.shared
-        self.home = Home()
+        self.home = HomeThread()
         self.hints = Hints(self.pools.hints, self.origin, self.home)
         self._group = GroupCommit(self.pools.group, self.pools.lanes, self._apply, self._committed)
 
@@ -56,13 +56,13 @@ class Log:
         """The same without waiting. `then` gets the answer or the error, and must not wait."""
         self._group.begin(write, then)
 
-    def line_up(self, turn: Callable[[], None]) -> None:
+    def before_next_commit(self, turn: Callable[[], None]) -> None:
         """For a writer that gathers: `turn` is called just before a commit, to `begin_append`."""
-        self._group.line_up(turn)
+        self._group.before_next_commit(turn)
 
     def append_in(self, tx: Transaction, *writes: Write) -> list[Any]:
         """Make writes a part of `tx`, and return their answers. Any refusal is raised."""
-        answers, pages = append_plain(tx, writes, all_or_none=True)
+        answers, pages = append_fast(tx, writes, all_or_none=True)
         if not pages:
             return raise_refusal(self._apply(tx, lock_streams(tx, writes), writes))
         tx.after_commit.append(partial(self._committed, pages, count_events(writes)))
@@ -115,7 +115,7 @@ def raise_refusal(outcomes: list[Any]) -> list[Any]:
     return outcomes
 
 
-def removal(_tx: Transaction, stream: Stream) -> Change:
+def delete_plan(_tx: Transaction, stream: Stream) -> Change:
     """The plan that deletes a stream whole. It uses up a seq, so every reader notices."""
     seq = stream.or_not_found().last_seq + 1
     return Change(tombstone_of(stream, first_seq=seq + 1)._replace(last_seq=seq))

@@ -7,12 +7,12 @@ from arbiter.errors import Conflict
 from arbiter.formats.checks import check_stream_name
 from arbiter.postgres.database import Transaction
 from arbiter.runtime import Service
-from arbiter.store.append import Change, Plain, Write, adding
+from arbiter.store.append import Change, FastAppend, Write, append_change
 from arbiter.store.events import NewEvent
 from arbiter.store.idempotency import Idempotency
 from arbiter.store.log import tombstone_of
 from arbiter.store.streams import Stream, StreamRef
-from arbiter.store.upkeep.retention import DAY_SECONDS, trimming
+from arbiter.store.upkeep.retention import DAY_SECONDS, trim_chore
 
 KIND = "stream"
 END = "stream.end"
@@ -22,7 +22,7 @@ def stream_ref(tenant: str, name: str, location: str = "name") -> StreamRef:
     return StreamRef(tenant, KIND, check_stream_name(name, location))
 
 
-def appending(
+def append_write(
     ref: StreamRef,
     events: Sequence[NewEvent],
     expect_seq: int | None = None,
@@ -33,27 +33,27 @@ def appending(
             raise Conflict(f"the stream {stream.ref.name!r} is closed")
         if expect_seq is not None and expect_seq != stream.last_seq:
             raise Conflict(f"the last seq is {stream.last_seq}, not {expect_seq}")
-        return adding(_existing(stream), events)
+        return append_change(_existing(stream), events)
 
     size = sum([len(event.data) for event in events])
-    return Write(ref, plan, True, once, size, Plain(events, expect_seq))
+    return Write(ref, plan, True, once, size, FastAppend(events, expect_seq))
 
 
-def appending_to_each(tenant: str, events: Mapping[str, Sequence[NewEvent]]) -> list[Write]:
+def append_writes(tenant: str, events: Mapping[str, Sequence[NewEvent]]) -> list[Write]:
     """`events` are by the name of their stream, which has been checked."""
-    return [appending(StreamRef(tenant, KIND, name), own) for name, own in events.items()]
+    return [append_write(StreamRef(tenant, KIND, name), own) for name, own in events.items()]
 
 
 def last_seqs(names: Iterable[str], answers: Sequence[Any]) -> dict[str, int]:
     return {name: answer["last_seq"] for name, answer in zip(names, answers, strict=True)}
 
 
-def limiting(ref: StreamRef, max_events: int | None, max_age_seconds: int | None) -> Write:
+def limit_write(ref: StreamRef, max_events: int | None, max_age_seconds: int | None) -> Write:
     limits: dict[str, Any] = {"max_age_seconds": max_age_seconds, "max_events": max_events}
     return Write(ref, lambda _tx, stream: Change(_existing(stream)._replace(**limits)), True)
 
 
-def closing(ref: StreamRef, *, create: bool, once: Idempotency | None = None) -> Write:
+def close_write(ref: StreamRef, *, create: bool, once: Idempotency | None = None) -> Write:
     """With `create`, a name that was never written becomes a closed stream."""
 
     def plan(_tx: Transaction, stream: Stream) -> Change:
@@ -65,7 +65,7 @@ def closing(ref: StreamRef, *, create: bool, once: Idempotency | None = None) ->
     return Write(ref, plan, create, once)
 
 
-def deleting(ref: StreamRef) -> Write:
+def delete_write(ref: StreamRef) -> Write:
     def plan(_tx: Transaction, stream: Stream) -> Change:
         # Only the end stays, for the readers who have yet to get it.
         if stream.or_not_found().closed:
@@ -92,4 +92,4 @@ def _existing(stream: Stream) -> Stream:
 class StreamRetention(Service):
     def start(self) -> None:
         days = self.runtime.settings.retention_days
-        self.runtime.janitor.add(trimming(KIND, days and days * DAY_SECONDS))
+        self.runtime.janitor.add(trim_chore(KIND, days and days * DAY_SECONDS))

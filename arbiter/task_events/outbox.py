@@ -21,7 +21,7 @@ from arbiter.runtime import Service
 from arbiter.store.append import Change
 from arbiter.store.events import NewEvent
 from arbiter.store.streams import Stream, StreamRef
-from arbiter.store.upkeep.retention import trimming
+from arbiter.store.upkeep.retention import trim_chore
 from arbiter.task_events.models import task_versions
 
 KIND = "outbox"
@@ -74,7 +74,7 @@ def expired(window_hours: float) -> CursorExpired:
     )
 
 
-def enveloping(events: Sequence[TaskEvent], tx: Transaction, outbox: Stream) -> Change:
+def envelope_plan(events: Sequence[TaskEvent], tx: Transaction, outbox: Stream) -> Change:
     """The plan that numbers and stores events. The outbox's lock keeps versions free of gaps."""
     counts = Counter(event.task_id for event in events)
     reached = tx.query(_COUNT_VERSIONS, [outbox.id, list(counts), list(counts.values())])
@@ -96,4 +96,4 @@ def enveloping(events: Sequence[TaskEvent], tx: Transaction, outbox: Stream) -> 
 
 class ReplayWindow(Service):
     def start(self) -> None:
-        self.runtime.janitor.add(trimming(KIND, self.runtime.settings.task_replay_hours * 3600))
+        self.runtime.janitor.add(trim_chore(KIND, self.runtime.settings.task_replay_hours * 3600))

@@ -1,4 +1,4 @@
-"""Plain responses, and the decorators that tell OpenAPI what a view answers."""
+"""FastAppend responses, and the decorators that tell OpenAPI what a view answers."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field

@@ -19,7 +19,7 @@ from arbiter.postgres.database import Transaction
 from arbiter.runtime import Runtime, Service
 from arbiter.store.events import Filter, StoredEvent
 from arbiter.store.read import read_pages
-from arbiter.store.upkeep.retention import deleting
+from arbiter.store.upkeep.retention import delete_rows_chore
 from arbiter.task_events.outbox import ENVELOPE_ID, outbox_ref
 from arbiter.webhooks.models import Delivery, Subscription
 from arbiter.webhooks.sending import Reply, post
@@ -51,7 +51,7 @@ class WebhookSender(Service):
 
     def start(self) -> None:
         self.runtime.jobs.every(POLL_SECONDS, self._claim)
-        self.runtime.janitor.add(deleting(Delivery.attempted_at, ATTEMPTS_KEPT_DAYS))
+        self.runtime.janitor.add(delete_rows_chore(Delivery.attempted_at, ATTEMPTS_KEPT_DAYS))
 
     def _claim(self) -> None:
         room, worker_id = AT_ONCE - len(self._busy), self.runtime.lease.id

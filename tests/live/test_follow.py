@@ -11,7 +11,7 @@ from arbiter.live.follow import Cursor, Follower
 from arbiter.live.frames import Ending, Frames
 from arbiter.live.hub import Hub
 from arbiter.live.reader import QUEUE_BATCHES, Reader
-from arbiter.store.append import Write, adding
+from arbiter.store.append import Write, append_change
 from arbiter.store.events import NewEvent
 from arbiter.store.read import read_page, read_pages
 from arbiter.store.streams import StreamRef, load_stream
@@ -44,7 +44,7 @@ def hub(log):
 
 def append(log, count=1, data="1"):
     events = [NewEvent("note", data)] * count
-    return log.append(Write(REF, lambda _, stream: adding(stream, events), True))["last_seq"]
+    return log.append(Write(REF, lambda _, stream: append_change(stream, events), True))["last_seq"]
 
 
 def follow(log, hub, frames=None, after=0):
@@ -119,7 +119,7 @@ def test_one_streams_backlog_holds_up_no_other_on_its_connection(log, hub, overf
     next(chunks)
     for _ in range((QUEUE_BATCHES + 5) * overflows):
         delivered(hub, last := append(log))
-    log.append(Write(quiet, lambda _, stream: adding(stream, [NewEvent("rare", "1")]), True))
+    log.append(Write(quiet, lambda _, stream: append_change(stream, [NewEvent("rare", "1")]), True))
     until(lambda: hub._channels[quiet.key].position)
     frames = list(islice(parse(chunks), last + 1))
     assert [frame.event for frame in frames].index("rare") <= 2000

@@ -15,7 +15,7 @@ from arbiter.patches import gevent_lock
 from arbiter.concurrency import threads
 gevent_lock.LOOK_AGAIN_SECONDS = 1000
 lock = threading.Lock()
-threads.Home()  # As in a server, the main thread has its event loop before any other starts.
+threads.HomeThread()  # As in a server, the main thread has its event loop before any other starts.
 """
 
 

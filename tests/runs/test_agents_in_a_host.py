@@ -13,7 +13,7 @@ from arbiter import AgentFailed, ArbiterError, Event
 from arbiter.concurrency import threads
 from arbiter.runs.executor import Executor
 from arbiter.runs.handover import Handover
-from arbiter.runs.storing import Storing
+from arbiter.runs.output_buffer import OutputBuffer
 from tests.support.host import make_host
 from tests.support.postgres import sql, sql_session
 from tests.support.runs import INTERRUPTED
@@ -155,8 +155,10 @@ def test_a_resumable_run_that_cannot_be_stored_fails_and_is_not_called_for_ever(
 
 
 def test_an_agent_that_waits_for_the_database_looks_ever_more_seldom(host, monkeypatch):
-    pauses, pause, locked = [], Storing.pause, threading.Event()
-    monkeypatch.setattr(Storing, "pause", lambda self: pauses.append(pause(self)) or pauses[-1])
+    pauses, pause, locked = [], OutputBuffer.pause, threading.Event()
+    monkeypatch.setattr(
+        OutputBuffer, "pause", lambda self: pauses.append(pause(self)) or pauses[-1]
+    )
 
     @host.arbiter.agent("a")
     def agent(run):
@@ -189,7 +191,7 @@ def test_a_runs_turn_stores_all_that_it_has_by_then_unless_it_was_stopped(
         host.arbiter.start("a", "")
         assert yielded.wait(15)
         [execution] = runtime.service(Executor)._executions.values()
-        execution._storing.stopped = stops
+        execution._output.stopped = stops
     for n in range(2):  # The first may still get in before the run's turn.
         host.arbiter.publish("after", n)
     texts = "SELECT count(*), count(DISTINCT xmin::text) FROM arbiter.events WHERE type = 'text'"

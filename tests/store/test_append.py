@@ -9,10 +9,10 @@ import sqlalchemy
 from arbiter.errors import Conflict, Unavailable
 from arbiter.postgres.connections import parse_url
 from arbiter.store import group_commit
-from arbiter.store.append import Write, adding, lock_free_streams, lock_streams
+from arbiter.store.append import Write, append_change, lock_free_streams, lock_streams
 from arbiter.store.events import Filter, NewEvent
 from arbiter.store.idempotency import Idempotency
-from arbiter.store.log import Log, removal
+from arbiter.store.log import Log, delete_plan
 from arbiter.store.read import read_all, read_page
 from arbiter.store.streams import StreamRef, load_stream
 from arbiter.store.upkeep.janitor import Janitor
@@ -24,7 +24,7 @@ A, B = StreamRef("t", "test", "a"), StreamRef("t", "test", "b")
 
 def write(ref, *data, type="note", **options):
     events = [NewEvent(type, str(item)) for item in data]
-    return Write(ref, lambda _, s: adding(s._replace(present=True), events), True, **options)
+    return Write(ref, lambda _, s: append_change(s._replace(present=True), events), True, **options)
 
 
 def stored(log, ref, **options):
@@ -70,15 +70,15 @@ def test_many_blocked_streams_do_not_stop_a_new_one(log):
         assert [each.result()["last_seq"] for each in blocked] == [3] * 12
 
 
-def line_up(log, ref, data, answers):
-    log.line_up(partial(log.begin_append, write(ref, data), answers.append))
+def before_next_commit(log, ref, data, answers):
+    log.before_next_commit(partial(log.begin_append, write(ref, data), answers.append))
 
 
 def test_a_long_line_is_served_in_order_and_in_parts_and_other_writes_pass_it(log, database):
     answers = []
     with group_held(log):
         for n in range(600):
-            line_up(log, A, n, answers)
+            before_next_commit(log, A, n, answers)
         log.begin_append(write(B, 0), answers.append)
     until(lambda: len(answers) == 601)
     assert stored(log, A) == [(n + 1, str(n)) for n in range(600)]
@@ -96,10 +96,10 @@ def test_a_line_moves_on_past_those_who_write_nothing_and_those_who_are_blocked(
         tx.send()
         with group_held(log):
             for _ in range(250):
-                log.line_up(lambda: None)
+                log.before_next_commit(lambda: None)
             for n in range(250):
-                line_up(log, A, n, blocked)
-            line_up(log, B, 0, free)
+                before_next_commit(log, A, n, blocked)
+            before_next_commit(log, B, 0, free)
         assert until(lambda: free) == [{"first_seq": 1, "last_seq": 1}] and not blocked
     until(lambda: len(blocked) == 250)
     assert len(stored(log, A)) == 252
@@ -204,7 +204,7 @@ def test_an_empty_filtered_page_is_not_the_end(log):
 
 def test_a_deleted_stream_loses_its_rows_and_keeps_its_seq(log, database):
     log.append(write(A, *range(12_000)))
-    log.append_alone(Write(A, removal))
+    log.append_alone(Write(A, delete_plan))
     assert stored(log, A) == []
     deadline = time.monotonic() + 20
     while Janitor(log.db).work():

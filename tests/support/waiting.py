@@ -66,7 +66,7 @@ def program(name):
 def group_held(log):
     """What is queued in the block is all there when the group commit next looks."""
     held, released = threading.Event(), threading.Event()
-    log.line_up(lambda: (held.set(), released.wait(15)))
+    log.before_next_commit(lambda: (held.set(), released.wait(15)))
     assert held.wait(15)
     try:
         yield

@@ -62,10 +62,10 @@ def read_turn(schema: Schema, user: str | None) -> Turn:
         raise Invalid("body.messages", "holds no message of the user's")
     body = {key: value for key, value in sent.items() if key not in ("id", "messages")}
     data = {"user": user, "chat_id": chat_id, "body": body, "ui_messages": ui_messages}
-    given = make_input(messages, data, where="body.messages")
+    input_json = make_input(messages, data, where="body.messages")
     title, named = " ".join(asked[0][:1000].split())[:TITLE_CHARACTERS], body.get("messageId")
     continues = any(m["role"] == "assistant" and m.get("id") == named for m in ui_messages)
-    return Turn(chat_id, title, given, body, named if continues else None)
+    return Turn(chat_id, title, input_json, body, named if continues else None)
 
 
 def _read_body() -> dict[str, Any]:

@@ -16,7 +16,7 @@ from arbiter.job_logs.records import describe_log, total_lines
 from arbiter.job_logs.writes import KIND, log_ref
 from arbiter.store.append import Plan, Write
 from arbiter.store.events import Filter
-from arbiter.store.log import removal
+from arbiter.store.log import delete_plan
 from arbiter.store.ranges import read_up_to
 from arbiter.store.read import read_all
 from arbiter.store.streams import Stream, find_stream, list_folders, list_streams
@@ -92,7 +92,7 @@ def get_run(task_name: str, run_id: str) -> Response:
 @answers(204)
 def delete_run(task_name: str, run_id: str) -> Response:
     """End a log's readers, and remove it."""
-    current_runtime().log.append(Write(log_ref(current_tenant(), task_name, run_id), removal))
+    current_runtime().log.append(Write(log_ref(current_tenant(), task_name, run_id), delete_plan))
     return no_content()
 
 
@@ -103,7 +103,7 @@ def delete_run(task_name: str, run_id: str) -> Response:
 @answers(201, schemas.LinesAppended)
 def append_lines(task_name: str, run_id: str) -> Response:
     """Append lines, sent as JSON or as plain text, and renew the lease."""
-    return json_answer(_write(task_name, run_id, partial(writes.writing, body_lines())), 201)
+    return json_answer(_write(task_name, run_id, partial(writes.append_plan, body_lines())), 201)
 
 
 @blueprint.post(f"{RUN}/heartbeat")
@@ -112,7 +112,7 @@ def append_lines(task_name: str, run_id: str) -> Response:
 @answers(204)
 def renew_run(task_name: str, run_id: str) -> Response:
     """Renew the producer's lease."""
-    plan = partial(writes.writing, Lines([]))
+    plan = partial(writes.append_plan, Lines([]))
     current_runtime().log.append(Write(log_ref(current_tenant(), task_name, run_id), plan))
     return no_content()
 
@@ -124,7 +124,7 @@ def renew_run(task_name: str, run_id: str) -> Response:
 @answers(204)
 def end_run(task_name: str, run_id: str, exit_code: int) -> Response:
     """Finish the log with the job's exit code."""
-    _write(task_name, run_id, partial(writes.ending, "ended", exit_code))
+    _write(task_name, run_id, partial(writes.end_plan, "ended", exit_code))
     return no_content()
 
 

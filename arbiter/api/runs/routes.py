@@ -37,10 +37,10 @@ _ORCHESTRATE = schemas.Orchestrate()
 def orchestrate() -> Response:
     """Start an agent and stream its run, which outlives the connection."""
     executor, tenant = current_runtime().service(Executor), current_tenant()
-    agent, given = _asked()
+    agent, input_json = _asked()
     resuming = last_event_id() is not None
     with reader_admitted():  # First, so that a refusal leaves no run behind.
-        request_id, new = executor.orchestrate(tenant, agent, given, idempotency(), resuming)
+        request_id, new = executor.orchestrate(tenant, agent, input_json, idempotency(), resuming)
         response = run_response(tenant, request_id, merges=not new)
     response.headers["X-Request-Id"] = request_id
     return response
@@ -55,8 +55,10 @@ def _asked() -> tuple[str, str]:
         raise Invalid("body.message", "is required, or else messages, but not both")
     if messages is not None and not (isinstance(messages, list) and messages):
         raise Invalid("body.messages", 'must be a list of one or more {"role", "content"}')
-    given = make_input(asked.get("message", messages), asked.get("data"), where="body.messages")
-    return asked["agent"], given
+    input_json = make_input(
+        asked.get("message", messages), asked.get("data"), where="body.messages"
+    )
+    return asked["agent"], input_json
 
 
 @blueprint.get("/v1/agents")
@@ -98,8 +100,8 @@ def get_request(request_id: str) -> Response:
     """Describe a run, and what it was asked."""
     db = current_runtime().db
     stream = find_stream(db, run_ref(current_tenant(), request_id))
-    given = load_input(db, stream.id)
-    asked = {"input": Verbatim(given)} if given else {}
+    input_json = load_input(db, stream.id)
+    asked = {"input": Verbatim(input_json)} if input_json else {}
     return json_answer({"request": describe_request(stream), **asked})
 
 

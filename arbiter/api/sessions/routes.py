@@ -12,10 +12,10 @@ from arbiter.api.sessions.schemas import SessionEventIn, SessionPath, describe_s
 from arbiter.formats.jsontext import Verbatim
 from arbiter.live.follow import Cursor
 from arbiter.postgres.database import Transaction
-from arbiter.sessions.envelopes import KIND, enveloping, seq_of, session_ref
+from arbiter.sessions.envelopes import KIND, envelope_plan, seq_of, session_ref
 from arbiter.store.append import Change, Write
 from arbiter.store.events import Filter
-from arbiter.store.log import removal
+from arbiter.store.log import delete_plan
 from arbiter.store.ranges import read_last, read_up_to
 from arbiter.store.streams import Stream, find_stream, list_streams
 from arbiter.web.answers import answers, json_answer, no_content, streams
@@ -72,7 +72,7 @@ def get_session(session_id: str) -> Response:
 @answers(204)
 def delete_session(session_id: str) -> Response:
     """End a session's readers, and remove it."""
-    current_runtime().log.append(Write(session_ref(current_tenant(), session_id), removal))
+    current_runtime().log.append(Write(session_ref(current_tenant(), session_id), delete_plan))
     return no_content()
 
 
@@ -84,7 +84,7 @@ def delete_session(session_id: str) -> Response:
 def append_to_session(session_id: str) -> Response:
     """Append events."""
     batch = EventBatch(frozenset({"type", "data", "context"}))
-    plan = partial(enveloping, [schemas.session_event(where, item) for where, item in batch])
+    plan = partial(envelope_plan, [schemas.session_event(where, item) for where, item in batch])
     write = Write(session_ref(current_tenant(), session_id), plan, False, idempotency(), batch.size)
     return json_answer(current_runtime().log.append(write), 201)
 

@@ -56,7 +56,7 @@ blueprint = Api("streams", name_rules={"/v1/streams/": STREAM_NAME_RULE})
 def append_to_stream(name: str, expect_seq: int | None) -> Response:
     """Append events, creating the stream if need be."""
     ref, events = _ref(name), [stream_event(*each) for each in EventBatch()]
-    write = writes.appending(ref, events, expect_seq, idempotency())
+    write = writes.append_write(ref, events, expect_seq, idempotency())
     return json_answer(current_runtime().log.append(write), 201)
 
 
@@ -70,7 +70,7 @@ def append_to_streams() -> Response:
     for where, item in EventBatch(frozenset({"stream", "type", "data"})):
         name = check_stream_name(item.get("stream"), f"{where}.stream")
         events.setdefault(name, []).append(stream_event(where, item))
-    appends = writes.appending_to_each(current_tenant(), events)
+    appends = writes.append_writes(current_tenant(), events)
     stored = current_runtime().log.append_all(appends, idempotency())
     return json_answer({"streams": writes.last_seqs(events, stored)}, 201)
 
@@ -139,7 +139,7 @@ def get_stream(name: str) -> Response:
 def limit_stream(name: str, max_age_seconds: int | None, max_events: int | None) -> Response:
     """Set how much a stream keeps, creating it if need be. A limit left out is lifted."""
     runtime, ref = current_runtime(), _ref(name)
-    runtime.log.append(writes.limiting(ref, max_events, max_age_seconds))
+    runtime.log.append(writes.limit_write(ref, max_events, max_age_seconds))
     return json_answer(describe_stream(find_stream(runtime.db, ref)))
 
 
@@ -149,7 +149,7 @@ def limit_stream(name: str, max_age_seconds: int | None, max_events: int | None)
 def close_stream(name: str) -> Response:
     """End a stream, and keep its events."""
     ref = _ref(name)
-    current_runtime().log.append(writes.closing(ref, create=False, once=idempotency()))
+    current_runtime().log.append(writes.close_write(ref, create=False, once=idempotency()))
     return no_content()
 
 
@@ -158,7 +158,7 @@ def close_stream(name: str) -> Response:
 @answers(204)
 def delete_stream(name: str) -> Response:
     """End a stream, and remove its events. Its name can be written again."""
-    current_runtime().log.append(writes.deleting(_ref(name)))
+    current_runtime().log.append(writes.delete_write(_ref(name)))
     return no_content()
 
 

@@ -14,7 +14,7 @@ from arbiter.store.append import Write
 from arbiter.store.events import Filter
 from arbiter.store.ranges import cursor_before_last, read_up_to
 from arbiter.store.streams import load_stream
-from arbiter.task_events.outbox import enveloping, expired, outbox_ref, seq_of
+from arbiter.task_events.outbox import envelope_plan, expired, outbox_ref, seq_of
 from arbiter.web.answers import answers, json_answer, streams
 from arbiter.web.auth import current_tenant, requires
 from arbiter.web.blueprint import Api
@@ -34,7 +34,7 @@ blueprint = Api("task_events", ErrorShape.CODED)
 def append_task_events() -> Response:
     """Add events to the outbox, and answer with their envelopes."""
     batch = EventBatch(frozenset({"type", "data", "traceId"}))
-    plan = partial(enveloping, [schemas.task_event(where, item) for where, item in batch])
+    plan = partial(envelope_plan, [schemas.task_event(where, item) for where, item in batch])
     write = Write(outbox_ref(current_tenant()), plan, True, idempotency(), batch.size)
     envelopes = current_runtime().log.append(write)
     return json_answer(envelopes[0] if batch.single else envelopes, 201)

@@ -9,7 +9,7 @@ from sqlalchemy.orm import InstrumentedAttribute
 
 from arbiter.postgres.database import Transaction
 from arbiter.store.append import Change, Write
-from arbiter.store.log import Log, removal
+from arbiter.store.log import Log, delete_plan
 from arbiter.store.streams import Stream, select_streams
 from arbiter.store.upkeep.janitor import Chore
 from arbiter.store.upkeep.purge import BATCH_ROWS
@@ -50,7 +50,7 @@ class _Scan:
         return bool(self._after)
 
 
-def trimming(kind: str, seconds: float | None) -> Chore:
+def trim_chore(kind: str, seconds: float | None) -> Chore:
     """Drop the events older than `seconds`, or than their stream's own limit."""
     scan = _Scan(kind, "present" if seconds else "max_age_seconds IS NOT NULL")
 
@@ -68,7 +68,7 @@ def trimming(kind: str, seconds: float | None) -> Chore:
     return trim
 
 
-def expiring(log: Log, kind: str, days: float | None) -> Iterable[Chore]:
+def expiry_chores(log: Log, kind: str, days: float | None) -> Iterable[Chore]:
     """Remove whole the streams last written over `days` ago, for a kind whose names never recur."""
     scan, tombstones = _Scan(kind), _Scan(kind, "NOT present")
 
@@ -78,7 +78,9 @@ def expiring(log: Log, kind: str, days: float | None) -> Iterable[Chore]:
         return bool(stream.present and aged and not live)
 
     def plan(tx: Transaction, stream: Stream) -> Change:
-        return removal(tx, stream) if is_due(stream) else Change(stream)  # Asked under the lock.
+        return (
+            delete_plan(tx, stream) if is_due(stream) else Change(stream)
+        )  # Asked under the lock.
 
     def expire(tx: Transaction) -> bool:
         batch = scan.batch(tx)
@@ -95,7 +97,7 @@ def expiring(log: Log, kind: str, days: float | None) -> Iterable[Chore]:
     return (delete_tombstones, expire) if days else (delete_tombstones,)
 
 
-def deleting(moment: InstrumentedAttribute[Any], days: float) -> Chore:
+def delete_rows_chore(moment: InstrumentedAttribute[Any], days: float) -> Chore:
     """Delete the rows of a model whose `moment` is over `days` ago."""
     model: Any = moment.class_
 

@@ -18,7 +18,7 @@ from arbiter.postgres.database import Transaction
 from arbiter.runs.handover import INTERRUPTED
 from arbiter.runs.lifecycle import Ending, Runs, require_running
 from arbiter.runs.ownership import attempt_of, require_attempt
-from arbiter.store.append import Change, Plain, Write
+from arbiter.store.append import Change, FastAppend, Write
 from arbiter.store.events import NewEvent
 from arbiter.store.streams import Stream
 
@@ -33,7 +33,7 @@ SHORTEST_PAUSE_SECONDS = 0.002
 _UNSTORABLE = Ending(INTERRUPTED)
 
 
-class Storing:
+class OutputBuffer:
     def __init__(self, runs: Runs, claimed: Stream, on_over: Callable[[], None]) -> None:
         """`on_over` is called once nothing more can be stored."""
         self._runs, self._claimed, self._on_over = runs, claimed, on_over
@@ -73,7 +73,7 @@ class Storing:
                 return
             self._busy = True
         if queue:
-            self._runs.runtime.log.line_up(self._write_queued)
+            self._runs.runtime.log.before_next_commit(self._write_queued)
         else:
             spawn(self._end, ending)
 
@@ -82,8 +82,8 @@ class Storing:
             return
         events = [self._queue.popleft() for _ in range(len(self._queue))]
         size = sum([len(event.data) for event in events])
-        plain = Plain(events, self._last_seq, self._claimed.attributes)
-        self._begin(Write(self._claimed.ref, partial(self._plan, events), False, None, size, plain))
+        fast = FastAppend(events, self._last_seq, self._claimed.attributes)
+        self._begin(Write(self._claimed.ref, partial(self._plan, events), False, None, size, fast))
 
     def _plan(self, events: list[NewEvent], _tx: Transaction, stream: Stream) -> Change:
         require_attempt(require_running(stream), self._attempt)
@@ -102,8 +102,8 @@ class Storing:
             log_failure("Storing an agent's output", outcome)
             spawn(self._end, _UNSTORABLE)
         else:
-            assert write.plain
-            self._last_seq += len(write.plain.events)
+            assert write.fast
+            self._last_seq += len(write.fast.events)
             self._stored_size += write.size
             self._busy, self._pause = False, SHORTEST_PAUSE_SECONDS
             self._next()

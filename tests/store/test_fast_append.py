@@ -6,12 +6,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from arbiter.errors import ArbiterError
-from arbiter.store.append import Plain
+from arbiter.store.append import FastAppend
 from arbiter.store.events import NewEvent
-from arbiter.store.plain_append import append_plain
+from arbiter.store.fast_append import append_fast
 from arbiter.store.read import read_all
 from arbiter.store.streams import load_stream
-from arbiter.streams import writes as lifecycle
+from arbiter.streams import writes as named
 
 NAMES = st.sampled_from("ab")
 EVENTS = st.lists(st.sampled_from(["1", '"é\\n%s"', "[1,2]"]), min_size=1, max_size=4)
@@ -24,30 +24,30 @@ STEPS = st.one_of(
 tenants = (f"t{n}" for n in itertools.count())
 
 
-def appending(tenant, name, texts, after=None):
+def append_write(tenant, name, texts, after=None):
     events = [NewEvent(f"type{len(text)}", text) for text in texts]
-    return lifecycle.appending(lifecycle.stream_ref(tenant, name), events, after)
+    return named.append_write(named.stream_ref(tenant, name), events, after)
 
 
-def outcome(log, steps, plain):
+def outcome(log, steps, fast):
     tenant, answers = next(tenants), []
     for kind, what in steps:
         if kind == "append":
-            writes = [appending(tenant, *each) for each in what]
+            writes = [append_write(tenant, *each) for each in what]
         else:
-            ref = lifecycle.stream_ref(tenant, what)
-            others = [lifecycle.limiting(ref, 3, None), lifecycle.closing(ref, create=True)]
+            ref = named.stream_ref(tenant, what)
+            others = [named.limit_write(ref, 3, None), named.close_write(ref, create=True)]
             writes = [
                 dict(zip(["limit", "close"], others, strict=True)).get(
-                    kind, lifecycle.deleting(ref)
+                    kind, named.delete_write(ref)
                 )
             ]
-        writes = [write if plain else write._replace(plain=None) for write in writes]
+        writes = [write if fast else write._replace(fast=None) for write in writes]
         try:
             answers.append(log.append_all(writes) if len(writes) > 1 else log.append(*writes))
         except ArbiterError as refusal:
             answers.append(str(refusal))
-    for ref in (lifecycle.stream_ref(tenant, name) for name in "ab"):
+    for ref in (named.stream_ref(tenant, name) for name in "ab"):
         row = load_stream(log.db, ref)
         answers.append((row.first_seq, row.last_seq, row.widest, row.needs_purge, row.closed))
         answers.append([event for page in read_all(log.db, ref, 0) for event in page])
@@ -57,18 +57,22 @@ def outcome(log, steps, plain):
 @settings(max_examples=40)
 @given(st.lists(STEPS, min_size=3, max_size=8))
 def test_any_writes_end_as_they_would_by_their_plans(log, steps):
-    assert outcome(log, steps, plain=True) == outcome(log, steps, plain=False)
+    assert outcome(log, steps, fast=True) == outcome(log, steps, fast=False)
 
 
 def test_it_leaves_a_stream_that_is_new_held_or_not_as_expected(log):
-    log.append_all([appending("t", name, ["1"]) for name in ("free", "held", "ahead", "changed")])
-    writes = [appending("t", name, ["2"]) for name in ("free", "free", "held", "new")]
-    writes.append(appending("t", "ahead", ["2"], after=0))
-    changed = appending("t", "changed", ["2"])
-    writes.append(changed._replace(plain=Plain(changed.plain.events, attributes='{"attempt": 1}')))
+    log.append_all(
+        [append_write("t", name, ["1"]) for name in ("free", "held", "ahead", "changed")]
+    )
+    writes = [append_write("t", name, ["2"]) for name in ("free", "free", "held", "new")]
+    writes.append(append_write("t", "ahead", ["2"], after=0))
+    changed = append_write("t", "changed", ["2"])
+    writes.append(
+        changed._replace(fast=FastAppend(changed.fast.events, attributes='{"attempt": 1}'))
+    )
     with log.db.transaction() as tx:
-        log.append_in(tx, appending("t", "held", ["1"]))
-        answers, [page] = append_plain(log.db, writes, all_or_none=False)
+        log.append_in(tx, append_write("t", "held", ["1"]))
+        answers, [page] = append_fast(log.db, writes, all_or_none=False)
     assert [answer and answer["first_seq"] for answer in answers] == [2, 3, None, None, None, None]
     assert (page.after, list(page.rows())) == (1, [(2, "type1", "2"), (3, "type1", "2")])
-    assert append_plain(log.db, writes[:4], all_or_none=True) == ([None] * 4, [])
+    assert append_fast(log.db, writes[:4], all_or_none=True) == ([None] * 4, [])

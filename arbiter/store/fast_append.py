@@ -11,22 +11,22 @@ from itertools import accumulate
 from typing import Any
 
 from arbiter.postgres.database import Queryable
-from arbiter.store.append import INSERT_CHARACTERS, Plain, Write
+from arbiter.store.append import INSERT_CHARACTERS, FastAppend, Write
 from arbiter.store.events import PAGE_ROWS, Page, widest_of
 from arbiter.store.streams import Stream
 
 _APPEND = "SELECT * FROM arbiter.append(%s, %s, %s::text[], %s, %s, %s, %s, %s, %s)"
 
 
-def is_plain(write: Write) -> bool:
-    return write.plain is not None and write.once is None and write.size <= INSERT_CHARACTERS
+def fits_fast_path(write: Write) -> bool:
+    return write.fast is not None and write.once is None and write.size <= INSERT_CHARACTERS
 
 
 def count_events(writes: Iterable[Write]) -> int:
-    return sum([len(write.plain.events) for write in writes if write.plain])
+    return sum([len(write.fast.events) for write in writes if write.fast])
 
 
-def append_plain(
+def append_fast(
     db: Queryable, writes: Sequence[Write], all_or_none: bool
 ) -> tuple[list[Any], list[Page]]:
     """Each write's answer, or None if it is left to its plan; and a page for each stream changed.
@@ -38,7 +38,7 @@ def append_plain(
         return answers, []
     keys = sorted(by_key)
     groups = [by_key[key] for key in keys]
-    events = [[event for _, plain in group for event in plain.events] for group in groups]
+    events = [[event for _, fast in group for event in fast.events] for group in groups]
     columns = [tuple(zip(*own, strict=True)) for own in events]
     counts = list(map(len, events))
     [(ids, ends, times)] = db.query(
@@ -60,9 +60,9 @@ def append_plain(
         groups, columns, ids or (), ends or (), times or (), strict=False
     ):
         if stream_id:
-            for index, plain in group:
-                answers[index] = {"first_seq": seq + 1, "last_seq": seq + len(plain.events)}
-                seq += len(plain.events)
+            for index, fast in group:
+                answers[index] = {"first_seq": seq + 1, "last_seq": seq + len(fast.events)}
+                seq += len(fast.events)
             # Of the row, this has what a live reader needs.
             stream = Stream(writes[index].ref, now, stream_id, 0, True, 1, seq, now)
             after = seq - min(len(data), PAGE_ROWS)
@@ -71,18 +71,20 @@ def append_plain(
     return answers, pages
 
 
-def _by_stream(writes: Sequence[Write], all_or_none: bool) -> dict[str, list[tuple[int, Plain]]]:
-    """The streams whose writes are all plain. Only a stream's first write may have conditions."""
-    by_key: dict[str, list[tuple[int, Plain]]] = {}
+def _by_stream(
+    writes: Sequence[Write], all_or_none: bool
+) -> dict[str, list[tuple[int, FastAppend]]]:
+    """The streams whose writes are all fast. Only a stream's first write may have conditions."""
+    by_key: dict[str, list[tuple[int, FastAppend]]] = {}
     others = set()
     for index, write in enumerate(writes):
-        plain, key = write.plain, write.ref.key
-        if plain is None or not is_plain(write):
+        fast, key = write.fast, write.ref.key
+        if fast is None or not fits_fast_path(write):
             others.add(key)
         elif key not in by_key:
-            by_key[key] = [(index, plain)]
-        elif plain.after is None and plain.attributes is None:
-            by_key[key].append((index, plain))
+            by_key[key] = [(index, fast)]
+        elif fast.after is None and fast.attributes is None:
+            by_key[key].append((index, fast))
         else:
             others.add(key)
     if all_or_none and (others or sum(write.size for write in writes) > INSERT_CHARACTERS):
