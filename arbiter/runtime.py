@@ -35,7 +35,6 @@ from arbiter.store.log import Log
 from arbiter.store.metrics import save_counts
 from arbiter.store.standby import Standby
 from arbiter.store.upkeep.janitor import Janitor
-from arbiter.store.upkeep.retention import expiry_chores
 
 #: How long a runtime that stops waits for the jobs that are in the middle of their work.
 JOBS_END_SECONDS = 2
@@ -162,10 +161,6 @@ class Runtime:
                 if kind not in self._services:
                     self._services[kind] = kind(self)
         return cast(S, self._services[kind])
-
-    def expire_whole(self, kind: str) -> None:
-        """Have ARBITER_RETENTION_DAYS remove the idle streams of a kind."""
-        self.janitor.add(*expiry_chores(self.log, kind, self.settings.retention_days))
 
     def prepare(self) -> None:
         """Make the log writable. A script that only publishes needs no more."""

@@ -1,23 +1,41 @@
-"""The background services that each worker runs. They start in this order, and stop in reverse."""
+"""The background services that each worker runs."""
 
-from arbiter.job_logs.writes import LoggedRuns
+from arbiter.job_logs import writes as job_logs
+from arbiter.runs import ownership as runs
 from arbiter.runs.executor import Executor
 from arbiter.runs.handover import Handover
 from arbiter.runs.lifecycle import Runs
+from arbiter.runtime import Service
+from arbiter.schedules import notifications
+from arbiter.schedules.models import ScheduledRun
 from arbiter.schedules.scheduler import Scheduler
-from arbiter.sessions.envelopes import SessionRetention
-from arbiter.streams.writes import StreamRetention
-from arbiter.task_events.outbox import ReplayWindow
+from arbiter.sessions import envelopes as sessions
+from arbiter.store.upkeep.retention import DAY_SECONDS, delete_rows_chore, expiry_chores, trim_chore
+from arbiter.streams import writes as named_streams
+from arbiter.task_events import outbox
 from arbiter.webhooks.delivery import WebhookSender
+from arbiter.webhooks.models import Delivery
 
-SERVICES = (
-    StreamRetention,
-    Runs,
-    Handover,
-    Executor,
-    LoggedRuns,
-    SessionRetention,
-    ReplayWindow,
-    Scheduler,
-    WebhookSender,
-)
+#: How long notifications are kept, and the records of webhook attempts.
+NOTICES_KEPT_DAYS = 7
+
+
+class Retention(Service):
+    """Tells the janitor how long each kind of data is kept."""
+
+    def start(self) -> None:
+        log, settings, add = self.runtime.log, self.runtime.settings, self.runtime.janitor.add
+        days = settings.retention_days
+        add(trim_chore(named_streams.KIND, days and days * DAY_SECONDS))
+        add(*expiry_chores(log, runs.KIND, days, once_closed=True))
+        add(*expiry_chores(log, job_logs.KIND, days, once_closed=True))
+        add(*expiry_chores(log, sessions.KIND, days, once_closed=False))
+        add(trim_chore(outbox.KIND, settings.task_replay_hours * 3600))
+        add(trim_chore(notifications.KIND, NOTICES_KEPT_DAYS * DAY_SECONDS))
+        add(delete_rows_chore(Delivery.attempted_at, NOTICES_KEPT_DAYS))
+        if days:
+            add(delete_rows_chore(ScheduledRun.completed_at, days))
+
+
+#: They start in this order, and stop in reverse.
+SERVICES = (Retention, Runs, Handover, Executor, job_logs.JobLogLeases, Scheduler, WebhookSender)

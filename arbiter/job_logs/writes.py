@@ -61,8 +61,9 @@ def _running(stream: Stream) -> Stream:
     return stream
 
 
-class LoggedRuns(Service):
+class JobLogLeases(Service):
+    """Ends the logs whose producer has let its lease lapse."""
+
     def start(self) -> None:
-        self.runtime.expire_whole(KIND)
         interrupt = partial(end_plan, "interrupted", None)
         self.runtime.jobs.every(1, partial(end_lapsed, self.runtime.log, KIND, interrupt))

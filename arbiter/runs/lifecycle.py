@@ -92,7 +92,6 @@ class Runs(Service):
         self.on_end: list[Callable[[Transaction, Outcome], None]] = []
 
     def start(self) -> None:
-        self.runtime.expire_whole(KIND)
         self.runtime.jobs.every(2, lambda: compact_next_page(self.runtime.db, KIND, merge_text))
 
     def produce(

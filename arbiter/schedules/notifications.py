@@ -10,7 +10,6 @@ from arbiter.store.events import NewEvent
 from arbiter.store.streams import StreamRef
 
 KIND = "notifications"
-KEPT_DAYS = 7
 _KINDS = {"running": "run.started", "succeeded": "run.completed", "failed": "run.failed"}
 
 

@@ -17,8 +17,7 @@ from arbiter.runs.launcher import Launcher
 from arbiter.runs.lifecycle import Outcome, Runs
 from arbiter.runtime import Runtime, Service
 from arbiter.schedules.models import ScheduledRun, ScheduledTask
-from arbiter.schedules.notifications import KEPT_DAYS, KIND, notification_write
-from arbiter.store.upkeep.retention import DAY_SECONDS, delete_rows_chore, trim_chore
+from arbiter.schedules.notifications import notification_write
 
 POLL_SECONDS = 0.25
 CLAIM_TASKS = 25
@@ -38,9 +37,6 @@ class Scheduler(Service):
 
     def start(self) -> None:
         self.runtime.jobs.every(POLL_SECONDS, self._fire_due)
-        self.runtime.janitor.add(trim_chore(KIND, KEPT_DAYS * DAY_SECONDS))
-        if days := self.runtime.settings.retention_days:
-            self.runtime.janitor.add(delete_rows_chore(ScheduledRun.completed_at, days))
 
     def _fire_due(self) -> bool:
         room = min(self._executor.room, CLAIM_TASKS)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 from arbiter.errors import Invalid
 from arbiter.formats.times import rfc3339
 from arbiter.postgres.database import Transaction
-from arbiter.runtime import Service
 from arbiter.store.append import Change
 from arbiter.store.events import NewEvent
 from arbiter.store.streams import Stream, StreamRef
@@ -58,8 +57,3 @@ def envelope_plan(events: Sequence[SessionEvent], _tx: Transaction, session: Str
         if event.type in _STATUS_AFTER:
             session = session.with_details(status=_STATUS_AFTER[event.type])
     return Change(session, stored, {"data": receipts})
-
-
-class SessionRetention(Service):
-    def start(self) -> None:
-        self.runtime.expire_whole(KIND)

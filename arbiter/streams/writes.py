@@ -6,13 +6,11 @@ from typing import Any
 from arbiter.errors import Conflict
 from arbiter.formats.checks import check_stream_name
 from arbiter.postgres.database import Transaction
-from arbiter.runtime import Service
 from arbiter.store.append import Change, FastAppend, Write, append_change
 from arbiter.store.events import NewEvent
 from arbiter.store.idempotency import Idempotency
 from arbiter.store.log import tombstone_of
 from arbiter.store.streams import Stream, StreamRef
-from arbiter.store.upkeep.retention import DAY_SECONDS, trim_chore
 
 KIND = "stream"
 END = "stream.end"
@@ -87,9 +85,3 @@ def _existing(stream: Stream) -> Stream:
         first_seq=stream.last_seq + 1,
         needs_purge=stream.last_seq > 0,
     )
-
-
-class StreamRetention(Service):
-    def start(self) -> None:
-        days = self.runtime.settings.retention_days
-        self.runtime.janitor.add(trim_chore(KIND, days and days * DAY_SECONDS))

@@ -17,11 +17,9 @@ from arbiter.errors import CursorExpired
 from arbiter.formats.jsontext import Verbatim
 from arbiter.formats.times import rfc3339
 from arbiter.postgres.database import Transaction
-from arbiter.runtime import Service
 from arbiter.store.append import Change
 from arbiter.store.events import NewEvent
 from arbiter.store.streams import Stream, StreamRef
-from arbiter.store.upkeep.retention import trim_chore
 from arbiter.task_events.models import task_versions
 
 KIND = "outbox"
@@ -92,8 +90,3 @@ def envelope_plan(events: Sequence[TaskEvent], tx: Transaction, outbox: Stream) 
         stored.append(NewEvent(event.type, envelope, event.task_id))
     answer = [Verbatim(event.data) for event in stored]
     return Change(outbox._replace(present=True), stored, answer)
-
-
-class ReplayWindow(Service):
-    def start(self) -> None:
-        self.runtime.janitor.add(trim_chore(KIND, self.runtime.settings.task_replay_hours * 3600))

@@ -19,14 +19,12 @@ from arbiter.postgres.database import Transaction
 from arbiter.runtime import Runtime, Service
 from arbiter.store.events import Filter, StoredEvent
 from arbiter.store.read import read_pages
-from arbiter.store.upkeep.retention import delete_rows_chore
 from arbiter.task_events.outbox import ENVELOPE_ID, outbox_ref
 from arbiter.webhooks.models import Delivery, Subscription
 from arbiter.webhooks.sending import Reply, post
 
 MAX_ATTEMPTS = 8
 MAX_BACKOFF_SECONDS = 3600
-ATTEMPTS_KEPT_DAYS = 7
 POLL_SECONDS = 0.5
 #: Subscriptions that one worker serves at once, and how long it keeps each claim.
 AT_ONCE = 100
@@ -51,7 +49,6 @@ class WebhookSender(Service):
 
     def start(self) -> None:
         self.runtime.jobs.every(POLL_SECONDS, self._claim)
-        self.runtime.janitor.add(delete_rows_chore(Delivery.attempted_at, ATTEMPTS_KEPT_DAYS))
 
     def _claim(self) -> None:
         room, worker_id = AT_ONCE - len(self._busy), self.runtime.lease.id

@@ -1,4 +1,4 @@
-"""The janitor's chores that go by age. Each dialect adds those that apply to it."""
+"""The janitor's chores that go by age. `services.Retention` says which apply to what."""
 
 from collections.abc import Iterable
 from datetime import timedelta
@@ -36,7 +36,7 @@ _TRIM = """UPDATE arbiter.streams SET first_seq = %(seq)s, needs_purge = true
 
 
 class _Scan:
-    """Goes through some streams a batch at a time. An index on their age would slow each append."""
+    """Walks the streams of a kind in batches, since an index on their age would slow appends."""
 
     def __init__(self, kind: str, condition: str = "present") -> None:
         self._kind, self._condition, self._after = kind, condition, 0
@@ -51,7 +51,7 @@ class _Scan:
 
 
 def trim_chore(kind: str, seconds: float | None) -> Chore:
-    """Drop the events older than `seconds`, or than their stream's own limit."""
+    """Make the chore that drops events older than `seconds`, or than their stream's own limit."""
     scan = _Scan(kind, "present" if seconds else "max_age_seconds IS NOT NULL")
 
     def trim(tx: Transaction) -> bool:
@@ -68,14 +68,16 @@ def trim_chore(kind: str, seconds: float | None) -> Chore:
     return trim
 
 
-def expiry_chores(log: Log, kind: str, days: float | None) -> Iterable[Chore]:
-    """Remove whole the streams last written over `days` ago, for a kind whose names never recur."""
+def expiry_chores(log: Log, kind: str, days: float | None, once_closed: bool) -> Iterable[Chore]:
+    """Make the chores that delete whole streams last written over `days` ago, and their tombstones.
+
+    They suit a kind whose names never recur. With `once_closed`, an open stream stays.
+    """
     scan, tombstones = _Scan(kind), _Scan(kind, "NOT present")
 
     def is_due(stream: Stream) -> bool:
-        live = stream.worker_id or stream.lease_seconds
         aged = days and stream.updated_at < stream.now - days * DAY_SECONDS * 1000
-        return bool(stream.present and aged and not live)
+        return bool(stream.present and aged and (stream.closed or not once_closed))
 
     def plan(tx: Transaction, stream: Stream) -> Change:
         return (
@@ -98,7 +100,7 @@ def expiry_chores(log: Log, kind: str, days: float | None) -> Iterable[Chore]:
 
 
 def delete_rows_chore(moment: InstrumentedAttribute[Any], days: float) -> Chore:
-    """Delete the rows of a model whose `moment` is over `days` ago."""
+    """Make the chore that deletes the rows of a model whose `moment` is over `days` ago."""
     model: Any = moment.class_
 
     def delete_old(tx: Transaction) -> bool:
