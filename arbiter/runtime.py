@@ -20,10 +20,9 @@ from arbiter.concurrency.primitives import new_lock
 from arbiter.concurrency.semaphore import FairSemaphore
 from arbiter.errors import Unavailable
 from arbiter.formats import jsontext
-from arbiter.live.frames import Ending
 from arbiter.live.hub import Hub
 from arbiter.live.listener import FAST_POLL_SECONDS, Listener
-from arbiter.live.named_readers import POLL_SECONDS, NamedReaders
+from arbiter.live.permits import Permits, forget_old_disconnects
 from arbiter.live.ticker import TICK_SECONDS, Ticker
 from arbiter.postgres.connections import Address, parse_url
 from arbiter.postgres.database import AWAY
@@ -141,8 +140,8 @@ class Runtime:
         self.tickets = Tickets(self.db, self.keyring)
         self.quota = StreamQuota(self.db, self.lease)
         self.janitor = Janitor(self.db)
-        self.named_readers = NamedReaders(self.db)
-        self.janitor.add(self.named_readers.forget_old)
+        self.permits = Permits(self.db, self._revoked_among)
+        self.janitor.add(forget_old_disconnects)
         self._service_types = installation.services
         self._services: dict[type[Service], Service] = {}
         self._making = new_lock()
@@ -191,8 +190,9 @@ class Runtime:
         self.jobs.run(self.lease.keep, self.jobs.stopped)
         self.jobs.every(FAST_POLL_SECONDS, self.listener.poll_if_due)
         self.jobs.every(min(TICK_SECONDS, self.settings.heartbeat_seconds / 2), self.ticker.tick)
-        self.jobs.every(POLL_SECONDS, self.named_readers.poll)
-        self.jobs.every(1, self._end_revoked_readers)
+        self.jobs.every(TICK_SECONDS, self.permits.end_expired)
+        self.jobs.every(0.5, self.permits.end_disconnected)
+        self.jobs.every(1, self.permits.end_revoked)
         self.jobs.every(0.25, self.quota.release_unused)
         self.jobs.every(30, self.quota.rewrite_counts)
         self.jobs.every(2, self.janitor.work)
@@ -246,10 +246,7 @@ class Runtime:
             gauges |= service.gauges()
         return gauges
 
-    def _end_revoked_readers(self) -> None:
-        key_ids = list(self.ticker.keys)
-        if key_ids and (revoked := self.keyring.revoked_among(key_ids)):
-            self.keyring.forget()
-            for reader in self.ticker.readers:
-                if reader.key_id in revoked:
-                    reader.end(Ending.REFUSED)
+    def _revoked_among(self, key_ids: list[str]) -> set[str]:
+        if revoked := self.keyring.revoked_among(key_ids):
+            self.keyring.forget()  # Or their readers would get in again, if the hint was lost.
+        return revoked

@@ -24,7 +24,7 @@ from arbiter.extension.responses import Responses
 from arbiter.extension.sessions import AnySession
 from arbiter.extension.streams import StreamEvent
 from arbiter.extension.target import Target
-from arbiter.live.named_readers import reader_key
+from arbiter.live.permits import reader_key
 from arbiter.runs.inputs import make_input
 from arbiter.runs.records import Result
 from arbiter.runtime import Installation

@@ -19,7 +19,7 @@ from arbiter.extension.streams import start_at, whole_number
 from arbiter.job_logs.writes import log_ref
 from arbiter.live.follow import Cursor
 from arbiter.live.frames import Frames, PlainFrames
-from arbiter.live.named_readers import reader_key
+from arbiter.live.permits import reader_key
 from arbiter.runs.lifecycle import run_ref
 from arbiter.store.events import EVERYTHING, Filter
 from arbiter.store.streams import find_stream

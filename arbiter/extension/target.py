@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 from arbiter.access.keys import check_tenant
 from arbiter.extension.sessions import AnySession, write_with
 from arbiter.formats.checks import NewEvent
-from arbiter.live import named_readers
+from arbiter.live import permits
 from arbiter.runs.executor import Executor
 from arbiter.runs.lifecycle import Runs
 from arbiter.runs.records import Result, result_of
@@ -69,7 +69,7 @@ class Target:
         self._call(lambda runtime: runtime.service(Executor).cancel(ref))
 
     def disconnect(self, key: str) -> None:
-        self._call(lambda runtime: named_readers.disconnect(runtime.db, key))
+        self._call(lambda runtime: permits.disconnect(runtime.db, key))
 
     def _call(self, work: Callable[[Runtime], T]) -> T:
         def prepared() -> T:

@@ -24,7 +24,7 @@ class Batch:
         self._rendered: dict[Hashable, bytes] = {}
 
     def render(self, frames: Frames, wanted: Filter, view: Hashable) -> bytes:
-        """The frames. Readers with the same `view` get the bytes that the first one made."""
+        """Render the events as frames, once for all readers that have the same `view`."""
         rendered = self._rendered.get(view)
         if rendered is None:
             rendered = frames.events(self.page.matching(wanted)).encode()
@@ -34,12 +34,12 @@ class Batch:
 
 
 class Reader:
+    """One connection's queue of new events, with the times of its heartbeat and its end."""
+
     def __init__(
         self,
         heartbeat_seconds: float,
         lifetime_seconds: float | None = None,
-        expires_in: float | None = None,
-        key_id: str | None = None,
         sock: socket.socket | None = None,
         lingers: bool = False,
     ) -> None:
@@ -47,12 +47,10 @@ class Reader:
         self.heartbeat_seconds = heartbeat_seconds
         self.heartbeat_at = now + heartbeat_seconds
         self.cycles_at = math.inf if lifetime_seconds is None else now + lifetime_seconds
-        self.expires_at = math.inf if expires_in is None else now + expires_in
-        self.key_id = key_id
         self.sock = sock
         #: Whether a worker that leaves keeps this reader until its last moment.
         self.lingers = lingers
-        #: The ticker's: when it next looks at this reader, and how it hears of its end.
+        #: The time slot in which the ticker next looks at it, and the ticker's callback for its end.
         self.slot = 0
         self.on_end: Callable[[Reader], None] | None = None
         self.ending: Ending | None = None
@@ -89,7 +87,7 @@ class Reader:
         return bool(self._queue.qsize())
 
     def take(self) -> list[Batch]:
-        """Wait, with no timer, and return all that is queued. Nothing at all means a heartbeat."""
+        """Wait for batches, and return all that are queued. An empty list means a heartbeat."""
         queue, batches = self._queue, []
         while True:
             if (batch := queue.get()) is not None:

@@ -7,7 +7,6 @@ import math
 import select
 import socket
 import time
-from collections import Counter
 from contextlib import suppress
 
 from arbiter.concurrency.primitives import new_lock, new_poll
@@ -25,12 +24,12 @@ _PEER_CLOSED = getattr(select, "POLLRDHUP", select.POLLIN)
 
 
 class Ticker:
+    """Keeps a worker's connected readers, and attends to each when its time comes."""
+
     def __init__(self) -> None:
         #: How many readers may be connected. The rest of the connections are for short requests.
         self.capacity = 10_000
         self.draining = False
-        #: How many readers each key has.
-        self.keys: Counter[str] = Counter()
         self._lock = new_lock()
         self._readers: dict[Reader, int | None] = {}
         self._by_descriptor: dict[int, Reader] = {}
@@ -50,6 +49,7 @@ class Ticker:
             return list(self._readers)
 
     def check_room(self) -> None:
+        """Raise Unavailable if the worker is leaving, or has as many readers as it may."""
         if self.draining:
             raise Unavailable("the server is shutting down; reconnect shortly")
         if len(self._readers) >= self.capacity:
@@ -59,8 +59,6 @@ class Ticker:
         with self._lock:
             self.check_room()
             self._readers[reader], reader.on_end = None, self._on_end
-            if reader.key_id:
-                self.keys[reader.key_id] += 1
             self._schedule(reader)
             if reader.sock is not None and (descriptor := reader.sock.fileno()) >= 0:
                 _limit_stalls(reader.sock)
@@ -73,22 +71,20 @@ class Ticker:
         with self._lock:
             descriptor = self._readers.pop(reader)
             self._due.get(reader.slot, set()).discard(reader)
-            if reader.key_id:
-                self.keys[reader.key_id] -= 1
-                if not self.keys[reader.key_id]:
-                    del self.keys[reader.key_id]
             if descriptor is not None and self._by_descriptor.get(descriptor) is reader:
                 del self._by_descriptor[descriptor]
                 with suppress(OSError):  # A socket that is closed has left by itself.
                     self._poll.unregister(descriptor)
 
     def drain(self, lingering: bool = False) -> None:
+        """Refuse new readers and end the present ones. Those that linger end only if asked."""
         self.draining = True
         for reader in self.readers:
             if lingering or not reader.lingers:
                 reader.end(Ending.INTERRUPTED)
 
     def tick(self) -> None:
+        """End the readers whose peer has left, and attend to those that are due."""
         now = time.monotonic()
         with self._lock:
             for descriptor, _ in self._poll.poll(0):
@@ -104,8 +100,6 @@ class Ticker:
             if reader.sock is not None and now >= reader.ended_at + CLOSE_GRACE_SECONDS:
                 with suppress(OSError):
                     _cut_off(reader.sock)
-        elif now >= reader.expires_at:
-            reader.end(Ending.REFUSED)
         elif now >= reader.cycles_at:
             reader.end(Ending.CYCLED)
         elif now >= reader.heartbeat_at:
@@ -114,7 +108,7 @@ class Ticker:
         self._schedule(reader)
 
     def _schedule(self, reader: Reader) -> None:
-        when = min(reader.heartbeat_at, reader.cycles_at, reader.expires_at)
+        when = min(reader.heartbeat_at, reader.cycles_at)
         if reader.ending is not None:
             when = reader.ended_at + CLOSE_GRACE_SECONDS
         with self._lock:
@@ -126,7 +120,7 @@ class Ticker:
 
 
 def _cut_off(sock: socket.socket) -> None:
-    """Where a clean close would mean a whole answer, make the stuck write fail instead."""
+    """Make a stuck write fail. Where a clean close would mean a whole answer, it is a reset."""
     if sock.getsockopt(socket.SOL_SOCKET, socket.SO_LINGER):
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, 1)
     else:

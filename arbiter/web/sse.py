@@ -15,6 +15,7 @@ from flask import Response, request
 from arbiter.errors import Invalid
 from arbiter.live.follow import Cursor, Follower
 from arbiter.live.frames import Frames
+from arbiter.live.permits import Permit
 from arbiter.live.reader import Reader
 from arbiter.store.events import EVERYTHING, Filter
 from arbiter.store.streams import Stream
@@ -95,18 +96,19 @@ def sse_response(frames: Frames, *cursors: Cursor, wanted: Filter = EVERYTHING) 
     reader = Reader(
         frames.heartbeat_seconds or runtime.settings.heartbeat_seconds,
         frames.lifetime_seconds,
-        expires_in=grant.expires_at - time.time() if grant and grant.expires_at else None,
-        key_id=grant.key_id if grant else None,
         sock=environ.get("gunicorn.socket") or environ.get("werkzeug.socket"),
         lingers=frames.must_finish,
     )
     with reader_admitted() as cleanup:
         runtime.ticker.add(reader)
         cleanup.append(partial(runtime.ticker.remove, reader))
-        if key := environ.get(READER):
-            cleanup.append(
-                runtime.named_readers.add(key, reader, environ.get(BEGAN, time.monotonic()))
-            )
+        permit = Permit(
+            grant.key_id if grant else None,
+            grant.expires_at if grant else None,
+            environ.get(READER),
+        )
+        runtime.permits.add(reader, permit, environ.get(BEGAN, time.monotonic()))
+        cleanup.append(partial(runtime.permits.remove, reader, permit))
         follower = Follower(reader, frames, cursors, wanted)
         chunks = follower.follow(runtime.hub, runtime.db, runtime.log.counts, runtime.standby)
         cleanup.append(chunks.close)
