@@ -46,7 +46,7 @@ class Service:
         self.runtime = runtime
 
     def start(self) -> None:
-        """Called before the worker serves, once every service exists."""
+        """Begin the background work. It is called before the worker serves, once all exist."""
 
     def gauges(self) -> dict[str, int]:
         return {}
@@ -64,7 +64,7 @@ class Installation:
 
     app: Flask
     settings: Settings
-    #: None stands for the embedded Postgres.
+    #: Where the database is. None stands for the embedded Postgres.
     address: Address | None
     agents: Mapping[str, Agent]
     services: Sequence[type[Service]]
@@ -82,7 +82,7 @@ class Installation:
         return self._runtimes.get(pid) or self._runtimes.setdefault(pid, Runtime(self))
 
     def to_json(self, value: Any) -> Any:
-        """A value that JSON lacks, as the app's own responses would have it."""
+        """Convert a value that JSON lacks, as the app's own responses would."""
         if default := getattr(self.app.json, "default", None):  # It leaves keys in their order.
             with suppress(TypeError):
                 return default(value)
@@ -98,19 +98,26 @@ class Installation:
             runtime.stop()
 
 
-#: For gunicorn's hooks, which are not told of the app behind any middleware.
+#: Every app's installation, for gunicorn's hooks, which cannot see an app behind middleware.
 installations: weakref.WeakSet[Installation] = weakref.WeakSet()
 
 
 @atexit.register
-def _stop_jobs_at_exit() -> None:
-    """Before the embedded Postgres is stopped, which they would report as an outage."""
+def _leave_at_exit() -> None:
+    """Hand over the runs of a process that exits without gunicorn's hooks, as at Ctrl-C.
+
+    This comes before the embedded Postgres is stopped, which the jobs would report as an outage.
+    """
     for installation in list(installations):
-        if installation.address is None and (runtime := installation._runtimes.get(os.getpid())):
+        runtime = installation._runtimes.get(os.getpid())
+        if runtime and not runtime.jobs.stopped.is_set():
+            runtime.wind_down(0)
             runtime.jobs.stopped.set()
 
 
 class Runtime:
+    """One app's log, hub, lease and services in one process."""
+
     def __init__(self, installation: Installation) -> None:
         # Weakly, since the background work must not keep alive an app that its owner has dropped.
         self._installation = weakref.ref(installation)
@@ -162,7 +169,7 @@ class Runtime:
         return cast(S, self._services[kind])
 
     def prepare(self) -> None:
-        """Make the log writable. A script that only publishes needs no more."""
+        """Migrate the database and make the services. A script needs no more to publish."""
         if not self._migrated:
             try:
                 migrate(self.address)
@@ -173,7 +180,7 @@ class Runtime:
             self._migrated = True
 
     def start(self) -> None:
-        """Become a worker. While the database is away this raises, and may be called again."""
+        """Take a lease and start the background work. If the database is away, call it again."""
         with self._mutex.hold(5, "the server is starting; try again shortly"):
             if not self.started:
                 self._start()

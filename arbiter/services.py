@@ -1,7 +1,8 @@
 """The background services that each worker runs."""
 
 from arbiter.job_logs import writes as job_logs
-from arbiter.runs import ownership as runs
+from arbiter.older_releases import OlderReleases
+from arbiter.runs import plans as runs
 from arbiter.runs.executor import Executor
 from arbiter.runs.handover import Handover
 from arbiter.runs.lifecycle import Runs
@@ -38,4 +39,13 @@ class Retention(Service):
 
 
 #: They start in this order, and stop in reverse.
-SERVICES = (Retention, Runs, Handover, Executor, job_logs.JobLogLeases, Scheduler, WebhookSender)
+SERVICES = (
+    Retention,
+    Runs,
+    OlderReleases,
+    Handover,
+    Executor,
+    job_logs.JobLogLeases,
+    Scheduler,
+    WebhookSender,
+)

@@ -130,7 +130,7 @@ class Answers(Running):
 
     def settle(self):
         """Until its runs have ended. Their compaction must not fall into the next measurement."""
-        running = "SELECT FROM arbiter.streams WHERE worker_id IS NOT NULL"
+        running = "SELECT FROM arbiter.runs WHERE state <> 'ended'"
         until(lambda: not sql(self._database, running), 120)
         sql(self._database, "UPDATE arbiter.streams SET compact_after = NULL")
 

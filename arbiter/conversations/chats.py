@@ -20,7 +20,8 @@ from arbiter.postgres.database import Transaction
 from arbiter.postgres.rows import list_rows
 from arbiter.runs.executor import Executor
 from arbiter.runs.inputs import forget_input, load_input
-from arbiter.runs.lifecycle import CANCELED, Runs, run_ref
+from arbiter.runs.lifecycle import Runs, delete_run_plan
+from arbiter.runs.plans import CANCELED, end_plan, run_ref
 from arbiter.runtime import Runtime
 from arbiter.store.append import Change, Plan, Write
 from arbiter.store.idempotency import Idempotency, create_once
@@ -45,6 +46,8 @@ class Turn:
 
 
 class Chats:
+    """One user's chats, or with no user the tenant's own."""
+
     def __init__(self, runtime: Runtime, tenant: str, user: str | None) -> None:
         self._tenant, self._user, self._runtime = tenant, user, runtime
 
@@ -55,7 +58,7 @@ class Chats:
         def create() -> str:
             tx, key = launcher.tx, self._key(turn.chat_id)
             if chat := self._locked(tx, turn.chat_id):
-                ending = partial(self._runtime.service(Runs).ending, CANCELED)
+                ending = partial(end_plan, self._runtime.log, CANCELED)
                 self._write(tx, [chat.request_id], ending, lambda s: s.present and not s.closed)
                 forget_input(tx, chat.stream_id)  # The new one holds all of it.
             else:
@@ -117,7 +120,7 @@ class Chats:
         return self._list(Chat.owner_key == self._key(), below, limit)
 
     def index_of_all_users(self, limit: int, before: str | None) -> tuple[list[Chat], bool]:
-        """Two users' chats may have one id, so `before` is a chat's request id."""
+        """List every user's chats. Two may have one id, so `before` is a chat's request id."""
         below = None
         if before is not None:
             below = load_stream(self._runtime.db, run_ref(self._tenant, before)).id
@@ -137,8 +140,9 @@ class Chats:
             if not (chat := self._locked(tx, chat_id)):
                 raise NotFound("chat not found")
             its = delete(ChatRun).filter_by(chat_key=chat.key).returning(ChatRun.request_id)
-            deleting = self._runtime.service(Runs).deleting
-            self._write(tx, tx.orm.scalars(its).all(), deleting, lambda stream: stream.present)
+            self._write(
+                tx, tx.orm.scalars(its).all(), delete_run_plan, lambda stream: stream.present
+            )
             tx.orm.delete(chat)
 
     def _write(
@@ -152,10 +156,10 @@ class Chats:
             return plan(tx, stream) if applies(stream) else Change(stream)
 
         refs = [run_ref(self._tenant, request_id) for request_id in request_ids]
-        self._runtime.log.append_in(tx, *(Write(ref, where_it_applies) for ref in refs))
+        self._runtime.service(Runs).write(tx, *(Write(ref, where_it_applies) for ref in refs))
 
     def _locked(self, tx: Transaction, chat_id: str) -> Chat | None:
-        """By its key, since a chat that is about to begin has no row to lock."""
+        """Lock a chat and load it. The lock is on its key, since a new chat has no row yet."""
         tx.defer(
             "SELECT pg_advisory_xact_lock(hashtextextended(%s, 0))", [key := self._key(chat_id)]
         )

@@ -1,12 +1,10 @@
-"""`Arbiter.capture`: the same writes, decided by the same plans, on streams that are in memory."""
+"""`Arbiter.capture`: a host's calls go to streams in memory, and need no Postgres."""
 
 import json
-import threading
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 from sqlalchemy import Connection, event, exc
 from sqlalchemy.orm import Session
@@ -14,101 +12,56 @@ from sqlalchemy.orm import Session
 from arbiter.extension.sessions import AnySession, connection_of
 from arbiter.extension.target import T, Target
 from arbiter.formats.checks import NewEvent
-from arbiter.formats.output import run_event
-from arbiter.live.follow import Cursor
 from arbiter.patches.sqlalchemy_commit import after_commit
 from arbiter.postgres.commit_hook import hold_until_commit, take_held
-from arbiter.postgres.database import Queryable, Transaction
-from arbiter.runs.lifecycle import require_running
-from arbiter.runs.records import Result, result_of
+from arbiter.runs.plans import CANCELED, end_write, producer_write
 from arbiter.runtime import Installation
-from arbiter.store.append import Change, Plan, Write, trimmed
-from arbiter.store.events import EVERYTHING, Filter, Page, StoredEvent
+from arbiter.store.append import Write
+from arbiter.store.events import StoredEvent
 from arbiter.store.idempotency import Idempotency
-from arbiter.store.log import Writable
-from arbiter.store.streams import Stream, StreamRef
-from arbiter.streams.reading import Position, Start, timed_events
+from arbiter.store.log import Store
+from arbiter.store.memory import MemoryLog
+from arbiter.store.streams import StreamRef
 from arbiter.streams.writes import KIND
 
 
 @dataclass(frozen=True)
 class Published:
-    """An event that a named stream would have got."""
+    """An event that was published to a named stream inside `capture()`."""
 
+    #: The name of the stream.
     stream: str
     type: str
-    #: As a reader would parse it.
+    #: The event's data, as a reader would parse it.
     data: Any
     seq: int
     tenant: str
 
 
-class MemoryLog:
+class CapturedLog(MemoryLog):
+    """Streams in memory, with a list of the events that the named ones have got."""
+
     def __init__(self) -> None:
+        super().__init__(self._note)
         self.published: list[Published] = []
-        self._streams: dict[StreamRef, Stream] = {}
-        self._events: dict[StreamRef, list[tuple[StoredEvent, int]]] = {}
-        self._lock = threading.RLock()
-
-    def append(self, write: Write) -> Any:
-        return self.append_all([write])[0]
-
-    def create(self, ref: StreamRef, plan: Plan, once: Idempotency | None) -> Any:
-        return self.append(Write(ref, plan, True))
-
-    def append_all(self, writes: Sequence[Write], once: Idempotency | None = None) -> list[Any]:
-        with self._lock:
-            now, streams, added, answers = int(time.time() * 1000), dict(self._streams), [], []
-            for write in writes:  # Nothing is kept until every plan has agreed.
-                before = streams.get(write.ref, Stream(write.ref))._replace(now=now)
-                stream, events, answer = write.plan(cast(Transaction, None), before)
-                new = [StoredEvent(n, *e[:2]) for n, e in enumerate(events, stream.last_seq + 1)]
-                streams[write.ref] = trimmed(stream._replace(last_seq=stream.last_seq + len(new)))
-                added += [(write.ref, each) for each in new]
-                answers.append(answer)
-            self._streams = streams
-            for ref, each in added:
-                self._events.setdefault(ref, []).append((each, now))
-                if ref.kind == KIND:
-                    data = json.loads(each.data)
-                    self.published.append(
-                        Published(ref.name, each.type, data, each.seq, ref.tenant)
-                    )
-            return answers
-
-    def stream(self, ref: StreamRef) -> Stream:
-        return self._streams.get(ref, Stream(ref))
-
-    def cursor(self, ref: StreamRef, start: Start, position: Position | None = None) -> Cursor:
-        stream = self.stream(ref)
-        if start.last:  # Counting only some types is the one start that would ask the database.
-            end = stream.last_seq - stream.closed
-            seqs = [seq for seq in self.page(ref, 0, start.wanted).seqs if seq <= end]
-            last = end + 1 - seqs[-start.last] if len(seqs) >= start.last else None
-            start = Start(start.since_seq, last)
-        return start.cursor(cast(Queryable, None), stream, position)
-
-    def page(self, ref: StreamRef, after: int, wanted: Filter = EVERYTHING) -> Page:
-        with self._lock:
-            stream = self.stream(ref)
-            after = max(after, stream.first_seq - 1)
-            rows = [
-                (*each, "", at)
-                for each, at in self._events.get(ref, ())
-                if each.seq > after and wanted.accepts(each.type, "")
-            ]
-        return Page(stream, after, stream.last_seq, *zip(*rows, strict=True))
 
     def at_commit(self, connection: Connection, held: list[Sequence[Write]]) -> None:
+        """Keep the writes that a host's connection holds, if its commit succeeds."""
         after_commit(connection, lambda: self.append_all([w for some in held for w in some]))
+
+    def _note(self, ref: StreamRef, new: StoredEvent) -> None:
+        if ref.kind == KIND:
+            data = json.loads(new.data)
+            self.published.append(Published(ref.name, new.type, data, new.seq, ref.tenant))
 
 
 @contextmanager
-def capturing() -> Iterator[MemoryLog]:
-    log = MemoryLog()
+def capturing() -> Iterator[CapturedLog]:
+    """Make a log in memory that follows the commits of the host's sessions, for a block."""
+    log = CapturedLog()
 
     def committed(session: Session) -> None:
-        """Where a session is joined to a test's own transaction, its connection never commits."""
+        """Keep the writes of a session inside a test's transaction, which never commits."""
         with suppress(exc.UnboundExecutionError):
             if not session.in_nested_transaction() and isinstance(
                 bind := session.get_bind(), Connection
@@ -124,48 +77,23 @@ def capturing() -> Iterator[MemoryLog]:
 
 
 class CapturedTarget(Target):
-    def __init__(self, installation: Installation, tenant: str, memory: MemoryLog) -> None:
+    """Sends a host's calls to a log in memory."""
+
+    def __init__(self, installation: Installation, tenant: str, memory: CapturedLog) -> None:
         super().__init__(installation, tenant)
         self._memory = memory
 
-    def on_log(self, work: Callable[[Writable], T]) -> T:
+    def on_log(self, work: Callable[[Store], T]) -> T:
         return work(self._memory)
 
     def _write_with(self, session: AnySession, writes: Sequence[Write]) -> None:
         hold_until_commit(connection_of(session), self._memory.at_commit, writes)
 
-    def find(self, ref: StreamRef) -> Stream:
-        return self._memory.stream(ref).or_not_found()
-
-    def result(self, stream: Stream) -> Result:
-        return result_of(stream, [self._memory.page(stream.ref, 0)])
-
-    def read(self, ref: StreamRef, start: Start, limit: int) -> list[tuple[StoredEvent, int]]:
-        after = self._memory.cursor(ref, start).after
-        return timed_events(self._memory.page(ref, after, start.wanted).first(limit), after)
-
-    def produce(
-        self, ref: StreamRef, events: list[NewEvent], once: Idempotency | None, state: str = ""
-    ) -> None:
-        def plan(_tx: Transaction, stream: Stream) -> Change:
-            require_running(stream)
-            if not events or events[-1].type != "done":
-                return Change(stream, events)
-            [given] = events  # A task's `done` comes alone.
-            done = json.loads(given.data) | {
-                "content": self.result(stream).text,
-                "duration_ms": stream.now - stream.created_at,
-                "request_id": ref.name,
-            }
-            ended = state or ("completed" if done["ok"] else "failed")
-            stream = stream.close().with_details(state=ended, error=done.get("error"))
-            return Change(stream, [run_event("done", done, "done")])
-
-        self._memory.append(Write(ref, plan))
+    def produce(self, ref: StreamRef, events: list[NewEvent], once: Idempotency | None) -> None:
+        self._memory.append(producer_write(self._memory, ref, events, once))
 
     def cancel(self, ref: StreamRef) -> None:
-        done = run_event("done", {"ok": False, "error": "canceled"}, "done")
-        self.produce(ref, [done], None, "canceled")
+        self._memory.append(end_write(self._memory, ref, CANCELED))
 
     def disconnect(self, key: str) -> None:
-        """A captured response has ended already."""
+        """Do nothing, since a captured response has ended already."""

@@ -18,7 +18,7 @@ from arbiter.client.writers import LOG_LEASE_SECONDS, LogWriter, RunWriter
 from arbiter.console.hosted import hosted_console
 from arbiter.errors import SetupError
 from arbiter.extension import streams, tasks
-from arbiter.extension.capturing import CapturedTarget, MemoryLog, Published, capturing
+from arbiter.extension.capturing import CapturedLog, CapturedTarget, Published, capturing
 from arbiter.extension.installing import install
 from arbiter.extension.responses import Responses
 from arbiter.extension.sessions import AnySession
@@ -45,7 +45,7 @@ class Arbiter:
         self._error_handlers: list[Callable[[Exception], str]] = []
         self._agents: dict[str, Agent] = {}
         self._installed: WeakSet[Installation] = WeakSet()
-        self._memory: MemoryLog | None = None
+        self._memory: CapturedLog | None = None
         if app is not None:
             self.init_app(app, db)
 

@@ -14,29 +14,29 @@ from arbiter.runtime import Installation, Runtime
 from arbiter.store.append import Write
 from arbiter.store.events import StoredEvent
 from arbiter.store.idempotency import Idempotency
-from arbiter.store.log import Writable
-from arbiter.store.read import read_all
-from arbiter.store.streams import Stream, StreamRef, find_stream
+from arbiter.store.log import Store
+from arbiter.store.streams import Stream, StreamRef
 from arbiter.streams.reading import Start, read_timed
 
 T = TypeVar("T")
 
 
 class Target:
-    """Only `start` begins background work, so a script or a task worker may use all the rest.
+    """Carries out a host's calls on its app's database, for one tenant.
 
-    An agent may call from a real thread, so the work is done on the runtime's own.
+    Only `start` begins background work, so a script or a task worker may use all the rest. An agent
+    may call from a real thread, so the work is done on the runtime's own.
     """
 
     def __init__(self, installation: Installation, tenant: str) -> None:
         self.tenant, self.to_json = check_tenant(tenant), installation.to_json
         self._installation = installation
 
-    def on_log(self, work: Callable[[Writable], T]) -> T:
+    def on_log(self, work: Callable[[Store], T]) -> T:
         return self._call(lambda runtime: work(runtime.log))
 
     def write(self, writes: Sequence[Write], session: AnySession | None = None) -> list[Any] | None:
-        """All or none. With a session there are no answers yet."""
+        """Store writes, all or none, and return their answers. With a session, there are none."""
         if session is not None:
             self._write_with(session, writes)
             return None
@@ -48,18 +48,19 @@ class Target:
         write_with(session, self._call(lambda runtime: runtime), writes)
 
     def find(self, ref: StreamRef) -> Stream:
-        return self._call(lambda runtime: find_stream(runtime.db, ref))
+        return self.on_log(lambda log: log.load(ref)[0].or_not_found())
 
     def result(self, stream: Stream) -> Result:
-        return self._call(lambda runtime: result_of(stream, read_all(runtime.db, stream.ref, 0)))
+        return self.on_log(lambda log: result_of(stream, log.pages(stream.ref)))
 
     def read(self, ref: StreamRef, start: Start, limit: int) -> list[tuple[StoredEvent, int]]:
-        return self._call(lambda runtime: read_timed(runtime.db, ref, start, limit)[0])
+        return self.on_log(lambda log: read_timed(log, ref, start, limit)[0])
 
     def start(self, agent: str, input_json: str, queue: bool) -> str:
-        executor = self._call(lambda runtime: runtime.service(Executor))
         return self._call(
-            lambda _: executor.orchestrate(self.tenant, agent, input_json, queue=queue)[0]
+            lambda runtime: runtime.service(Executor).start_run(
+                self.tenant, agent, input_json, queue
+            )
         )
 
     def produce(self, ref: StreamRef, events: list[NewEvent], once: Idempotency | None) -> None:

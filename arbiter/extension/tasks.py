@@ -15,7 +15,7 @@ from arbiter.extension.target import Target
 from arbiter.formats.checks import NewEvent
 from arbiter.job_logs import writes as logs
 from arbiter.job_logs.lines import Line, Lines
-from arbiter.runs.lifecycle import open_for_producer, run_ref
+from arbiter.runs.plans import open_for_producer, run_ref
 from arbiter.runs.records import Result
 from arbiter.store.append import Plan, Write
 from arbiter.store.streams import StreamRef
@@ -78,7 +78,7 @@ def cancel(target: Target, request_id: str) -> bool:
 
 
 def result(target: Target, request_id: str, timeout: float | None) -> Result:
-    """It polls, since a script has no listener, and should not have to become a worker for this."""
+    """Wait for a run's end. It polls, since a script has no listener and should need none."""
     ref, pause = _run(target, request_id), 0.01
     until = time.monotonic() + (float("inf") if timeout is None else timeout)
     while not (stream := target.find(ref)).closed and (left := until - time.monotonic()) > 0:

@@ -1,4 +1,4 @@
-"""How a logged run begins, grows and ends. Line `n` is the event with seq `n + 1`."""
+"""How a job log begins, grows and ends. Line `n` is the event with seq `n + 1`."""
 
 from functools import partial
 from typing import Any
@@ -15,7 +15,7 @@ from arbiter.store.append import Change
 from arbiter.store.events import NewEvent
 from arbiter.store.idempotency import Idempotency
 from arbiter.store.leases import end_lapsed
-from arbiter.store.log import Writable
+from arbiter.store.log import Store
 from arbiter.store.streams import Stream, StreamRef
 
 KIND = "log"
@@ -26,7 +26,7 @@ def log_ref(tenant: str, task_name: str, run_id: str) -> StreamRef:
 
 
 def open_log(
-    log: Writable,
+    log: Store,
     tenant: str,
     task_name: str,
     lease_seconds: float,
@@ -43,7 +43,7 @@ def open_log(
 
 
 def append_plan(lines: Lines, _tx: Transaction, stream: Stream) -> Change:
-    """With no lines, this only renews the lease."""
+    """The plan that appends lines to a log and renews its lease. There may be no lines."""
     first = _running(stream).last_seq
     answer = {"first_line": first, "last_line": first + lines.count - 1}
     return Change(stream, lines.events(first, stream.now), answer)
@@ -66,4 +66,5 @@ class JobLogLeases(Service):
 
     def start(self) -> None:
         interrupt = partial(end_plan, "interrupted", None)
-        self.runtime.jobs.every(1, partial(end_lapsed, self.runtime.log, KIND, interrupt))
+        log = self.runtime.log
+        self.runtime.jobs.every(1, partial(end_lapsed, log.db, KIND, interrupt, log.append_alone))

@@ -6,7 +6,7 @@ else sends it back to the table. That is why it misses nothing and sees nothing 
 
 import time
 from collections import Counter
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 
@@ -17,6 +17,7 @@ from arbiter.live.hub import Hub
 from arbiter.live.reader import Batch, Reader
 from arbiter.postgres.database import Database
 from arbiter.store.events import EVERYTHING, PAGE_ROWS, Filter, Page
+from arbiter.store.log import Store
 from arbiter.store.standby import Standby
 from arbiter.store.streams import Stream, last_seqs
 
@@ -32,7 +33,7 @@ class Cursor:
     #: The stream as the view found it.
     stream: Stream
     after: int
-    #: Seqs to pass over.
+    #: Seqs that the reader has asked not to be sent.
     skip: range = range(0)
     #: The stream was deleted at `after`, and the reader waits for it to be written again.
     waiting: bool = False
@@ -43,6 +44,8 @@ class Cursor:
 
 
 class Follower:
+    """Turns the events after one reader's cursors into the bytes of its response."""
+
     def __init__(
         self,
         reader: Reader,
@@ -60,7 +63,7 @@ class Follower:
     def follow(
         self, hub: Hub, db: Database, counts: Counter[str], standby: Standby | None = None
     ) -> Generator[bytes, None, None]:
-        """The connection's bytes. Each item is one write."""
+        """Yield the backlog and then live events, until the end. Each item is one write."""
         reader, keys = self._reader, list(self._cursors)
         backlog = Backlog(db, standby, self._wanted)
         try:
@@ -71,7 +74,7 @@ class Follower:
             yield self._frames.opening().encode()  # Even if empty, this sends the headers.
             while self._cursors and reader.ending is None:
                 if self._behind:
-                    chunk = self._catch_up(backlog)
+                    chunk = self._catch_up(backlog.page)
                     if len(self._cursors) > 1 and reader.has_queued:
                         chunk += self._tail()  # One stream's backlog holds up no other.
                 elif never_wait.get():
@@ -88,6 +91,17 @@ class Follower:
         finally:
             for key in keys:
                 hub.unsubscribe(key, reader)
+
+    def replay(self, store: Store) -> bytes:
+        """Render what the streams hold now, without following them."""
+
+        def read_page(stream: Stream, after: int, rows: int, _goes_on: bool) -> Page:
+            return store.read_up_to(stream.ref, after, rows, self._wanted)[0]
+
+        self._behind, chunks = list(self._cursors.values()), []
+        while self._behind:
+            chunks.append(self._catch_up(read_page))
+        return b"".join(chunks)
 
     def _look_at_table(self, db: Database) -> bool:
         """Fall behind in each stream that has grown. Says whether none has."""
@@ -138,7 +152,7 @@ class Follower:
         if cursor not in self._behind:
             self._behind.append(cursor)
 
-    def _catch_up(self, backlog: Backlog) -> bytes:
+    def _catch_up(self, read_page: Callable[[Stream, int, int, bool], Page]) -> bytes:
         """Send the next page of one stream that the reader is behind in."""
         cursor = self._behind.pop(0)
         key = cursor.stream.ref.key
@@ -154,7 +168,7 @@ class Follower:
             first = max(cursor.after + 1, cursor.stream.first_seq)
             rows, goes_on = min(rows, cursor.skip.start - first), False
         try:
-            page = backlog.page(cursor.stream, cursor.after, rows, goes_on)
+            page = read_page(cursor.stream, cursor.after, rows, goes_on)
         except Unavailable:
             self._reader.end(Ending.INTERRUPTED)
             return b""

@@ -87,7 +87,7 @@ class Reader:
         return bool(self._queue.qsize())
 
     def take(self) -> list[Batch]:
-        """Wait for batches, and return all that are queued. An empty list means a heartbeat."""
+        """Wait for batches, and return all that are queued. No batch means a heartbeat."""
         queue, batches = self._queue, []
         while True:
             if (batch := queue.get()) is not None:

@@ -20,10 +20,11 @@ from arbiter.formats.output import as_event, describe_failure
 from arbiter.runs.async_loop import async_loop
 from arbiter.runs.host_session import HostSession
 from arbiter.runs.inputs import last_user_text, load_input
-from arbiter.runs.lifecycle import Ending, Runs, text_source
+from arbiter.runs.lifecycle import Runs
 from arbiter.runs.output_buffer import RETRY_SECONDS, OutputBuffer
-from arbiter.runs.ownership import attempt_of
+from arbiter.runs.plans import Ending, text_source
 from arbiter.runs.records import stored_output
+from arbiter.runs.table import RunRow
 from arbiter.store.events import NewEvent
 from arbiter.store.read import read_all
 from arbiter.store.streams import Stream
@@ -33,27 +34,29 @@ _FAILED = "the agent failed"
 
 
 class Execution:
+    """Calls a run's agent once, and hands what it yields to an `OutputBuffer`."""
+
     def __init__(
-        self, runs: Runs, claimed: Stream, agent: Agent, on_exit: Callable[[], object]
+        self, runs: Runs, claimed: Stream, row: RunRow, agent: Agent, on_exit: Callable[[], object]
     ) -> None:
-        self.ref, self.attempt = claimed.ref, attempt_of(claimed)
+        self.ref, self.row = claimed.ref, row
         self.begun = False
         #: Whether the agent's code is running. After a cancel, that is its `finally` blocks.
         self.in_agent = False
-        self._runtime, self._claimed = runs.runtime, claimed
+        self._runtime = runs.runtime
         self._agent, self._on_exit = agent, on_exit
-        self._installation, self._name = runs.runtime.installation, claimed.details["agent"]
-        self._output = OutputBuffer(runs, claimed, self.cancel)
+        self._installation, self._name = runs.runtime.installation, row.agent
+        self._output = OutputBuffer(runs, claimed, row.attempt, self.cancel)
         self._on_greenlet = not (agent.is_async or agent.thread)
         self._cancelled = new_flag() if self._on_greenlet else threads.new_shared_flag()
-        #: From here on, a cancel that is on its way must not hit the agent's `finally`.
+        #: Set once the agent is being closed. A cancel on its way must not hit its `finally`.
         self._closing = False
         self._interrupt: Callable[[], object] = lambda: None
         self._text_start = jsontext.dumps(text_source(self._name) | {"delta": ""})[:-3]
         self._ending = Ending("the agent exited")
 
     def begin(self, input_json: str | None = None) -> None:
-        """`input_json` is the run's input, if this process has it at hand."""
+        """Start the agent in the background. With no `input_json`, the stored input is read."""
         self.begun = True
         task = spawn(self._start, input_json)
         if self._on_greenlet:
@@ -91,11 +94,11 @@ class Execution:
 
     def _make_run(self, input_json: str | None) -> Run:
         db, ref = self._runtime.db, self.ref
-        asked = json.loads(input_json or load_input(db, self._claimed.id) or "")
+        asked = json.loads(input_json or load_input(db, self.row.stream_id) or "")
         messages = asked["messages"]
-        text, events = stored_output(read_all(db, ref, 0) if self.attempt > 1 else ())
+        text, events = stored_output(read_all(db, ref, 0) if self.row.attempt > 1 else ())
         first = (last_user_text(messages), ref.name, ref.tenant, self._cancelled)
-        return Run(*first, messages, asked["data"], self.attempt, text, events)
+        return Run(*first, messages, asked["data"], self.row.attempt, text, events)
 
     def _run(self, run: Run) -> None:
         with self._running() as session:
@@ -142,7 +145,7 @@ class Execution:
 
     @contextmanager
     def _running(self, loop: asyncio.AbstractEventLoop | None = None) -> Iterator[HostSession]:
-        """An app context for the agent. However the block ends, the run's end is then stored."""
+        """Give the agent an app context, and store the run's end however the block ends."""
         app, self.in_agent = self._installation.app, True
         try:
             with app.app_context():
@@ -188,7 +191,7 @@ class Execution:
 
 
 def _async_items(answer: Any) -> AsyncIterator[Any]:
-    """An `async def` with no `yield` answers with what it returns."""
+    """Iterate over an async agent's output. One with no `yield` has what it returns."""
 
     async def returned() -> AsyncIterator[Any]:
         yield await answer

@@ -7,23 +7,22 @@ from functools import partial
 
 from arbiter.agents.agent import Agent
 from arbiter.agents.registry import find_agent
-from arbiter.concurrency.failures import log
 from arbiter.concurrency.primitives import new_event, new_lock
-from arbiter.concurrency.semaphore import FairSemaphore
 from arbiter.concurrency.tasks import CANCEL_GRACE_SECONDS
-from arbiter.errors import Conflict, Invalid, NotFound, OverLimit, Unavailable
-from arbiter.runs import ownership
+from arbiter.errors import OverLimit, Unavailable
+from arbiter.runs import table
 from arbiter.runs.execution import Execution
-from arbiter.runs.handover import WAITING_HINT, Handover
+from arbiter.runs.handover import QUEUED_HINT, Handover
 from arbiter.runs.launcher import Launcher
-from arbiter.runs.lifecycle import CANCELED, Runs, run_ref
+from arbiter.runs.lifecycle import Runs
+from arbiter.runs.plans import CANCELED
+from arbiter.runs.table import RunRow
 from arbiter.runtime import Runtime, Service
-from arbiter.store.idempotency import Idempotency, create_once
 from arbiter.store.streams import Stream, StreamRef
 
-#: A hint tells of a waiting run. This poll is for a lost hint, and for room that has come free.
+#: How often the queue is polled, for a lost hint. A hint or free room wakes the claim at once.
 CLAIM_POLL_SECONDS = 1.0
-#: Few enough for several workers to share a burst.
+#: How many runs one transaction claims: few enough for several workers to share a burst.
 CLAIM_RUNS = 10
 #: How long a process that leaves waits for the `finally` blocks of the agents that it has stopped.
 #: One that was woken and ran on reaches its `finally` only when it is interrupted.
@@ -31,15 +30,22 @@ CLEAN_UP_SECONDS = CANCEL_GRACE_SECONDS + 0.3
 
 
 class Executor(Service):
+    """Starts and claims runs for this process, and gives them up when it leaves."""
+
     def __init__(self, runtime: Runtime) -> None:
         super().__init__(runtime)
-        self.runs, self._handover = runtime.service(Runs), runtime.service(Handover)
+        self._runs, self._handover = runtime.service(Runs), runtime.service(Handover)
         self._lock = new_lock()
-        #: By attempt too: a process that was frozen may be the one that claims its run again.
-        self._executions: dict[tuple[StreamRef, int], Execution] = {}
+        #: By stream id and attempt: a process that was frozen may claim its own run again.
+        self._executions: dict[tuple[int, int], Execution] = {}
+        #: Those that were stopped because the process is leaving.
+        self._stopped: list[Execution] = []
+        #: The launchers whose transactions have not ended.
+        self._launchers: set[Launcher] = set()
+        #: The lease and the offers that `executors` has for this process.
+        self._registered = ("", "")
         self._reconciled_at = 0.0
         self._wake = new_event()
-        self._stopping = FairSemaphore()
 
     def gauges(self) -> dict[str, int]:
         return {"agent_runs": self.running}
@@ -49,56 +55,60 @@ class Executor(Service):
         return len(self._executions)
 
     @property
-    def room(self) -> int:
+    def takes_runs(self) -> bool:
+        """Whether this process executes agents at all, and is not leaving."""
         settings = self.runtime.settings
-        if not settings.run_agents or self.runtime.ticker.draining:
-            return 0
-        return settings.max_agent_runs - len(self._executions)
+        executes = settings.run_agents and settings.max_agent_runs > 0
+        return executes and not self.runtime.ticker.draining
+
+    @property
+    def room(self) -> int:
+        """How many more runs this process may take now."""
+        return self.runtime.settings.max_agent_runs - self.running if self.takes_runs else 0
 
     def start(self) -> None:
-        if self.runtime.settings.run_agents:
-            self.runtime.hub.watchers[WAITING_HINT] = self._wake.set
+        if self.takes_runs:
+            self._register()
+            self.runtime.hub.watchers[QUEUED_HINT] = self._wake.set
             self._wake.set()
             self.runtime.jobs.every(CLAIM_POLL_SECONDS, self._claim, self._wake)
             self.runtime.jobs.every(0.25, self._reconcile)
 
     def stop(self, until: float) -> None:
+        """Let the runs go on until a monotonic time, then stop their agents and give them up.
+
+        gunicorn's hooks call this twice at once. Each call asks the database what is still ours,
+        so neither returns, and lets the lease end, while a run would count that as a crash.
+        """
         while self._executions and time.monotonic() < until:
             time.sleep(0.05)
-        # gunicorn's hooks call this twice at once. If one call returned while the other is still
-        # at work, the lease would end first, and the remaining hand-overs would count as crashes.
-        with self._stopping.hold(self.runtime.settings.lease_seconds, "it is still stopping"):
-            left, until = list(self._executions.values()), time.monotonic() + CLEAN_UP_SECONDS
-            for execution in left:
-                execution.cancel()
-            for execution in left:
-                self._give_up(execution.ref, execution.attempt)
-            while any(execution.in_agent for execution in left) and time.monotonic() < until:
-                time.sleep(0.01)
+        until = time.monotonic() + CLEAN_UP_SECONDS
+        self._stopped += self._executions.values()
+        for execution in self._stopped:
+            execution.cancel()
+        while self._launchers and time.monotonic() < until:  # A claim may be about to commit.
+            time.sleep(0.01)
+        while self._registered[0]:
+            try:
+                owned = table.owned_by(self.runtime.db, self.runtime.lease.id)
+                self._handover.give_up(owned, "this process is leaving")
+                break
+            except Unavailable:
+                if not self._stopped or time.monotonic() > until:
+                    raise
+                time.sleep(0.05)
+        while any(execution.in_agent for execution in self._stopped) and time.monotonic() < until:
+            time.sleep(0.01)
 
-    def orchestrate(
-        self,
-        tenant: str,
-        name: str,
-        input_json: str,
-        once: Idempotency | None = None,
-        resuming: bool = False,
-        queue: bool = False,
-    ) -> tuple[str, bool]:
-        """Start a run. Returns its id, and whether it is new or one that `once` began before."""
+    def start_run(self, tenant: str, name: str, input_json: str, queue: bool = False) -> str:
+        """Start an agent in this process, or with `queue` in any, and return the run's id."""
         agent = find_agent(self.runtime.installation.agents, name, tenant)
-
-        def create() -> str:
-            if resuming:  # The cursor is of another run, and would hide the start of this one.
-                raise Invalid("Last-Event-ID", "resumes a run only with its Idempotency-Key")
-            return launcher.open(tenant, name, agent, input_json).ref.name
-
         with self.launching(queue) as launcher:
-            request_id = create_once(launcher.tx, once, create)
-            return request_id, bool(launcher.tx.after_commit)
+            return launcher.open(tenant, name, agent, input_json).ref.name
 
     @contextmanager
     def launching(self, queue: bool = False) -> Iterator[Launcher]:
+        """Begin a transaction in which runs are opened or claimed."""
         runtime, owner, launcher = self.runtime, None, None
         if runtime.settings.run_agents and not queue:
             if not runtime.started:
@@ -106,53 +116,62 @@ class Executor(Service):
             owner = runtime.lease.fresh_id()  # It may renew, so not while rows are locked.
         try:
             with runtime.db.transaction() as tx:
-                yield (launcher := Launcher(self._handover, tx, owner, self._admit))
+                self._launchers.add(launcher := Launcher(self._runs, tx, owner, self._admit))
+                yield launcher
         finally:
-            for execution in launcher.executions if launcher else ():
-                if not execution.begun:
-                    execution.cancel()
+            if launcher:
+                self._launchers.discard(launcher)
+                for execution in launcher.executions:
+                    if not execution.begun:
+                        execution.cancel()
 
-    def _admit(self, claimed: Stream, agent: Agent) -> Execution:
-        key = claimed.ref, ownership.attempt_of(claimed)
+    def cancel(self, ref: StreamRef) -> None:
+        """End a run as cancelled. Another process that executes it finds out within a moment."""
+        self._runs.end(ref, CANCELED)
+        for execution in list(self._executions.values()):
+            if execution.ref == ref:
+                execution.cancel()
+
+    def _admit(self, claimed: Stream, row: RunRow, agent: Agent) -> Execution:
+        key = row.stream_id, row.attempt
         with self._lock:
             if self.runtime.ticker.draining:
                 raise Unavailable("the server is shutting down; try again shortly")
             if self.room <= 0:
                 raise OverLimit("this worker runs as many agents as it may; try again shortly")
-            self._executions[key] = Execution(self.runs, claimed, agent, partial(self._remove, key))
+            on_exit = partial(self._remove, key)
+            self._executions[key] = Execution(self._runs, claimed, row, agent, on_exit)
             return self._executions[key]
 
-    def cancel(self, ref: StreamRef) -> None:
-        """End a run of any worker's. Its own finds out when it next writes or reconciles."""
-        self.runs.end(ref, CANCELED)
-        for execution in list(self._executions.values()):
-            if execution.ref == ref:
-                execution.cancel()
-
-    def _remove(self, key: tuple[StreamRef, int]) -> None:
+    def _remove(self, key: tuple[int, int]) -> None:
         was_full = self.room <= 0
-        self._executions.pop(key, None)
-        if was_full:
+        gone = self._executions.pop(key, None)
+        if was_full or (gone and gone.row.max_suspects):
             self._wake.set()
 
+    def _register(self) -> str:
+        """Record this process's agents, if those or its lease have changed. Returns the offers."""
+        current = self.runtime.lease.id, table.offers_of(self.runtime.installation.agents)
+        if current != self._registered:
+            table.register_executor(self.runtime.db, *current)
+            self._registered = current
+        return current[1]
+
     def _claim(self) -> bool:
-        if (room := min(self.room, CLAIM_RUNS)) <= 0:
+        """Claim the oldest queued runs that there is room for, and say whether more may wait."""
+        offers, count = self._register(), min(self.room, CLAIM_RUNS)
+        limits = [each.row.max_suspects for each in list(self._executions.values())]
+        suspects = list(filter(None, limits))
+        if count <= 0 or not table.any_claimable(self.runtime.db, offers, _company(suspects)):
             return False
-        agents = self.runtime.installation.agents
-        wanted = []
-        for stream in ownership.waiting_runs(self.runtime.db, list(agents)):
-            agent = agents[stream.details["agent"]]
-            # An agent that is not resumable would begin again, and repeat what readers have.
-            if agent.allows(stream.ref.tenant) and (
-                agent.resumable or not ownership.attempt_of(stream)
-            ):
-                wanted.append(stream)
-        if not (oldest := wanted[:room]):
-            return False
+        agents, taken = self.runtime.installation.agents, []
         with suppress(OverLimit), self.launching() as launcher:  # A request may take the room.
-            for stream in ownership.lock_waiting(launcher.tx, oldest):
-                launcher.claim(stream, agents[stream.details["agent"]])
-        return len(wanted) > len(oldest)
+            for row in table.lock_claimable(launcher.tx, offers, _company(suspects), count):
+                if row.max_suspects is None or row.max_suspects > _company(suspects):
+                    suspects += filter(None, [row.max_suspects])
+                    taken.append((row, agents[row.agent]))
+            launcher.claim(taken)
+        return bool(taken)
 
     def _reconcile(self) -> None:
         """Stop the agents of runs that are no longer ours, and give up the runs that have no agent.
@@ -162,19 +181,18 @@ class Executor(Service):
         if not self._executions and time.monotonic() - self._reconciled_at < 2:
             return
         self._reconciled_at = time.monotonic()
-        begun = [execution for execution in list(self._executions.values()) if execution.begun]
-        owned = ownership.attempts_owned_by(self.runtime.db, self.runtime.lease.id)
-        for execution in begun:
-            if owned.get((execution.ref.tenant, execution.ref.name)) != execution.attempt:
-                execution.cancel()
-        running = {(ref.tenant, ref.name, attempt) for ref, attempt in list(self._executions)}
-        for (tenant, name), attempt in owned.items():
-            if (tenant, name, attempt) not in running:
-                self._give_up(run_ref(tenant, name), attempt)
+        begun = {key: each for key, each in list(self._executions.items()) if each.begun}
+        rows = table.owned_by(self.runtime.db, self.runtime.lease.id)
+        owned = {(row.stream_id, row.attempt): row for row in rows}
+        for key in begun.keys() - owned.keys():
+            begun[key].cancel()
+        idle = [row for key, row in owned.items() if key not in self._executions]
+        self._handover.give_up(idle, "its agent is not running")
 
-    def _give_up(self, ref: StreamRef, attempt: int) -> None:
-        with suppress(Conflict, NotFound):
-            self._handover.give_up(ref, attempt)
-            leaving = self.runtime.ticker.draining
-            why = "this process is leaving" if leaving else "its agent is not running"
-            log.warning("Gave up the request %s, because %s", ref.name, why)
+
+def _company(limits: list[int]) -> int:
+    """Count the suspects that a new one would join, given their `max_suspects`.
+
+    If one of them allows no further company, the count is more than any run allows.
+    """
+    return 2**31 - 1 if limits and len(limits) >= min(limits) else len(limits)

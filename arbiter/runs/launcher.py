@@ -1,62 +1,96 @@
 """Opening and claiming runs in one transaction. Their agents begin if, and after, it commits."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from arbiter.agents.agent import Agent
 from arbiter.postgres.database import Transaction
-from arbiter.runs import ownership
+from arbiter.runs import table
 from arbiter.runs.execution import Execution
-from arbiter.runs.handover import Handover
+from arbiter.runs.handover import announce_queued
 from arbiter.runs.inputs import save_input
-from arbiter.runs.lifecycle import opening, run_ref, server_event
+from arbiter.runs.lifecycle import Runs
+from arbiter.runs.plans import fenced, open_change, run_ref, server_event
+from arbiter.runs.table import RunRow
 from arbiter.store.append import Change, Write
+from arbiter.store.events import NewEvent
 from arbiter.store.streams import Stream
 
 
+def queue_run(runs: Runs, tx: Transaction, tenant: str, agent: str, input_json: str) -> Stream:
+    """Open a run in `tx`, and queue it for any process that has its agent."""
+
+    def plan(tx: Transaction, stream: Stream) -> Change:
+        change, row = _open(runs, tx, stream, agent, input_json)
+        table.save(tx, row, None)
+        return change._replace(answer=change.stream)
+
+    announce_queued(runs.runtime.log, tx)
+    stream: Stream = runs.runtime.log.append_in(tx, Write(run_ref(tenant), plan, True))[0]
+    return stream
+
+
 class Launcher:
+    """Starts runs in this process, as a part of one transaction."""
+
     def __init__(
         self,
-        handover: Handover,
+        runs: Runs,
         tx: Transaction,
         owner: str | None,
-        admit: Callable[[Stream, Agent], Execution],
+        admit: Callable[[Stream, RunRow, Agent], Execution],
     ) -> None:
-        """With no owner, the runs that it opens are left waiting."""
-        self.tx, self._owner, self._admit = tx, owner, admit
-        self._handover, self._log = handover, handover.runtime.log
+        """`owner` is this process's lease. With None, the runs that it opens are only queued."""
+        self.tx, self._runs, self._owner, self._admit = tx, runs, owner, admit
         self.executions: list[Execution] = []
 
     def open(self, tenant: str, name: str, agent: Agent, input_json: str) -> Stream:
-        """`input_json` is from `make_input`."""
+        """Open a run of an agent, and return its stream. `input_json` is from `make_input`."""
+        if self._owner is None:
+            return queue_run(self._runs, self.tx, tenant, name, input_json)
 
         def plan(tx: Transaction, stream: Stream) -> Change:
-            stream, events, _ = opening(name, ownership.WAITING, None, tx, stream)
-            if self._owner is None:
-                stream = self._handover.leave_waiting(tx, stream)
-            else:
-                stream = ownership.claimed(tx, stream, self._owner, agent.resumable)
-            save_input(tx, stream.id, input_json)
-            return Change(stream, events, stream._replace(last_seq=len(list(events))))
+            (stream, events, _), row = _open(self._runs, tx, stream, name, input_json)
+            return self._take(stream, list(events), row, agent, input_json)
 
-        stream: Stream = self._log.append_in(self.tx, Write(run_ref(tenant), plan, True))[0]
-        if self._owner is not None:
-            self._begin_at_commit(stream, agent, input_json)
+        write = Write(run_ref(tenant), plan, True)
+        stream: Stream = self._runs.runtime.log.append_in(self.tx, write)[0]
         return stream
 
-    def claim(self, waiting: Stream, agent: Agent) -> None:
-        """The caller has locked it."""
+    def claim(self, queued: Sequence[tuple[RunRow, Agent]]) -> None:
+        """Take queued runs, which `lock_claimable` has locked, and begin their next attempts."""
 
-        def plan(tx: Transaction, stream: Stream) -> Change:
-            stream = ownership.claimed(tx, stream, str(self._owner), agent.resumable)
-            attempt = ownership.attempt_of(stream)
-            events = [server_event("resumed", {"attempt": attempt})] if attempt > 1 else []
-            return Change(stream, events, stream._replace(last_seq=stream.last_seq + len(events)))
+        def plan(row: RunRow, agent: Agent, _tx: Transaction, stream: Stream) -> Change:
+            events = [server_event("resumed", {"attempt": row.attempt + 1})] if row.attempt else []
+            return self._take(stream, events, row, agent, None)
 
-        self._begin_at_commit(
-            self._log.append_in(self.tx, Write(waiting.ref, plan))[0], agent, None
-        )
+        writes = [Write(row.ref, partial(plan, row, agent)) for row, agent in queued]
+        self._runs.runtime.log.append_in(self.tx, *writes)
 
-    def _begin_at_commit(self, stream: Stream, agent: Agent, input_json: str | None) -> None:
-        self.executions.append(execution := self._admit(stream, agent))
+    def _take(
+        self,
+        stream: Stream,
+        events: list[NewEvent],
+        row: RunRow,
+        agent: Agent,
+        input_json: str | None,
+    ) -> Change:
+        """Make this process a run's owner, and have its agent begin after the commit."""
+        mode = table.RESUMABLE if agent.resumable else table.PLAIN
+        row = row._replace(attempt=row.attempt + 1, mode=mode)
+        stream = fenced(stream, row.attempt)
+        claimed = stream._replace(last_seq=stream.last_seq + len(events))
+        self.executions.append(execution := self._admit(claimed, row, agent))
+        table.save(self.tx, row, self._owner)
         self.tx.after_commit.append(partial(execution.begin, input_json))
+        return Change(stream, events, claimed)
+
+
+def _open(
+    runs: Runs, tx: Transaction, stream: Stream, agent: str, input_json: str
+) -> tuple[Change, RunRow]:
+    for hook in runs.on_open:
+        stream = hook(tx, stream)
+    save_input(tx, stream.id, input_json)
+    row = RunRow(stream.ref.tenant, stream.ref.name, stream.id, agent, stream.now)
+    return open_change(stream, agent), row

@@ -1,187 +1,113 @@
-"""How an agent run begins, grows and ends. Every ending passes through `Runs._ending`."""
+"""Ending and deleting runs. Every ending passes through `Runs.write`, which records it."""
 
-import secrets
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from arbiter.errors import Conflict
 from arbiter.formats import jsontext
-from arbiter.formats.decoding import cut
-from arbiter.formats.output import ERROR_BYTES
 from arbiter.postgres.database import Transaction
+from arbiter.runs import table
 from arbiter.runs.coalesce import merge_text
 from arbiter.runs.inputs import forget_input
-from arbiter.runs.ownership import KIND, require_attempt
-from arbiter.runs.records import describe_request
+from arbiter.runs.plans import (
+    KIND,
+    Ending,
+    end_plan,
+    is_last_batch,
+    producer_write,
+    require_attempt,
+)
 from arbiter.runtime import Runtime, Service
-from arbiter.store.append import Change, Write, append_change
-from arbiter.store.events import Filter, NewEvent
+from arbiter.store.append import Change, Plan, Write
+from arbiter.store.events import NewEvent
 from arbiter.store.idempotency import Idempotency
-from arbiter.store.log import Writable, delete_plan
-from arbiter.store.read import read_all
+from arbiter.store.log import delete_plan
 from arbiter.store.streams import Stream, StreamRef
 from arbiter.store.upkeep.compaction import compact_next_page
-
-CONTENT_BYTES = 2**20
-
-_TEXT = Filter(types=frozenset({"text"}))
 
 
 @dataclass(frozen=True)
 class Outcome:
-    ref: StreamRef
-    ok: bool
-    content: str
-    error: str
+    """How a run has ended."""
 
+    stream: Stream
+    #: The run's `done`, or None if it was deleted while it ran.
+    done: NewEvent | None
 
-@dataclass(frozen=True)
-class Ending:
-    """How the server ends a run. With no error, it has completed."""
+    @property
+    def ok(self) -> bool:
+        return self.stream.details.get("state") == "completed"
 
-    error: str | None = None
-    state: str | None = None
-    #: Further members of `done`.
-    members: Mapping[str, Any] | None = None
-    #: Whether the error is an exception's own words, which a chat does not show.
-    private: bool = False
+    @property
+    def error(self) -> str:
+        return self.stream.details["error"] if self.done else "the request was deleted"
 
-
-CANCELED = Ending("canceled", "canceled")
-
-
-def run_ref(tenant: str, request_id: str | None = None) -> StreamRef:
-    return StreamRef(tenant, KIND, request_id or secrets.token_hex(8))
-
-
-def text_source(agent: str) -> dict[str, Any]:
-    """The fields that say whose text this is."""
-    return {"agent": agent, "stream_id": 1}
-
-
-def require_running(stream: Stream) -> Stream:
-    if stream.or_not_found().closed:
-        raise Conflict(f"the request has finished: it is {stream.details['state']}")
-    return stream
-
-
-def opening(
-    agent: str, worker_id: str | None, lease_seconds: float | None, _tx: Transaction, stream: Stream
-) -> Change:
-    """Begin a run that belongs to a worker, or to a producer with a lease of its own."""
-    events = [server_event("request_received", {"request_id": stream.ref.name, "agent": agent})]
-    if worker_id:
-        events.append(server_event("stream_start", text_source(agent)))
-    stream = stream._replace(present=True, worker_id=worker_id, lease_seconds=lease_seconds)
-    stream = stream.with_details(agent=agent, state="running")
-    return Change(stream, events, describe_request(stream._replace(last_seq=len(events))))
-
-
-def open_for_producer(
-    log: Writable, tenant: str, agent_id: str, lease_seconds: float, once: Idempotency | None = None
-) -> Any:
-    return log.create(run_ref(tenant), partial(opening, agent_id, None, lease_seconds), once)
+    @property
+    def content(self) -> str:
+        return str(jsontext.loads(self.done.data)["content"]) if self.done else ""
 
 
 class Runs(Service):
+    """Ends and deletes runs, and tells the other services of that in the same transaction."""
+
     def __init__(self, runtime: Runtime) -> None:
         super().__init__(runtime)
-        #: Each is called inside the transaction that ends a run.
-        self.on_end: list[Callable[[Transaction, Outcome], None]] = []
+        #: Each may change the stream of a run that is being opened for an agent.
+        self.on_open: list[Callable[[Transaction, Stream], Stream]] = []
+        #: Each is called inside a transaction that ends runs, once their streams are locked.
+        self.on_end: list[Callable[[Transaction, list[Outcome]], None]] = []
 
     def start(self) -> None:
         self.runtime.jobs.every(2, lambda: compact_next_page(self.runtime.db, KIND, merge_text))
+
+    def write(self, tx: Transaction, *writes: Write) -> list[Any]:
+        """Make writes to runs a part of `tx`, and record the end of each run that they close."""
+        outcomes: list[Outcome] = []
+
+        def watched(plan: Plan, tx: Transaction, stream: Stream) -> Change:
+            change = plan(tx, stream)
+            if change.stream.closed and stream.present and not stream.closed:
+                outcomes.append(Outcome(change.stream, [None, *change.events][-1]))
+            return change
+
+        log = self.runtime.log
+        answers = log.append_in(tx, *(w._replace(plan=partial(watched, w.plan)) for w in writes))
+        if outcomes:
+            table.mark_ended(tx, [outcome.stream.id for outcome in outcomes])
+            for hook in self.on_end:
+                hook(tx, outcomes)
+            ended = [f"runs_total:{each.stream.details['state']}" for each in outcomes if each.done]
+            tx.after_commit.append(lambda: log.counts.update(ended))
+        return answers
+
+    def commit(self, *writes: Write) -> list[Any]:
+        """Commit writes to runs in one transaction of their own, as `write` makes them."""
+        with self.runtime.db.transaction() as tx:
+            return self.write(tx, *writes)
 
     def produce(
         self, ref: StreamRef, events: Sequence[NewEvent], once: Idempotency | None = None
     ) -> Any:
         """Store an outside producer's events, if any, and renew its lease."""
-        ends = bool(events) and events[-1].type == "done"
-
-        def plan(tx: Transaction, stream: Stream) -> Change:
-            if require_running(stream).worker_id:
-                raise Conflict("the server runs this request; only its agent writes to it")
-            if ends:
-                return self._ending(tx, stream, jsontext.loads(events[-1].data), events[:-1])
-            return append_change(stream, events)
-
-        write = Write(ref, plan, once=once, size=sum(len(event.data) for event in events))
-        return self.runtime.log.append_alone(write) if ends else self.runtime.log.append(write)
+        write = producer_write(self.runtime.log, ref, events, once)
+        return self.commit(write)[0] if is_last_batch(events) else self.runtime.log.append(write)
 
     def end(self, ref: StreamRef, ending: Ending, attempt: int | None = None) -> None:
         """Write the server's own `done`. Raises Conflict if the run, or that attempt, is over."""
 
         def plan(tx: Transaction, stream: Stream) -> Change:
             if attempt is not None:
-                require_attempt(require_running(stream), attempt)
-            return self.ending(ending, tx, stream)
+                require_attempt(stream, attempt)
+            return end_plan(self.runtime.log, ending, tx, stream)
 
-        self.runtime.log.append_alone(Write(ref, plan))
+        self.commit(Write(ref, plan))
 
     def delete(self, ref: StreamRef) -> None:
-        self.runtime.log.append_alone(Write(ref, self.deleting))
-
-    def deleting(self, tx: Transaction, stream: Stream) -> Change:
-        if not stream.or_not_found().closed:
-            for hook in self.on_end:
-                hook(tx, Outcome(stream.ref, False, "", "the request was deleted"))
-        forget_input(tx, stream.id)
-        return delete_plan(tx, stream)
-
-    def ending(self, ending: Ending, tx: Transaction, stream: Stream) -> Change:
-        done: dict[str, Any] = {"ok": ending.error is None}
-        if ending.error is not None:
-            done["error"] = cut(ending.error, ERROR_BYTES)
-        if ending.private:
-            stream = stream.with_details(private_error=True)
-        return self._ending(tx, stream, {**done, **(ending.members or {})}, state=ending.state)
-
-    def _ending(
-        self,
-        tx: Transaction,
-        stream: Stream,
-        given: dict[str, Any],
-        before: Sequence[NewEvent] = (),
-        state: str | None = None,
-    ) -> Change:
-        require_running(stream)
-        done = {"ok": given["ok"]}
-        if "content" not in given:
-            done |= _content(_deltas(tx, stream, before))
-        done |= {"duration_ms": max(0, stream.now - stream.created_at)}
-        done |= {"request_id": stream.ref.name} | given
-        events = list(before)
-        if stream.worker_id:
-            events.append(server_event("stream_end", text_source(stream.details["agent"])))
-        events.append(server_event("done", done))
-        error = done.get("error") or ""
-        error = cut(error if isinstance(error, str) else jsontext.dumps(error), ERROR_BYTES)
-        state = state or ("completed" if done["ok"] else "failed")
-        for hook in self.on_end:
-            hook(tx, Outcome(stream.ref, done["ok"], str(done["content"]), error))
-        tx.after_commit.append(lambda: self.runtime.log.counts.update([f"runs_total:{state}"]))
-        closed = stream.close().with_details(state=state, error=error)._replace(compact_after=0)
-        return append_change(closed, events)
+        self.commit(Write(ref, delete_run_plan))
 
 
-def server_event(event_type: str, data: object) -> NewEvent:
-    return NewEvent(event_type, jsontext.dumps(data))
-
-
-def _deltas(tx: Transaction, stream: Stream, unstored: Sequence[NewEvent]) -> Iterator[str]:
-    for page in read_all(tx, stream.ref, 0, _TEXT):
-        yield from (jsontext.loads(row.data)["delta"] for row in merge_text(page))
-    yield from (jsontext.loads(event.data)["delta"] for event in unstored if event.type == "text")
-
-
-def _content(deltas: Iterator[str]) -> dict[str, Any]:
-    parts, length = [], 0
-    for delta in deltas:
-        parts.append(delta)
-        if (length := length + len(delta)) > CONTENT_BYTES:
-            break
-    whole = "".join(parts)
-    start = cut(whole, CONTENT_BYTES)
-    return {"content": start} | ({"content_truncated": True} if start != whole else {})
+def delete_run_plan(tx: Transaction, stream: Stream) -> Change:
+    """The plan that deletes a run with its input."""
+    forget_input(tx, stream.or_not_found().id)
+    return delete_plan(tx, stream)

@@ -1,6 +1,6 @@
 """Storing what one agent yields, in order and once.
 
-It has no task of its own. It lines up at the worker's group commit, and at its turn writes all that
+It has no task of its own. Just before a group commit of its worker's, it writes all that
 the agent has yielded by then. So a worker's runs share their commits, each one write at a time.
 """
 
@@ -15,9 +15,8 @@ from arbiter.concurrency.primitives import new_lock
 from arbiter.concurrency.tasks import spawn
 from arbiter.errors import Conflict, NotFound, Unavailable
 from arbiter.postgres.database import Transaction
-from arbiter.runs.handover import INTERRUPTED
-from arbiter.runs.lifecycle import Ending, Runs, require_running
-from arbiter.runs.ownership import attempt_of, require_attempt
+from arbiter.runs.lifecycle import Runs
+from arbiter.runs.plans import INTERRUPTED, Ending, require_attempt
 from arbiter.store.append import Change, FastAppend, Write
 from arbiter.store.events import NewEvent
 from arbiter.store.streams import Stream
@@ -28,16 +27,20 @@ QUEUED_CHARACTERS = 4 * 2**20
 RETRY_SECONDS = 0.25
 SHORTEST_PAUSE_SECONDS = 0.002
 
-#: For a write that fails for good. Were the run only given up, a resumable one would be called
-#: again, and fail in the same way, for ever.
+#: The ending of a run whose write fails for good. Were it only given up, a resumable one would be
+#: called again, and fail in the same way, for ever.
 _UNSTORABLE = Ending(INTERRUPTED)
 
 
 class OutputBuffer:
-    def __init__(self, runs: Runs, claimed: Stream, on_over: Callable[[], None]) -> None:
+    """Queues one attempt's events, writes them in order, and then writes the run's end."""
+
+    def __init__(
+        self, runs: Runs, claimed: Stream, attempt: int, on_over: Callable[[], None]
+    ) -> None:
         """`on_over` is called once nothing more can be stored."""
         self._runs, self._claimed, self._on_over = runs, claimed, on_over
-        self._last_seq, self._attempt = claimed.last_seq, attempt_of(claimed)
+        self._last_seq, self._attempt = claimed.last_seq, attempt
         self._queue: deque[NewEvent] = deque()
         self._put_size = self._stored_size = 0  # Each has one writer, so neither needs a lock.
         self._ending: Ending | None = None
@@ -51,12 +54,12 @@ class OutputBuffer:
         return (len(self._queue) >= QUEUED_EVENTS or ahead > QUEUED_CHARACTERS) and not self.stopped
 
     def pause(self) -> float:
-        """How long to wait while it is full. That grows, so that an outage costs no CPU time."""
+        """Say how long to sleep while the buffer is full: ever longer, so an outage is cheap."""
         seconds, self._pause = self._pause, min(self._pause * 1.25, RETRY_SECONDS)
         return seconds
 
     def put(self, event: NewEvent) -> None:
-        """From the agent's thread, whichever that is."""
+        """Queue an event to be stored. Any thread may call this."""
         self._put_size += len(event.data)
         self._queue.append(event)
         if not self._busy:
@@ -86,7 +89,7 @@ class OutputBuffer:
         self._begin(Write(self._claimed.ref, partial(self._plan, events), False, None, size, fast))
 
     def _plan(self, events: list[NewEvent], _tx: Transaction, stream: Stream) -> Change:
-        require_attempt(require_running(stream), self._attempt)
+        require_attempt(stream, self._attempt)
         # Only this attempt writes, so a later seq is a write of ours whose answer was lost.
         return Change(stream, () if stream.last_seq > self._last_seq else events)
 

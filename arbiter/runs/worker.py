@@ -15,7 +15,7 @@ log = logging.getLogger("arbiter")
 
 
 def work(installation: Installation, grace_seconds: float) -> None:
-    """Until TERM or HUP, and then until its runs end. INT, or a second signal, ends it at once."""
+    """Execute runs until TERM or HUP, then let them end. INT or a second signal stops at once."""
     # It may well read the same environment as the web servers that leave their runs to it.
     installation.settings = replace(installation.settings, run_agents=True)
     installation.shut_down()  # The app's own set-up may have made a runtime with the old settings.

@@ -1,106 +1,105 @@
-"""Firing what is due. Every worker does this, and a row lock gives each firing to one of them."""
+"""Firing the schedules that are due. A firing only queues a run, which any process may claim."""
 
-from collections.abc import Iterator
 from datetime import datetime, timedelta
-from functools import partial
 
-from sqlalchemy import func, select
+from sqlalchemy import select
 
-from arbiter.agents.agent import Agent, Run
-from arbiter.agents.registry import find_agent
-from arbiter.errors import AgentFailed, NotFound, OverLimit
 from arbiter.formats.decoding import cut
 from arbiter.postgres.database import Transaction
 from arbiter.runs.executor import Executor
 from arbiter.runs.inputs import make_input
-from arbiter.runs.launcher import Launcher
+from arbiter.runs.launcher import queue_run
 from arbiter.runs.lifecycle import Outcome, Runs
+from arbiter.runs.plans import Ending, end_write, run_ref
 from arbiter.runtime import Runtime, Service
 from arbiter.schedules.models import ScheduledRun, ScheduledTask
 from arbiter.schedules.notifications import notification_write
 
 POLL_SECONDS = 0.25
-CLAIM_TASKS = 25
+#: How many schedules one transaction fires.
+FIRE_TASKS = 25
 SUMMARY_BYTES = 4096
-#: How long a worker leaves a firing whose agent it lacks to any worker that has it.
-LEFT_TO_OTHERS = timedelta(seconds=2)
+#: How long a due schedule whose agent no process has waits for one to start, before it is paused.
+MISSING_AGENT_GRACE = timedelta(seconds=2)
 
-_ANY_DUE = """SELECT 1 FROM arbiter.scheduled_tasks
-              WHERE status = 'active' AND NOT running AND next_fire_at <= now() LIMIT 1"""
+_DUE = """
+SELECT id, served FROM arbiter.scheduled_tasks task, LATERAL (
+    SELECT EXISTS (SELECT FROM arbiter.executors WHERE agent = task.agent_id
+                   AND (tenants IS NULL OR task.tenant = ANY(tenants))) AS served) AS agent
+WHERE status = 'active' AND NOT running AND next_fire_at <= now()
+  AND (served OR next_fire_at <= now() - %s)
+ORDER BY next_fire_at LIMIT %s
+"""
 
 
 class Scheduler(Service):
+    """Fires due schedules, and records how each firing's run ends.
+
+    Every process that executes agents does this, and a row lock gives each firing to one of them.
+    """
+
     def __init__(self, runtime: Runtime) -> None:
         super().__init__(runtime)
-        self._executor = runtime.service(Executor)
-        runtime.service(Runs).on_end.append(self._record_end)
+        self._runs, self._executor = runtime.service(Runs), runtime.service(Executor)
+        self._runs.on_end.append(self._record_ends)
 
     def start(self) -> None:
         self.runtime.jobs.every(POLL_SECONDS, self._fire_due)
 
     def _fire_due(self) -> bool:
-        room = min(self._executor.room, CLAIM_TASKS)
-        if room <= 0 or not self.runtime.db.query(_ANY_DUE):
+        db, log = self.runtime.db, self.runtime.log
+        if not self._executor.takes_runs or not db.query(_DUE, [MISSING_AGENT_GRACE, 1]):
             return False
-        has_agent = ScheduledTask.agent_id.in_(list(self.runtime.installation.agents))
-        claim = (
-            select(ScheduledTask)
-            .where(ScheduledTask.status == "active", ~ScheduledTask.running)
-            .where(ScheduledTask.next_fire_at <= func.now())
-            .where(has_agent | (ScheduledTask.next_fire_at <= func.now() - LEFT_TO_OTHERS))
-            .order_by(ScheduledTask.next_fire_at)
-            .limit(room)
-            .with_for_update(skip_locked=True)
-        )
-        try:
-            with self._executor.launching() as launcher:
-                tx = launcher.tx
-                now, tasks = tx.now(), tx.orm.scalars(claim).all()
-                runs = [self._fire(launcher, task, now) for task in tasks]
-                tx.orm.add_all(runs)
-                tx.orm.flush()
-                for task, run in zip(tasks, runs, strict=True):
-                    task.last_run_id = run.id
-                self.runtime.log.append_in(tx, *map(notification_write, runs))
-        except OverLimit:  # A request took the room meanwhile. The claim is rolled back.
-            return False
+        with db.transaction() as tx:
+            locking = f"{_DUE} FOR UPDATE OF task SKIP LOCKED"
+            served = dict(tx.query(locking, [MISSING_AGENT_GRACE, FIRE_TASKS]))
+            due = select(ScheduledTask).where(ScheduledTask.id.in_(served))
+            now, tasks = tx.now(), tx.orm.scalars(due).all()
+            firings = [self._fire(tx, task, now, served[task.id]) for task in tasks]
+            tx.orm.add_all(firings)
+            tx.orm.flush()
+            log.append_in(tx, *map(notification_write, firings))
+            for task, firing in zip(tasks, firings, strict=True):
+                task.last_run_id = firing.id
+                if not served[task.id]:
+                    ending = Ending(f"agent {task.agent_id!r} not found; the schedule is paused")
+                    ref = run_ref(task.tenant, firing.request_id)
+                    self._runs.write(tx, end_write(log, ref, ending))
         return bool(tasks)
 
-    def _fire(self, launcher: Launcher, task: ScheduledTask, now: datetime) -> ScheduledRun:
-        try:
-            agent = find_agent(self.runtime.installation.agents, task.agent_id, task.tenant)
-        except NotFound as missing:
-            agent = Agent(partial(_fail, f"{missing}; the schedule is paused"))
-            task.status = "paused"
-        else:
+    def _fire(
+        self, tx: Transaction, task: ScheduledTask, now: datetime, served: bool
+    ) -> ScheduledRun:
+        if served:
             task.next_fire_at = task.next_after(now)
             task.status = "active" if task.next_fire_at else "completed"
+        else:
+            task.status = "paused"
         task.running, task.last_run_at = True, now
         task.run_count += 1
+        stream = queue_run(self._runs, tx, task.tenant, task.agent_id, make_input(task.message))
         return ScheduledRun(
             tenant=task.tenant,
             task_id=task.id,
             agent_id=task.agent_id,
-            request_id=launcher.open(
-                task.tenant, task.agent_id, agent, make_input(task.message)
-            ).ref.name,
+            request_id=stream.ref.name,
             started_at=now,
         )
 
-    def _record_end(self, tx: Transaction, outcome: Outcome) -> None:
-        """However a run ends, its history and its notification commit with that ending."""
-        run = tx.orm.scalar(select(ScheduledRun).filter_by(request_id=outcome.ref.name))
-        if run is None:
-            return
-        run.completed_at = tx.now()
-        if outcome.ok:
-            run.status, run.result_summary = "succeeded", cut(outcome.content, SUMMARY_BYTES)
-        else:
-            run.status, run.error_message = "failed", outcome.error
-        if task := tx.orm.get(ScheduledTask, run.task_id, with_for_update=True):
-            task.running = False
-        self.runtime.log.append_in(tx, notification_write(run))
-
-
-def _fail(reason: str, _run: Run) -> Iterator[str]:
-    raise AgentFailed(reason)
+    def _record_ends(self, tx: Transaction, outcomes: list[Outcome]) -> None:
+        """Write the history and the notification of each scheduled run, along with its ending."""
+        by_request = {outcome.stream.ref.name: outcome for outcome in outcomes}
+        sql = "SELECT id FROM arbiter.scheduled_runs WHERE request_id = ANY(%s)"
+        if not (ids := [found for (found,) in tx.query(sql, [list(by_request)])]):
+            return  # Most runs are not scheduled, and the ORM would cost each a millisecond.
+        firings = tx.orm.scalars(select(ScheduledRun).where(ScheduledRun.id.in_(ids))).all()
+        for firing in firings:
+            outcome, firing.completed_at = by_request[firing.request_id], tx.now()
+            if outcome.ok:
+                firing.status = "succeeded"
+                firing.result_summary = cut(outcome.content, SUMMARY_BYTES)
+            else:
+                firing.status, firing.error_message = "failed", outcome.error
+            if task := tx.orm.get(ScheduledTask, firing.task_id, with_for_update=True):
+                task.running = False
+        self.runtime.log.append_in(tx, *map(notification_write, firings))

@@ -23,7 +23,6 @@ from arbiter.errors import Conflict
 from arbiter.postgres.connections import describe
 from arbiter.postgres.database import BUSY, Database, Queryable, Transaction
 from arbiter.store.append import Change, Plan, Write
-from arbiter.store.log import Log
 from arbiter.store.streams import Stream, select_streams
 
 log = logging.getLogger("arbiter")
@@ -53,18 +52,19 @@ ON CONFLICT DO NOTHING
 """
 # Against `seen_at`, not the clock, since the time after it may turn out to be an outage.
 _LAPSED = """
-(worker_id IS NOT NULL OR lease_seconds IS NOT NULL) AND CASE WHEN worker_id IS NOT NULL
-    THEN NOT EXISTS (SELECT FROM arbiter.workers w WHERE w.id = s.worker_id)
-    ELSE (SELECT greatest(s.updated_at, unbroken_since) + s.lease_seconds * 1000 < seen_at
-          FROM arbiter.pulse) END
+worker_id IS NULL AND lease_seconds IS NOT NULL AND (
+    SELECT greatest(s.updated_at, unbroken_since) + s.lease_seconds * 1000 < seen_at
+    FROM arbiter.pulse)
 """
 
 
 class WorkerLease:
+    """This process's row in `workers`, which shows the others that it lives."""
+
     def __init__(
         self, db: Database, seconds: float, gauges: Callable[[], Mapping[str, float]] = dict
     ) -> None:
-        #: Changes if the lease is ever lost: what the old id owned is no longer this worker's.
+        #: The lease's id. A lost lease gets a new one, and what the old id owned is not ours.
         self.id = secrets.token_hex(8)
         self.interval = min(1.0, seconds / 5)
         self._db, self._seconds, self._gauges = db, seconds, gauges
@@ -110,7 +110,7 @@ class WorkerLease:
             self._db.query(_RECORD_UPTIME, self._row(self.id))
 
     def fresh_id(self) -> str:
-        """The id to give a new run. After a freeze, the old one may already have lapsed."""
+        """Return the lease's id for a new run, renewing first if it may have lapsed in a freeze."""
         if time.monotonic() - self._renewed_at > self._seconds / 2:
             self.renew()
         return self.id
@@ -130,33 +130,25 @@ class WorkerLease:
 
 
 def lapsed_streams(db: Queryable, kind: str) -> list[Stream]:
-    return _matching(db, kind, _LAPSED)
+    """List some streams of a kind whose outside producer has let its lease lapse."""
+    return select_streams(db, f"kind = %s AND {_LAPSED} LIMIT 100", [kind])
 
 
-def end_lapsed(store: Log, kind: str, ending: Plan) -> bool:
-    """Apply `ending` to some streams whose owner is gone, and say whether there were any."""
-    return sweep(store, kind, _LAPSED, ending, "Ended the %s %s, whose owner is gone")
-
-
-def sweep(store: Log, kind: str, condition: str, then: Plan, message: str) -> bool:
-    """Apply a plan to some streams that meet a condition, and say whether there were any."""
+def end_lapsed(db: Queryable, kind: str, end_plan: Plan, commit: Callable[[Write], object]) -> bool:
+    """End some streams whose producer's lease has lapsed, and say whether there were any."""
 
     def plan(tx: Transaction, stream: Stream) -> Change:
-        # Asked again under the lock: the owner may be back, or another worker may have been first.
-        if not select_streams(tx, f"id = %s AND {condition}", [stream.id]):
-            raise Conflict("the condition no longer holds")
-        return then(tx, stream)
+        # Asked again under the lock: the producer may be back, or another worker was first.
+        if not select_streams(tx, f"id = %s AND {_LAPSED}", [stream.id]):
+            raise Conflict("the lease has not lapsed")
+        return end_plan(tx, stream)
 
-    found = _matching(store.db, kind, condition)
+    found = lapsed_streams(db, kind)
     for stream in found:
         with suppress(Conflict):
-            store.append_alone(Write(stream.ref, plan))
-            log.warning(message, kind, stream.ref.name)
+            commit(Write(stream.ref, plan))
+            log.warning("Ended the %s %s, whose owner is gone", kind, stream.ref.name)
     return bool(found)
-
-
-def _matching(db: Queryable, kind: str, condition: str) -> list[Stream]:
-    return select_streams(db, f"kind = %s AND {condition} LIMIT 100", [kind])
 
 
 def process_lives(pid: int) -> bool:
@@ -167,7 +159,7 @@ def process_lives(pid: int) -> bool:
 
 
 def _host() -> str | None:
-    """Names the space in which a pid means one process: this boot, this pid namespace."""
+    """Name the space in which a pid means one process: this boot and this pid namespace."""
     try:
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
         return f"{boot} {os.readlink('/proc/self/ns/pid')}"

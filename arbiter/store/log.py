@@ -2,7 +2,7 @@
 
 import secrets
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, Protocol
 
@@ -12,17 +12,19 @@ from arbiter.postgres.connections import Address
 from arbiter.postgres.database import Transaction
 from arbiter.postgres.pools import Pools
 from arbiter.settings import Settings
+from arbiter.store import ranges
 from arbiter.store.append import Change, Plan, Write, apply_writes, lock_streams
-from arbiter.store.events import Page
+from arbiter.store.events import EVERYTHING, Filter, Page
 from arbiter.store.fast_append import append_fast, count_events
 from arbiter.store.group_commit import GroupCommit
 from arbiter.store.hints import Hints, RunSql
 from arbiter.store.idempotency import Idempotency, create_once
-from arbiter.store.streams import Stream, StreamRef
+from arbiter.store.read import read_all
+from arbiter.store.streams import Stream, StreamRef, load_streams
 
 
-class Writable(Protocol):
-    """The log, or what stands in for it while a test captures."""
+class Store(Protocol):
+    """Writing and reading streams. `Log` does it in Postgres, and `MemoryLog` for tests."""
 
     def append(self, write: Write) -> Any: ...
 
@@ -30,12 +32,26 @@ class Writable(Protocol):
 
     def create(self, ref: StreamRef, plan: Plan, once: Idempotency | None) -> Any: ...
 
+    def load(self, *refs: StreamRef) -> list[Stream]: ...
+
+    def pages(
+        self, ref: StreamRef, wanted: Filter = EVERYTHING, tx: Transaction | None = None
+    ) -> Iterable[Page]: ...
+
+    def read_up_to(
+        self, ref: StreamRef, after: int, limit: int, wanted: Filter
+    ) -> tuple[Page, bool]: ...
+
+    def cursor_before_last(self, stream: Stream, count: int, upto: int, wanted: Filter) -> int: ...
+
 
 class Log:
+    """One process's way to the streams in Postgres: its pools, group commit and hints."""
+
     def __init__(
         self, address: Address, lease_seconds: float, connections: int = Settings.max_connections
     ) -> None:
-        #: Marks this process's own hints.
+        #: The random tag by which this process knows its own hints.
         self.origin = secrets.token_hex(6)
         #: Called after each commit of this process with its events, so they need not be read back.
         self.on_commit: Callable[[list[Page]], None] = lambda pages: None
@@ -53,12 +69,12 @@ class Log:
         return self._group.submit(write)
 
     def begin_append(self, write: Write, then: Callable[[Any], None]) -> None:
-        """The same without waiting. `then` gets the answer or the error, and must not wait."""
+        """Queue a write without waiting. `then` gets its answer or error, and must not wait."""
         self._group.begin(write, then)
 
-    def before_next_commit(self, turn: Callable[[], None]) -> None:
-        """For a writer that gathers: `turn` is called just before a commit, to `begin_append`."""
-        self._group.before_next_commit(turn)
+    def before_next_commit(self, callback: Callable[[], None]) -> None:
+        """Call `callback` just before a group commit, so that it can `begin_append` all it has."""
+        self._group.before_next_commit(callback)
 
     def append_in(self, tx: Transaction, *writes: Write) -> list[Any]:
         """Make writes a part of `tx`, and return their answers. Any refusal is raised."""
@@ -69,7 +85,7 @@ class Log:
         return answers
 
     def append_alone(self, write: Write) -> Any:
-        """Commit a write whose plan does slow work or takes further locks."""
+        """Commit a write in a transaction of its own, for a plan that is slow or takes locks."""
         with self.db.transaction() as tx:
             return self.append_in(tx, write)[0]
 
@@ -83,6 +99,26 @@ class Log:
         """Make a stream under a fresh name. A repeat of `once` gets the first one's answer."""
         with self.db.transaction() as tx:
             return create_once(tx, once, lambda: self.append_in(tx, Write(ref, plan, True))[0])
+
+    def load(self, *refs: StreamRef) -> list[Stream]:
+        """Read the streams' rows. One that has no row comes back blank."""
+        return load_streams(self.db, list(refs))
+
+    def pages(
+        self, ref: StreamRef, wanted: Filter = EVERYTHING, tx: Transaction | None = None
+    ) -> Iterable[Page]:
+        """Read all of a stream's wanted events. A plan passes its transaction."""
+        return read_all(tx or self.db, ref, 0, wanted)
+
+    def read_up_to(
+        self, ref: StreamRef, after: int, limit: int, wanted: Filter
+    ) -> tuple[Page, bool]:
+        """Read at most `limit` events after a seq, with their times, and say if more follow."""
+        return ranges.read_up_to(self.db, ref, after, limit, wanted)
+
+    def cursor_before_last(self, stream: Stream, count: int, upto: int, wanted: Filter) -> int:
+        """Find the cursor from which exactly the last `count` wanted events up to `upto` follow."""
+        return ranges.cursor_before_last(self.db, stream, count, upto, wanted)
 
     def announce(self, pages: list[Page], run: RunSql | None = None) -> None:
         """Tell this process's readers of committed events, and then every other's."""
@@ -109,6 +145,7 @@ class Log:
 
 
 def raise_refusal(outcomes: list[Any]) -> list[Any]:
+    """Raise the first error among the writes' outcomes, or else return them."""
     for outcome in outcomes:
         if isinstance(outcome, ArbiterError):
             raise outcome
@@ -122,7 +159,7 @@ def delete_plan(_tx: Transaction, stream: Stream) -> Change:
 
 
 def tombstone_of(stream: Stream, first_seq: int) -> Stream:
-    """What stays of a deleted stream: its last seq, so an old cursor never meets new events."""
+    """Make a deleted stream's row. It keeps the last seq, so old cursors never meet new events."""
     return Stream(
         stream.ref,
         stream.now,

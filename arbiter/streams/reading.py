@@ -7,10 +7,9 @@ from typing import NamedTuple
 from arbiter.errors import Conflict
 from arbiter.formats.checks import check_type
 from arbiter.live.follow import Cursor
-from arbiter.postgres.database import Queryable
 from arbiter.store.events import EVERYTHING, Filter, Page, StoredEvent
-from arbiter.store.ranges import cursor_before_last, read_up_to
-from arbiter.store.streams import Stream, StreamRef, load_stream
+from arbiter.store.log import Store
+from arbiter.store.streams import Stream, StreamRef
 from arbiter.streams.writes import END
 
 #: How many streams one connection may follow.
@@ -19,12 +18,12 @@ GAP = "stream.gap"
 
 
 def gap_event(page: Page) -> StoredEvent:
-    """It has the seq of the last event that is gone, so resuming from it does not repeat it."""
+    """Make the event that reports a gap. It has the last lost seq, so no resume repeats it."""
     return StoredEvent(page.after, GAP, f'{{"first_available":{page.after + 1}}}')
 
 
 def of_types(types: Iterable[str]) -> Filter:
-    """Each item may be several types, with commas. The server's own pass every filter."""
+    """Make a filter of event types. An item may list several, with commas. `stream.end` passes."""
     names = {check_type(name, "types") for item in types for name in item.split(",") if name}
     return Filter(frozenset({*names, END})) if names else EVERYTHING
 
@@ -39,12 +38,14 @@ class Position(NamedTuple):
 
 @dataclass(frozen=True)
 class Start:
+    """Where a read begins: after a seq, at the last so many events, or else at the oldest."""
+
     since_seq: int | None = None
     last: int | None = None
     wanted: Filter = EVERYTHING
 
-    def cursor(self, db: Queryable, stream: Stream, position: Position | None = None) -> Cursor:
-        """`position` is from an id of ours, and beats the rest."""
+    def cursor(self, store: Store, stream: Stream, position: Position | None = None) -> Cursor:
+        """Place a reader in a stream. The `position` of one that resumes beats all else."""
         after = position.after if position is not None else self.since_seq
         if after is not None:
             if after > stream.last_seq:
@@ -56,19 +57,15 @@ class Start:
         if self.last is None:
             return Cursor(stream, stream.first_seq - 1)
         before_end = stream.last_seq - stream.closed
-        return Cursor(stream, cursor_before_last(db, stream, self.last, before_end, self.wanted))
+        return Cursor(stream, store.cursor_before_last(stream, self.last, before_end, self.wanted))
 
 
 def read_timed(
-    db: Queryable, ref: StreamRef, start: Start, limit: int
+    store: Store, ref: StreamRef, start: Start, limit: int
 ) -> tuple[list[tuple[StoredEvent, int]], Stream, bool]:
-    """A page of events with their times, the stream as it was then, and whether more follow."""
-    after = start.cursor(db, load_stream(db, ref)).after
-    page, has_more = read_up_to(db, ref, after, limit, start.wanted)
-    return timed_events(page, after), page.stream, has_more
-
-
-def timed_events(page: Page, after: int) -> list[tuple[StoredEvent, int]]:
-    """They begin with a gap if the page starts later than `after`, which was asked for."""
+    """Read a page of events with their times. It begins with a gap if some that were asked for are
+    gone. Also returns the stream as it was then, and whether more follow."""
+    after = start.cursor(store, store.load(ref)[0]).after
+    page, has_more = store.read_up_to(ref, after, limit, start.wanted)
     gap = [(gap_event(page), page.stream.now)] if page.after > after else []
-    return [*gap, *zip(page, page.times, strict=True)]
+    return [*gap, *zip(page, page.times, strict=True)], page.stream, has_more

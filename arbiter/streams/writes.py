@@ -38,7 +38,7 @@ def append_write(
 
 
 def append_writes(tenant: str, events: Mapping[str, Sequence[NewEvent]]) -> list[Write]:
-    """`events` are by the name of their stream, which has been checked."""
+    """Make a write for each stream in `events`, which is keyed by names that are checked."""
     return [append_write(StreamRef(tenant, KIND, name), own) for name, own in events.items()]
 
 
@@ -52,7 +52,7 @@ def limit_write(ref: StreamRef, max_events: int | None, max_age_seconds: int | N
 
 
 def close_write(ref: StreamRef, *, create: bool, once: Idempotency | None = None) -> Write:
-    """With `create`, a name that was never written becomes a closed stream."""
+    """Make the write that closes a stream. With `create`, it need not have been written yet."""
 
     def plan(_tx: Transaction, stream: Stream) -> Change:
         stream = _existing(stream) if create else stream.or_not_found()
@@ -75,7 +75,7 @@ def delete_write(ref: StreamRef) -> Write:
 
 
 def _existing(stream: Stream) -> Stream:
-    """The stream, brought into being if it is new or deleted. Its seq goes on."""
+    """Make a stream present if it is new or deleted. Its seq goes on from where it was."""
     if stream.present:
         return stream
     return stream._replace(

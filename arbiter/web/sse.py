@@ -5,7 +5,7 @@ import re
 import socket
 import struct
 import time
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -18,6 +18,7 @@ from arbiter.live.frames import Frames
 from arbiter.live.permits import Permit
 from arbiter.live.reader import Reader
 from arbiter.store.events import EVERYTHING, Filter
+from arbiter.store.log import Store
 from arbiter.store.streams import Stream
 from arbiter.web.answers import event_stream, no_content
 from arbiter.web.auth import current_grant
@@ -29,7 +30,7 @@ _ADMITTED = "arbiter.admitted"
 
 
 def last_event_id() -> str | None:
-    """The id that the reader last saw. It beats every other cursor."""
+    """Read the id that the reader last saw from the request. It beats every other cursor."""
     header = request.headers.get("Last-Event-ID", "").strip()
     return header or request.args.get("last_event_id", "").strip() or None
 
@@ -87,8 +88,8 @@ def _undo(cleanup: list[Callable[[], object]]) -> None:
 
 def sse_response(frames: Frames, *cursors: Cursor, wanted: Filter = EVERYTHING) -> Response:
     """Replay each stream from its cursor, then follow it live."""
-    if all(cursor.finished for cursor in cursors) and last_event_id():
-        return no_content()  # The one answer that stops an EventSource.
+    if _has_read_all(cursors):
+        return no_content()
     runtime, grant, environ = current_runtime(), current_grant(), request.environ
     if request.method == "HEAD":
         return event_stream(iter(()))
@@ -121,10 +122,26 @@ def sse_response(frames: Frames, *cursors: Cursor, wanted: Filter = EVERYTHING) 
     return response
 
 
+def replay_response(
+    store: Store, frames: Frames, *cursors: Cursor, wanted: Filter = EVERYTHING
+) -> Response:
+    """Answer with the events that `sse_response` would send before it waits, and then end."""
+    if _has_read_all(cursors):
+        return no_content()
+    return event_stream(Follower(Reader(0), frames, cursors, wanted).replay(store).decode())
+
+
+def _has_read_all(cursors: Sequence[Cursor]) -> bool:
+    """Whether a reader comes back to finished streams. Only a 204 stops an EventSource then."""
+    return all(cursor.finished for cursor in cursors) and bool(last_event_id())
+
+
 def _broken_if_cut(
     chunks: Iterator[bytes], frames: Frames, environ: dict[str, Any]
 ) -> Generator[bytes, None, None]:
-    """End without HTTP's last chunk, so that the client sees an error.
+    """Pass the chunks on, and break the connection if they end before the answer does.
+
+    The response then lacks HTTP's last chunk, so that the client sees an error.
 
     HTTP/1.0, which nginx speaks to us by default, has no chunks. There a TCP socket is set to be
     reset when it closes, which holds even if this process is killed. A Unix socket cannot be, and
@@ -146,7 +163,7 @@ def _broken_if_cut(
 
 
 class _Body:
-    """The response's body. It owns the cleanup, since a generator that never began runs none.
+    """A stream's body, which owns the cleanup, since a generator that never began runs none.
 
     It keeps no Flask context alive, and with that no session or connection of the host's.
     """

@@ -128,7 +128,7 @@ class Stage(contextlib.ExitStack):
             if history.outcome == INTERRUPTED and history.crashes < 3:
                 print(f"failed in workers {history.owners}: {history.error}", file=sys.stderr)
         counts = check(histories + self.histories)
-        unended = "SELECT count(*) FROM arbiter.streams WHERE worker_id IS NOT NULL"
+        unended = "SELECT count(*) FROM arbiter.runs WHERE state <> 'ended'"
         with contextlib.suppress(AssertionError):
             until(lambda: self.databases.sql(unended) == [(0,)], 30)
         counts["runs left open"] += self.databases.sql(unended)[0][0]

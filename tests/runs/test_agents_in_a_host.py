@@ -212,7 +212,7 @@ def test_a_process_that_leaves_keeps_its_lease_until_every_run_is_handed_over(ho
     until(lambda: not runtime.service(Executor).running)
     runtime.stop()
     first.join()
-    assert sql(host.url, "SELECT worker_id FROM arbiter.streams") == [("waiting",)] * 8
+    assert sql(host.url, "SELECT state, crashes FROM arbiter.runs") == [("queued", 0)] * 8
 
 
 @pytest.mark.parametrize("thread", [False, True])

@@ -148,36 +148,58 @@ def test_waiting_runs_are_counted_and_can_be_cancelled_or_deleted(work, api):
     assert noted(api, "finally") == [kept.id] and api.metrics()["arbiter_waiting_runs"] == 0
 
 
-def test_a_run_that_nobody_claims_fails_after_a_minute_of_uptime(server, api):
-    def age(run, seconds):
-        older = "UPDATE arbiter.streams SET updated_at = updated_at - %s WHERE name = %s"
-        sql(server.database, older, [seconds * 1000, run.id])
+def test_a_queued_run_fails_only_after_a_minute_of_uptime_with_no_process_for_it(serve, database):
+    def age(table, column, seconds):
+        sql(database, f"UPDATE arbiter.{table} SET {column} = {column} - %s", [seconds * 1000])
 
-    def set_uptime(seconds):
-        since = "UPDATE arbiter.pulse SET unbroken_since = seen_at - %s"
-        sql(server.database, since, [seconds * 1000])
+    def after_a_sweep(uptime):
+        """The run's state after a whole sweep, which shows by marking a worker as gone."""
+        sweeps = "SELECT count(*) FROM arbiter.executors WHERE worker_id = 'x' AND gone_at IS NULL"
+        for _ in range(2):
+            sql(database, "DELETE FROM arbiter.executors WHERE worker_id = 'x'")
+            sql(database, "INSERT INTO arbiter.executors VALUES ('x', 'x', NULL, false)")
+            since = "UPDATE arbiter.pulse SET unbroken_since = seen_at - %s"
+            until(lambda: sql(database, since, [uptime * 1000]) or sql(database, sweeps) == [(0,)])
+        return queued.request["state"]
 
-    def has_failed(run):
-        set_uptime(600)  # Each time, since a late renewal begins a new stretch.
-        return run.request["state"] == "failed"
-
-    old, young = Watched.start(api, "talker"), Watched.start(api, "talker")
-    set_uptime(0)
-    age(old, 61)
-    age(young, 30)
-    with api.follow("/v1/requests/" + (lapsing := _lapsing_run(api)) + "/events") as sweep:
-        assert list(sweep)[-1].json["request_id"] == lapsing  # So a sweep has come by.
-    assert old.request["state"] == "running"
-    until(lambda: has_failed(old))
-    assert old.done()["error"] == (
+    api = serve(app=HOST, **SETTINGS).api()
+    with workers(database, ARBITER_MAX_AGENT_RUNS=1, **SETTINGS) as work:
+        worker = work()
+        Watched.start(api, "talker").next("text")
+        queued = Watched.start(api, "talker")
+        age("runs", "run_at", 3600)
+        assert after_a_sweep(uptime=600) == "running"  # Its worker is only busy.
+        worker.stop(signal.SIGINT)
+    assert after_a_sweep(uptime=600) == "running"  # A successor may follow.
+    sql(database, "UPDATE arbiter.pulse SET unbroken_since = seen_at")
+    age("executors", "gone_at", 61)
+    assert after_a_sweep(uptime=0) == "running"  # That minute was an outage.
+    until(lambda: after_a_sweep(uptime=600) == "failed")
+    assert queued.done()["error"] == (
         "no worker claimed the request within 60 s; "
-        "is an `arbiter worker` running that has the agent 'talker', and has it room?"
+        "is an `arbiter worker` running that has the agent 'talker'?"
     )
-    young.cancel()
 
 
-def _lapsing_run(api):
-    return api.send_json("/v1/requests", {"lease_seconds": 1})["request"]["request_id"]
+def test_a_web_server_that_lacks_the_agent_leaves_a_firing_to_a_worker_that_is_full(
+    serve, database
+):
+    with workers(database, ARBITER_MAX_AGENT_RUNS=1) as work:
+        worker, api = work(), serve().api()
+        schedule = {"schedule": "in 1 second", "message": "", "agent": "talker"}
+        homes = [api.send_json("/v1/schedules", schedule) for _ in range(2)]
+        missing = api.send_json("/v1/schedules", schedule | {"agent": "nowhere"})
+
+        def statuses():
+            tasks = api.get("/v1/schedules").json()["scheduled_tasks"]
+            return {task["id"]: task["status"] for task in tasks}
+
+        until(lambda: statuses()[missing["scheduled_task"]["id"]] == "paused")
+        assert [statuses()[home["scheduled_task"]["id"]] for home in homes] == ["completed"] * 2
+        assert api.metrics()["arbiter_waiting_runs"] == 1
+        release(api)
+        until(lambda: api.get("/v1/runs").text.count('"succeeded"') == 2)
+        assert "Traceback" not in worker.log
 
 
 @pytest.mark.parametrize(

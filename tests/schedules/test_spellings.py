@@ -190,7 +190,7 @@ def test_a_month_from_its_31st_is_the_next_months_last_day():
 
 
 def test_the_documented_phrases_are_read_or_refused_as_their_tables_say():
-    page = (Path(__file__).parents[3] / "docs/schedules.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/schedules.md").read_text()
 
     def column(heading, number):
         rows = page[page.index(heading) :].partition("\n\n")[0].splitlines()

@@ -3,6 +3,7 @@
 import asyncio
 import ctypes
 import os
+import signal
 import time
 from contextlib import contextmanager
 
@@ -80,6 +81,27 @@ def quiet(run):
     yield f"{run.attempt} "
     while not run.cancelled and not is_released(run):
         run.cancelled.wait(0.1)
+
+
+@arbiter.agent("resumable-idle", resumable=True)
+def idle(run):
+    """It says its attempt five times a second, and never ends."""
+    while True:
+        yield f"{run.attempt} "
+        run.cancelled.wait(0.2)
+
+
+@arbiter.agent("killer", resumable=True)
+def killer(run):
+    yield "begun "
+    time.sleep(0.3)
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+@arbiter.agent("outlasts-killer", resumable=True)
+def outlasts_killer(run):
+    yield f"{run.attempt} "
+    run.cancelled.wait(1 if run.attempt > 1 else 60)
 
 
 @arbiter.agent("computes")

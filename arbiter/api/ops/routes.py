@@ -5,7 +5,7 @@ from flask import Response, current_app, request
 from arbiter.access.keys import Scope
 from arbiter.api.ops.schemas import Document, Health, Totals
 from arbiter.errors import Unavailable
-from arbiter.runs.ownership import count_waiting
+from arbiter.runs.table import count_queued
 from arbiter.settings import shipped
 from arbiter.store.metrics import save_counts, totals
 from arbiter.web.answers import answers, json_answer
@@ -44,7 +44,7 @@ def metrics() -> Response:
     runtime = current_runtime()
     save_counts(runtime.db, runtime.log.counts)
     found = totals(runtime.db)
-    found["waiting_runs"] = count_waiting(runtime.db)
+    found["waiting_runs"] = count_queued(runtime.db)
     text = Totals(found).as_text()
     return Response(text, content_type="text/plain; version=0.0.4; charset=utf-8")
 

@@ -3,18 +3,22 @@
 from flask import Response
 
 from arbiter.access.keys import Scope
+from arbiter.agents.registry import find_agent
 from arbiter.api.runs import schemas
 from arbiter.api.runs.frames import RunFrames
 from arbiter.errors import Conflict, Invalid, NotFound
 from arbiter.formats.jsontext import Verbatim
 from arbiter.formats.output import run_event
 from arbiter.live.follow import Cursor
+from arbiter.live.frames import Frames
 from arbiter.runs.executor import Executor
 from arbiter.runs.inputs import check_length, load_input, make_input
-from arbiter.runs.lifecycle import Runs, open_for_producer, run_ref
-from arbiter.runs.ownership import KIND
+from arbiter.runs.lifecycle import Runs
+from arbiter.runs.plans import KIND, open_for_producer, run_ref
 from arbiter.runs.records import describe_request
-from arbiter.store.streams import find_stream, list_streams
+from arbiter.store.idempotency import create_once
+from arbiter.store.log import Store
+from arbiter.store.streams import StreamRef, find_stream, list_streams
 from arbiter.web.answers import answers, json_answer, no_content, streams
 from arbiter.web.auth import current_tenant, requires
 from arbiter.web.blueprint import Api
@@ -36,18 +40,28 @@ _ORCHESTRATE = schemas.Orchestrate()
 @streams
 def orchestrate() -> Response:
     """Start an agent and stream its run, which outlives the connection."""
-    executor, tenant = current_runtime().service(Executor), current_tenant()
-    agent, input_json = _asked()
-    resuming = last_event_id() is not None
+    runtime, tenant, created = current_runtime(), current_tenant(), False
+    name, input_json = _asked()
+
+    def create() -> str:
+        nonlocal created
+        if last_event_id():  # The cursor is of another run, and would hide the start of this one.
+            raise Invalid("Last-Event-ID", "resumes a run only with its Idempotency-Key")
+        created = True
+        return launcher.open(tenant, name, agent, input_json).ref.name
+
     with reader_admitted():  # First, so that a refusal leaves no run behind.
-        request_id, new = executor.orchestrate(tenant, agent, input_json, idempotency(), resuming)
-        response = run_response(tenant, request_id, merges=not new)
+        agent, once = find_agent(runtime.installation.agents, name, tenant), idempotency()
+        with runtime.service(Executor).launching() as launcher:
+            request_id = create_once(launcher.tx, once, create)
+        ref = run_ref(tenant, request_id)
+        response = sse_response(*run_start(runtime.log, ref, 0, merges=not created))
     response.headers["X-Request-Id"] = request_id
     return response
 
 
 def _asked() -> tuple[str, str]:
-    """The agent's name, and the run's input."""
+    """Read the agent's name and the run's input from the request's body."""
     body = json_object(body_text(), Batch("messages", check_length))
     messages = body.pop("messages", None)
     asked = load(_ORCHESTRATE, body, "body")
@@ -120,7 +134,8 @@ def delete_request(request_id: str) -> Response:
 @streams
 def follow_request(request_id: str, since_seq: int) -> Response:
     """Replay a run's events after `since_seq`, then follow it until its `done`."""
-    return run_response(current_tenant(), request_id, since_seq)
+    ref = run_ref(current_tenant(), request_id)
+    return sse_response(*run_start(current_runtime().log, ref, since_seq, merges=True))
 
 
 @blueprint.post("/v1/requests/<request_id>/events")
@@ -159,12 +174,13 @@ def cancel_request(request_id: str) -> Response:
     return json_answer({"request_id": request_id, "cancelled": True})
 
 
-def run_response(tenant: str, request_id: str, since_seq: int = 0, merges: bool = True) -> Response:
+def run_start(store: Store, ref: StreamRef, since_seq: int, merges: bool) -> tuple[Frames, Cursor]:
+    """Place this request's reader in a run. With `merges`, a replay joins neighbouring deltas."""
     seen = last_event_id()
     after = parse_seq(seen) if seen else since_seq
-    stream = find_stream(current_runtime().db, run_ref(tenant, request_id))
+    stream = store.load(ref)[0].or_not_found()
     check_within(stream, after, "since_seq")
     cursor = Cursor(stream, after)
     # With nothing to send, a browser still needs an id to come back with, to be told 204.
     opening_id = stream.last_seq if cursor.finished and is_browser() else None
-    return sse_response(RunFrames(opening_id, merges), cursor)
+    return RunFrames(opening_id, merges), cursor

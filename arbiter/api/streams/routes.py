@@ -24,13 +24,14 @@ from arbiter.formats.checks import (
 )
 from arbiter.formats.jsontext import Verbatim
 from arbiter.formats.times import rfc3339
+from arbiter.live.follow import Cursor
+from arbiter.live.frames import Frames
 from arbiter.store.events import EVERYTHING
+from arbiter.store.log import Store
 from arbiter.store.streams import (
     StreamRef,
     find_stream,
     list_streams,
-    load_stream,
-    load_streams,
 )
 from arbiter.streams import writes
 from arbiter.streams.reading import Start, read_timed
@@ -82,7 +83,8 @@ def append_to_streams() -> Response:
 def follow_stream(name: str, start: Start, format: str) -> Response:
     """Replay a stream, then follow it live. It need not have been written yet."""
     frames = TextFrames() if format == "text" else JsonFrames()
-    return stream_response(current_tenant(), name, start, frames)
+    placed = stream_start(current_runtime().log, _ref(name), start, frames)
+    return sse_response(*placed, wanted=start.wanted)
 
 
 @blueprint.get("/v1/sse")
@@ -91,7 +93,8 @@ def follow_stream(name: str, start: Start, format: str) -> Response:
 @streams
 def follow_many(stream: list[str], start: Start) -> Response:
     """Follow up to 100 streams on one connection, until all have ended."""
-    return many_response(current_tenant(), stream, start)
+    placed = many_start(current_runtime().log, current_tenant(), stream, start)
+    return sse_response(*placed, wanted=start.wanted)
 
 
 @blueprint.get("/v1/streams/<name>/events")
@@ -101,7 +104,7 @@ def follow_many(stream: list[str], start: Start) -> Response:
 def page_stream(name: str, start: Start, limit: int) -> Response:
     """Read a page of events."""
     ref = _ref(name)
-    timed, stream, has_more = read_timed(current_runtime().db, ref, start, limit)
+    timed, stream, has_more = read_timed(current_runtime().log, ref, start, limit)
     events = Verbatim.array(
         f'{{"seq":{event.seq},"type":"{event.type}","data":{event.data},"ts":"{rfc3339(ts)}"}}'
         for event, ts in timed
@@ -162,10 +165,12 @@ def delete_stream(name: str) -> Response:
     return no_content()
 
 
-def stream_response(tenant: str, name: str, start: Start, frames: StreamFrames) -> Response:
-    db, seen = current_runtime().db, last_event_id()
-    stream = load_stream(db, stream_ref(tenant, name, "path.name"))
-    cursor = start.cursor(db, stream, parse_position(seen) if seen else None)
+def stream_start(
+    store: Store, ref: StreamRef, start: Start, frames: StreamFrames
+) -> tuple[Frames, Cursor]:
+    """Place this request's reader in one stream. A host's `stream` comes here too."""
+    [stream], seen = store.load(ref), last_event_id()
+    cursor = start.cursor(store, stream, parse_position(seen) if seen else None)
     if seen is None and start.since_seq is None:
         # With nothing to send yet, a reconnect would work out "the last N" anew, and miss some.
         needs_id = cursor.after == stream.last_seq or (
@@ -174,16 +179,18 @@ def stream_response(tenant: str, name: str, start: Start, frames: StreamFrames) 
     else:
         needs_id = cursor.finished and is_browser()
     frames.opening_id = position_id(cursor) if needs_id else None
-    return sse_response(frames, cursor, wanted=start.wanted)
+    return frames, cursor
 
 
-def many_response(tenant: str, given: Sequence[str], start: Start) -> Response:
+def many_start(
+    store: Store, tenant: str, given: Sequence[str], start: Start
+) -> tuple[Frames, *tuple[Cursor, ...]]:
+    """Place this request's reader in each of several streams."""
     names, seen = sorted(set(given)), last_event_id()
     refs = [stream_ref(tenant, name, "query.stream") for name in names]
     positions = ManyFrames.positions(seen, names) if seen else [None] * len(names)
-    db = current_runtime().db
-    cursors = list(map(partial(start.cursor, db), load_streams(db, refs), positions))
-    return sse_response(ManyFrames(cursors, announce=not seen), *cursors, wanted=start.wanted)
+    cursors = list(map(partial(start.cursor, store), store.load(*refs), positions))
+    return ManyFrames(cursors, announce=not seen), *cursors
 
 
 def _ref(name: str) -> StreamRef:

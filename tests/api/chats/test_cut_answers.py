@@ -10,7 +10,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from arbiter.runs.handover import INTERRUPTED
+from arbiter.runs.plans import INTERRUPTED
 from tests.api.chats.talking import APP, turn
 from tests.support.ai_sdk import VERSIONS, Tab
 from tests.support.fronts import nginx
