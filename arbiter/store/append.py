@@ -1,4 +1,4 @@
-"""The write: lock the stream's row, number the events from its last seq, and insert them.
+"""Appending to streams: lock the row, number the events from its last seq, and insert them.
 
 The lock is held until the commit. So seq order is commit order, and there are no holes.
 """
@@ -26,7 +26,7 @@ _LOCK = Prepared(
     f"""SELECT asked.key, found.* FROM unnest(%(keys)s::text[]) AS asked (key), LATERAL (
             SELECT {COLUMNS} {row_where("key", "asked.key")} FOR NO KEY UPDATE) AS found""",
 )
-# A stream that someone holds comes back as its key and NULLs. A missing one does not come back.
+# A stream that another transaction has locked yields its key and NULLs; a missing one, no row.
 _LOCK_IF_FREE = Prepared(
     "lock_if_free",
     f"""SELECT asked.key, free.* FROM unnest(%(keys)s::text[]) AS asked (key) LEFT JOIN LATERAL (
@@ -60,46 +60,56 @@ _UPDATE = Prepared(
 
 
 class Change(NamedTuple):
-    """What a write does: the stream's new state, its new events, and the producer's answer."""
+    """The result of a write's plan: the stream's new state, its new events, and the answer."""
 
     stream: Stream
     events: Iterable[NewEvent] = ()
     answer: Any = None
 
 
-#: Decides a write, given its locked stream. It refuses by raising, before any SQL of its own.
+#: A function that decides what a write changes, given the locked stream. To refuse the write it
+#: raises an ArbiterError, which it must do before running any SQL of its own.
 Plan = Callable[[Transaction, Stream], Change]
 
 
 class FastAppend(NamedTuple):
-    """Events that the SQL function can add to an open stream without calling the write's plan."""
+    """Events for the fast path: SQL appends them to an open stream without the write's plan."""
 
-    #: At least one, and none with a subject.
+    #: The events to append. There is at least one, and none has a subject.
     events: Sequence[NewEvent]
-    #: Further conditions: the stream's last seq, and its attributes.
+    #: If set, the fast path applies only while the stream's last seq equals this.
     after: int | None = None
+    #: If set, the fast path applies only while the stream's attributes equal this JSON text.
     attributes: str | None = None
 
 
 class Write(NamedTuple):
+    """A request to change one stream: which stream, and the plan that decides the change."""
+
     ref: StreamRef
     plan: Plan
-    #: Whether a missing row is made. Without one, the plan sees a stream that is not present.
+    #: Whether to insert the stream's row if it is missing. If it stays missing, the plan is given a
+    #: stream whose `present` is false.
     create: bool = False
+    #: The idempotency key under which a repeat of this write gets the first one's answer.
     once: Idempotency | None = None
-    #: About how many bytes it stores.
+    #: Roughly how many bytes the write stores, for batching and back pressure.
     size: int = 0
+    #: The same write in the form that the fast path takes, if it only appends events.
     fast: FastAppend | None = None
 
 
 def append_change(stream: Stream, events: Sequence[NewEvent]) -> Change:
-    """The plain change, whose answer is the seqs that the events get."""
+    """Build the change that only appends `events`, and answers with their first and last seq."""
     seqs = {"first_seq": stream.last_seq + 1, "last_seq": stream.last_seq + len(events)}
     return Change(stream, events, seqs)
 
 
 def trimmed(stream: Stream) -> Stream:
-    """The stream without what exceeds its `max_events`. A closing event does not count."""
+    """Return the stream with `first_seq` raised so that it keeps at most `max_events` events.
+
+    The event that closes a stream does not count toward the limit.
+    """
     if stream.max_events is not None:
         first_seq = stream.last_seq - stream.closed - stream.max_events + 1
         if first_seq > stream.first_seq:
@@ -108,7 +118,10 @@ def trimmed(stream: Stream) -> Stream:
 
 
 def lock_free_streams(tx: Transaction, writes: Sequence[Write]) -> dict[str, Stream]:
-    """Lock those of the streams that nobody holds. Only creating a stream can make it wait."""
+    """Lock the writes' streams, skipping any that another transaction holds; return them by key.
+
+    It waits only when it has to create a stream's row.
+    """
     refs = {write.ref.key: write.ref for write in writes}
     rows = tx.query(_LOCK_IF_FREE, {"keys": list(refs)})
     if missing := {write.ref.key for write in writes if write.create} - {row[0] for row in rows}:
@@ -117,7 +130,10 @@ def lock_free_streams(tx: Transaction, writes: Sequence[Write]) -> dict[str, Str
 
 
 def lock_streams(tx: Transaction, writes: Sequence[Write]) -> dict[str, Stream]:
-    """Lock all of the streams, in key order: two transactions cannot wait for each other."""
+    """Lock all of the writes' streams, waiting if need be, and return them by key.
+
+    The locks are taken in key order, so two transactions cannot deadlock.
+    """
     refs = {write.ref.key: write.ref for write in writes}
     if creating := {write.ref.key for write in writes if write.create}:
         tx.defer(_CREATE, _addresses(refs[key] for key in sorted(creating)))
@@ -133,7 +149,11 @@ def _addresses(refs: Iterable[StreamRef]) -> dict[str, list[str]]:
 def apply_writes(
     tx: Transaction, streams: dict[str, Stream], writes: Sequence[Write]
 ) -> tuple[list[Any], list[Page]]:
-    """Each write's answer, or the error that refused it; and a page for each stream changed."""
+    """Run each write's plan on its locked stream, and store the changes in the transaction.
+
+    Returns each write's answer or the error that refused it, and a page of new events for each
+    stream that changed.
+    """
     answers = StoredAnswers(tx, [write.once for write in writes if write.once])
     changes = _Changes(tx)
     outcomes = []
@@ -155,7 +175,7 @@ def apply_writes(
 
 
 class _Changes:
-    """The changes of one transaction, gathered into one INSERT and one UPDATE."""
+    """Collects a transaction's stream changes, to store them in bulk INSERTs and one UPDATE."""
 
     def __init__(self, tx: Transaction) -> None:
         self._tx = tx
@@ -166,7 +186,7 @@ class _Changes:
     def add(self, change: Change) -> Stream:
         stream, events = change.stream, iter(change.events)
         last_seq, widest = stream.last_seq, stream.widest
-        # The clock may have been read before a wait for the lock. Time in a stream never falls.
+        # The clock may have been read before a wait for the lock. Timestamps must not go back.
         now = max(stream.now, stream.updated_at)
         recent = self._recent.setdefault(stream.id, [])
         while part := list(islice(events, INSERT_ROWS)):
@@ -197,7 +217,7 @@ class _Changes:
         return [_last_page(stream, self._recent[stream.id]) for stream in streams]
 
     def _insert(self) -> None:
-        """A statement is copied several times on its way out, so a large one goes in parts."""
+        """Queue the buffered events' INSERTs, in parts: sending copies a statement many times."""
         ends = list(accumulate(map(len, self._columns[4])))
         start = 0
         while start < len(ends):

@@ -1,4 +1,4 @@
-"""Events on their way in, and pages of them on their way out."""
+"""The types for reading events: a stored event, a reader's filter, and a page of events."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -13,20 +13,26 @@ PAGE_ROWS = 1000
 
 
 class StoredEvent(NamedTuple):
+    """One event as it is stored in a stream. `Frames.event` is given these to render.
+
+    :param seq: The event's position in its stream, counted from 1.
+    :param type: The event's type, such as `message`.
+    :param data: The event's payload, as one line of JSON text, spelled as it was written.
+    """
+
     seq: int
     type: str
-    #: One line of JSON, as it was written.
     data: str
 
 
 def widest_of(texts: Sequence[str]) -> int:
-    """An upper bound on the bytes of any one of the texts."""
+    """Return an upper bound on the size, in UTF-8 bytes, of the largest of the texts."""
     return max(map(len, texts), default=0) * (1 if all(map(str.isascii, texts)) else 4)
 
 
 @dataclass(frozen=True, slots=True)
 class Filter:
-    """Which events a reader wants. None stands for all."""
+    """Selects the events that a reader wants, by type and subject. A field of None allows all."""
 
     types: frozenset[str] | None = None
     exclude: frozenset[str] = frozenset()
@@ -43,9 +49,12 @@ class Filter:
 EVERYTHING = Filter()
 
 
-@dataclass(slots=True)  # Never changed, but a frozen one takes several times as long to make.
+@dataclass(slots=True)  # Never mutated, but `frozen` would make it several times slower to build.
 class Page:
-    """All wanted events with `after < seq <= upto`, as columns: no object is made for a row."""
+    """A range of one stream's events: all with `after < seq <= upto` that pass the filter.
+
+    The events are held as parallel columns, so that no object is made for each row.
+    """
 
     stream: Stream
     after: int
@@ -53,11 +62,12 @@ class Page:
     seqs: Sequence[int] = ()
     types: Sequence[str] = ()
     data: Sequence[str] = ()
-    #: Empty in a stream whose events have no subject.
+    #: Each event's subject. Empty in a stream whose events have none.
     subjects: Sequence[str] = ()
-    #: Empty unless asked for.
+    #: When each event was written, in epoch milliseconds. Empty unless the read asked for it.
     times: Sequence[int] = ()
-    #: Set if the first row merges several events and `after` lies among them: where each began.
+    #: Where each original event begins within the page's first row. Set only if compaction merged
+    #: several events into that row and `after` lies among them.
     offsets: Sequence[int] = ()
 
     def __iter__(self) -> Iterator[StoredEvent]:
@@ -68,14 +78,16 @@ class Page:
 
     @property
     def dense(self) -> bool:
-        """Whether each seq in the range has a row of its own."""
+        """Whether the page has one row for every seq in its range: none filtered out or merged."""
         return len(self.seqs) == self.upto - self.after and not self.offsets
 
     @property
     def size(self) -> int:
+        """The total length of the page's payloads, in characters."""
         return sum(map(len, self.data))
 
     def since(self, seq: int) -> "Page":
+        """Return the part of the page that comes after `seq`."""
         return replace(self._only([own > seq for own in self.seqs]), after=seq)
 
     def matching(self, wanted: Filter) -> "Page":
@@ -85,6 +97,7 @@ class Page:
         return self._only(list(map(wanted.accepts, self.types, subjects)))
 
     def first(self, count: int) -> "Page":
+        """Return the page cut down to its first `count` rows."""
         if count >= len(self.seqs):
             return self
         return replace(self._only([True] * count), upto=self.seqs[count] - 1)
@@ -99,7 +112,7 @@ class Page:
 
 
 def join_pages(pages: Sequence[Page]) -> Page:
-    """Pages that follow one another, as one."""
+    """Concatenate consecutive pages of one stream into a single page."""
     first, last = pages[0], pages[-1]
     if first is last:
         return first

@@ -1,9 +1,9 @@
-"""The commonest write, in one round trip: events that are only added to a stream that is open.
+"""The fast path for the commonest write: appending events to an open stream in one round trip.
 
 A plan needs the locked row here in Python, and so a round trip between the lock and the insert. A
-write that has `plain` set needs no more than a few conditions, which `arbiter.append`, a function
-in the database, checks under the same lock. Where they do not hold it stores nothing, and the
-write's plan decides as usual: it creates the stream, or says why it refuses.
+write that has `fast` set needs no more than a few conditions, which `arbiter.append`, a function in
+the database, checks under the same lock. Where they do not hold it stores nothing, and the write's
+plan decides as usual: it creates the stream, or says why it refuses.
 """
 
 from collections.abc import Iterable, Sequence
@@ -23,15 +23,18 @@ def fits_fast_path(write: Write) -> bool:
 
 
 def count_events(writes: Iterable[Write]) -> int:
+    """Count the events that the writes offer to the fast path."""
     return sum([len(write.fast.events) for write in writes if write.fast])
 
 
 def append_fast(
     db: Queryable, writes: Sequence[Write], all_or_none: bool
 ) -> tuple[list[Any], list[Page]]:
-    """Each write's answer, or None if it is left to its plan; and a page for each stream changed.
+    """Store the writes that qualify for the fast path, with one call of `arbiter.append`.
 
-    With `all_or_none` it waits for the streams. Without, it leaves those that someone holds.
+    Returns each write's answer (None if its plan must still run), and a page for each stream
+    changed. With `all_or_none` it waits for the streams' locks, and stores every write or none.
+    Without, it skips the streams that another transaction has locked.
     """
     answers: list[Any] = [None] * len(writes)
     if not (by_key := _by_stream(writes, all_or_none)):
@@ -63,7 +66,7 @@ def append_fast(
             for index, fast in group:
                 answers[index] = {"first_seq": seq + 1, "last_seq": seq + len(fast.events)}
                 seq += len(fast.events)
-            # Of the row, this has what a live reader needs.
+            # A partial stream row: only the fields that a live reader needs are filled in.
             stream = Stream(writes[index].ref, now, stream_id, 0, True, 1, seq, now)
             after = seq - min(len(data), PAGE_ROWS)
             seqs = range(after + 1, seq + 1)
@@ -74,7 +77,10 @@ def append_fast(
 def _by_stream(
     writes: Sequence[Write], all_or_none: bool
 ) -> dict[str, list[tuple[int, FastAppend]]]:
-    """The streams whose writes are all fast. Only a stream's first write may have conditions."""
+    """Group the writes by stream key, keeping only streams whose writes all fit the fast path.
+
+    Only a stream's first write may have conditions.
+    """
     by_key: dict[str, list[tuple[int, FastAppend]]] = {}
     others = set()
     for index, write in enumerate(writes):

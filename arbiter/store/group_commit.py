@@ -1,4 +1,4 @@
-"""Group commit: the writes that wait in one worker share a transaction.
+"""Group commit: the writes queued in one worker are stored in one shared transaction.
 
 The group never waits for a stream's lock. If another transaction holds a stream, or a write to it
 is very large, that stream's writes move to a *lane*: a queue with transactions of its own, which
@@ -23,42 +23,48 @@ from arbiter.store.fast_append import append_fast, count_events, fits_fast_path
 from arbiter.store.streams import Stream
 
 WAIT_SECONDS = 6.0
-#: A lane gives up its connection this often, so that blocked streams cannot take them all.
+#: How long a group commit or a lane waits for a stream's lock before it gives its connection back
+#: and retries, so that blocked streams cannot take all the connections.
 LANE_LOCK_SECONDS = 0.1
 LARGE_BYTES = 2**20
 GROUP_BYTES = 8 * 2**20
 GROUP_WRITES = 1000
 WAITING_BYTES = 256 * 2**20
-#: A commit serves this many of those in line, or a quarter of a longer line. With all in one
-#: commit, each would wait for the work of all. With too few, they would wait for many flushes.
-TURNS = 100
+#: How many `before_next_commit` callbacks run before one commit, or a quarter of the queue if that
+#: is more. With all in one commit, each writer would wait for the work of all. With too few, they
+#: would wait for many disk flushes.
+CALLBACKS_PER_COMMIT = 100
 
 Apply = Callable[[Transaction, dict[str, Stream], Sequence[Write]], list[Any]]
-#: Is given the pages of a commit, and how many events it stored.
+#: A callback run after a commit, with the pages of new events and the number of events stored.
 Committed = Callable[[list[Page], int], None]
 
 
 class _Pending(NamedTuple):
+    """A queued write, with the monotonic time after which it is refused instead of stored."""
+
     write: Write
     deadline: float
-    #: Is given the write's answer, or its error.
+    #: The callback that receives the write's answer, or the error that failed it.
     settle: Callable[[Any], None]
 
 
 class GroupCommit:
+    """Queues one process's writes, and commits them in batches on a background task."""
+
     def __init__(
         self, group: Database, lanes: Database, apply: Apply, committed: Committed
     ) -> None:
         self._group, self._lanes, self._apply, self._committed = group, lanes, apply, committed
         self._lock = new_lock()
         self._waiting: list[_Pending] = []
-        self._line: deque[Callable[[], None]] = deque()
+        self._before_commit: deque[Callable[[], None]] = deque()
         self._lane_queues: dict[str, list[_Pending]] = {}
         self._waiting_bytes = 0
         self._running = False
 
     def submit(self, write: Write) -> Any:
-        """The write's answer, once it is committed."""
+        """Queue a write, wait until it is committed, and return its answer or raise its error."""
         outcomes, done = [], new_event()
 
         def settle(outcome: Any) -> None:
@@ -72,7 +78,10 @@ class GroupCommit:
         return outcomes[0]
 
     def begin(self, write: Write, then: Callable[[Any], None]) -> None:
-        """Queue a write. `then` gets its answer or its error, and must neither wait nor raise."""
+        """Queue a write without waiting, and later call `then` with its answer or its error.
+
+        `then` must neither block nor raise.
+        """
 
         def settle(outcome: Any) -> None:
             with self._lock:
@@ -90,10 +99,14 @@ class GroupCommit:
                 self._waiting.append(pending)
                 self._start_group()
 
-    def before_next_commit(self, turn: Callable[[], None]) -> None:
-        """Call `turn` just before a commit, to `begin` a write. It must neither wait nor raise."""
+    def before_next_commit(self, callback: Callable[[], None]) -> None:
+        """Queue `callback` to run just before a group commit, so it can add a write with `begin`.
+
+        This lets a writer buffer its output until the last moment. The callback must neither block
+        nor raise.
+        """
         with self._lock:
-            self._line.append(turn)
+            self._before_commit.append(callback)
             self._start_group()
 
     def _start_group(self) -> None:
@@ -103,12 +116,12 @@ class GroupCommit:
 
     def _run_group(self) -> None:
         while True:
-            self._give_turns()
+            self._run_callbacks()
             with self._lock:
-                if not (batch := _take(self._waiting)) and not self._line:
+                if not (batch := _take(self._waiting)) and not self._before_commit:
                     self._running = False
                     return
-            # A mixed group goes by plans alone, since two commits would cost more than that.
+            # A mixed batch skips the fast path: a second commit would cost more than it saves.
             if batch and all(fits_fast_path(pending.write) for pending in batch):
                 batch = self._commit_fast(batch)
             left = self._commit(batch, wait=False) if batch else []
@@ -116,11 +129,11 @@ class GroupCommit:
                 for pending in left:
                     self._move_to_lane(pending)
 
-    def _give_turns(self) -> None:
-        in_line = len(self._line)
-        for _ in range(max(min(in_line, TURNS), in_line // 4)):
-            turn = self._line.popleft()
-            turn()
+    def _run_callbacks(self) -> None:
+        queued = len(self._before_commit)
+        for _ in range(max(min(queued, CALLBACKS_PER_COMMIT), queued // 4)):
+            callback = self._before_commit.popleft()
+            callback()
 
     def _move_to_lane(self, pending: _Pending) -> None:
         key = pending.write.ref.key
@@ -141,11 +154,11 @@ class GroupCommit:
                 waiting[:0] = left
 
     def _commit_fast(self, batch: list[_Pending]) -> list[_Pending]:
-        """Return the writes that are left to their plans."""
+        """Commit a batch by the fast path, and return the writes whose plans must still run."""
         try:
             answers, pages = append_fast(self._group, [each.write for each in batch], False)
         except psycopg2.Error:
-            return batch  # Nothing is stored. The plans will find out whose fault that is.
+            return batch  # Nothing is stored. The plans will find the write at fault.
         except Exception as error:
             return _fail(batch, error)
         stored = [pair for pair in zip(batch, answers, strict=True) if pair[1]]
@@ -155,7 +168,7 @@ class GroupCommit:
         return [pending for pending, answer in zip(batch, answers, strict=True) if not answer]
 
     def _commit(self, batch: list[_Pending], wait: bool) -> list[_Pending]:
-        """Settle what can be settled, and return the writes that did not get their stream."""
+        """Commit a batch by its plans, and return the writes whose stream could not be locked."""
         db, lock = (self._lanes, lock_streams) if wait else (self._group, lock_free_streams)
         try:
             with db.transaction(LANE_LOCK_SECONDS) as tx:
@@ -165,7 +178,7 @@ class GroupCommit:
         except LockBusy:
             return batch
         except Exception as error:
-            # After a lost link the commit may have happened, so only the producer may retry.
+            # After a lost connection the commit may have happened, so only the producer may retry.
             if len(batch) > 1 and not isinstance(error, Unavailable):
                 return [left for pending in batch for left in self._commit([pending], wait)]
             return _fail(batch, error)
@@ -181,7 +194,7 @@ def _fail(batch: list[_Pending], error: Exception) -> list[_Pending]:
 
 
 def _take(waiting: list[_Pending]) -> list[_Pending]:
-    """Remove the next transaction's writes from `waiting`, refusing those that waited too long."""
+    """Pop the next batch of writes from a queue, failing those that are past their deadline."""
     batch: list[_Pending] = []
     now, size, taken = time.monotonic(), 0, 0
     for pending in waiting:

@@ -1,4 +1,4 @@
-"""The NOTIFY that says which streams grew. It is a hint: the table alone is the truth.
+"""Hints: the NOTIFYs that tell other workers which streams grew. Only the table has the events.
 
 Postgres holds one lock, for the whole cluster, from a NOTIFY's commit until that commit is on disk.
 Inside a write, it would make every write wait for every other. So a hint follows its write in a
@@ -22,13 +22,15 @@ from arbiter.errors import Unavailable
 from arbiter.postgres.database import Database
 
 CHANNEL = "arbiter"
-#: The origin of a hint that no worker can have heard of already.
+#: The origin for a hint that no worker should take for its own, so that all act on it at once.
 OUTSIDE = "-"
-#: A hint that fails is tried again, until the readers' slow poll has made it needless.
+#: The pause before a failed hint is sent again. Retries stop after `GIVE_UP_SECONDS`, by when the
+#: listeners' slow poll has found the events anyway.
 RETRY_SECONDS = 0.25
 GIVE_UP_SECONDS = 10
-#: How long a thread waits for its hint to go, and how long a process that exits does.
+#: How long a writer without gevent waits for its hint to be sent.
 THREAD_WAIT_SECONDS = 0.25
+#: How long an exiting process waits for its unsent hints to be sent.
 EXIT_WAIT_SECONDS = 2
 _HINTS_PER_PAYLOAD = 140  # Of at most 53 bytes each, within Postgres's 8,000.
 
@@ -36,6 +38,7 @@ RunSql = Callable[[str, list[str]], None]
 
 
 def notify_sql(last_seqs: Mapping[str, int], origin: str = OUTSIDE) -> tuple[str, list[str]]:
+    """Build the NOTIFY statements, and their parameters, that announce each stream's last seq."""
     hints = [f"{key}:{seq}" for key, seq in last_seqs.items()]
     starts = range(0, len(hints), _HINTS_PER_PAYLOAD)
     payloads = [" ".join([origin, *hints[at : at + _HINTS_PER_PAYLOAD]]) for at in starts]
@@ -43,29 +46,33 @@ def notify_sql(last_seqs: Mapping[str, int], origin: str = OUTSIDE) -> tuple[str
 
 
 def parse_hints(payload: str) -> tuple[str, dict[str, int]]:
-    """The origin and the last seqs in a payload. Anyone may NOTIFY, so the rest is passed over."""
+    """Parse a NOTIFY payload into its origin and the last seq of each stream key.
+
+    Any database client can send a NOTIFY, so malformed words are ignored.
+    """
     origin, *words = payload.split(" ")
     pairs = (word.partition(":") for word in words)
     return origin, {key: int(seq) for key, _, seq in pairs if seq.isdecimal() and len(seq) < 20}
 
 
 class Hints:
-    """Sends a process's hints in the background. Those that come during a NOTIFY share the next."""
+    """Sends a process's NOTIFY hints in the background, batching those that queue up meanwhile."""
 
     def __init__(self, db: Database, origin: str, home: HomeThread) -> None:
         self._db, self._origin, self._home, self._pid = db, origin, home, os.getpid()
         self._lock = new_lock()
         self._unsent: dict[str, int] = {}
-        #: Is set once what is unsent now has been tried.
+        #: Set once an attempt has been made to send the hints that are now in `_unsent`.
         self._tried = new_event()
         self._task: Task | None = None
-        self._running = self._stuck = self._closed = False
+        self._running = self._failing = self._closed = False
         _senders.add(self)
 
     def send(self, last_seqs: Mapping[str, int], run: RunSql | None = None) -> None:
-        """Call it after the commit. It never raises, since the write has succeeded.
+        """Notify other workers of the streams' new last seqs. Call it after the write's commit.
 
-        `run` is a way to send the hint at once, which is tried first.
+        It never raises, since the write has succeeded. If `run` is given, it is tried first, to
+        execute the NOTIFY at once. Otherwise the hint is sent in the background.
         """
         if run:
             with suppress(Exception):
@@ -74,22 +81,22 @@ class Hints:
 
     def _send_in_background(self, last_seqs: Mapping[str, int]) -> None:
         with self._lock:
-            self._gather(last_seqs)
+            self._merge_unsent(last_seqs)
             tried = self._tried
             if not self._running:
                 self._running = True
                 self._task = spawn(blocking_term(self._run))
         # A task worker's process may end at any moment after this, and run no exit handler.
-        if not cooperative() and not self._stuck:
-            self._stuck = not tried.wait(THREAD_WAIT_SECONDS)
+        if not cooperative() and not self._failing:
+            self._failing = not tried.wait(THREAD_WAIT_SECONDS)
 
     def close(self) -> None:
-        """Send what is left, if that can be done soon."""
+        """Stop retrying failed hints, and wait briefly for the queued ones to be sent."""
         self._closed = True
         if self._pid == os.getpid():
             join([self._task], EXIT_WAIT_SECONDS)
 
-    def _gather(self, last_seqs: Mapping[str, int]) -> None:
+    def _merge_unsent(self, last_seqs: Mapping[str, int]) -> None:
         for key, seq in last_seqs.items():
             self._unsent[key] = max(seq, self._unsent.get(key, 0))
 
@@ -102,13 +109,13 @@ class Hints:
                     return
                 hints, self._unsent = self._unsent, {}
                 tried, self._tried = self._tried, new_event()
-            self._stuck = not self._notify(hints)
+            self._failing = not self._notify(hints)
             tried.set()
-            if not self._stuck:
+            if not self._failing:
                 worked_at = time.monotonic()
             elif not self._closed and time.monotonic() - worked_at < GIVE_UP_SECONDS:
                 with self._lock:
-                    self._gather(hints)
+                    self._merge_unsent(hints)
                 time.sleep(RETRY_SECONDS)
 
     def _notify(self, hints: Mapping[str, int]) -> bool:

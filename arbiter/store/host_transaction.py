@@ -1,4 +1,4 @@
-"""Writes that are a part of a host application's transaction.
+"""Storing writes inside the host application's own SQLAlchemy transaction.
 
 They are held back until the connection is about to commit. By then the session has flushed and
 every hook of the host's has run, so streams are locked last, in order, and for the commit alone.
@@ -21,11 +21,13 @@ from arbiter.store.events import Page
 from arbiter.store.fast_append import append_fast, count_events
 from arbiter.store.log import Log, raise_refusal
 
-#: How long a host waits for Postgres's NOTIFY lock. After that, the hint goes in the background.
+#: How long the host's connection waits for Postgres's NOTIFY lock when it sends a hint. After that,
+#: the hint is sent in the background.
 HINT_WAIT_MS = 50
 
 
 def append_at_commit(connection: Connection, writes: Sequence[Write], log: Log) -> None:
+    """Queue writes on a host's connection, to be stored just before its transaction commits."""
     check_fit(connection)
     hold_until_commit(connection, _store, (log, writes))
 
@@ -45,19 +47,22 @@ def _store(connection: Connection, held: list[tuple[Log, Sequence[Write]]]) -> N
         # SQLAlchemy takes a failed commit to have ended the transaction, so it must have.
         with suppress(dbapi.Error):
             connection.connection.rollback()
-        if sqlstate(error).startswith("40"):  # As the host's own retry expects it.
+        if sqlstate(error).startswith("40"):  # Deadlock or serialization: the host may retry.
             raise exc.OperationalError("COMMIT", None, error) from error
         if isinstance(error, dbapi.OperationalError):
             raise Unavailable("the event could not be stored; nothing was committed") from error
         raise
-    # Without their events: the commit is not ours, so the hub reads what it really stored.
+    # Announce only the last seqs: the commit is the host's, so the hub reads what it really stored.
     ends = [Page(page.stream, page.upto, page.upto) for page in pages]
     after_commit(connection, partial(log.announce, ends, partial(_run_after_commit, connection)))
     after_commit(connection, partial(log.counts.update, appended_events_total=count_events(writes)))
 
 
 def _run_after_commit(connection: Connection, sql: str, params: list[str]) -> None:
-    """On the host's connection, which is idle now. A second one, and its thread, cost far more."""
+    """Send a hint on the host's connection, which is idle after its commit.
+
+    A second connection, and the thread to drive it, would cost far more.
+    """
     raw: Any = connection.connection.dbapi_connection
     raw.autocommit = True
     try:

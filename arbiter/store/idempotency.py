@@ -1,4 +1,4 @@
-"""Idempotency keys: an answer is stored in the transaction of the write that it answers."""
+"""Idempotency keys: a write's answer is stored in its transaction, and a repeat is given it."""
 
 import json
 from collections.abc import Callable, Sequence
@@ -14,14 +14,19 @@ KEPT_MS = 24 * 3600 * 1000
 
 @dataclass(frozen=True, slots=True)
 class Idempotency:
-    #: A hash of the tenant, the path and the client's key.
+    """Identifies a request that has an `Idempotency-Key`, so that a retry is not applied twice."""
+
+    #: The lookup key: a hash of the tenant, the request's path and the client's idempotency key.
     key: str
-    #: A hash of the body.
+    #: A hash of the request's body, to detect a key that is reused with another body.
     fingerprint: str
 
 
 class StoredAnswers:
-    """The answers given under some keys. The caller holds the locks that serialise those keys."""
+    """Loads and saves the answers stored under some idempotency keys, in one transaction.
+
+    The caller must hold the locks that serialise requests with those keys.
+    """
 
     def __init__(self, tx: Transaction, keys: Sequence[Idempotency]) -> None:
         self._tx = tx
@@ -39,12 +44,14 @@ class StoredAnswers:
         return once.key in self._known
 
     def recall(self, once: Idempotency) -> Any:
+        """Return the answer stored under a key. Raise Conflict if the request's body differs."""
         fingerprint, answer = self._known[once.key]
         if fingerprint != once.fingerprint:
             raise Conflict("this Idempotency-Key was already used with another body")
         return jsontext.loads(answer)
 
     def note(self, once: Idempotency, answer: object) -> None:
+        """Record the answer for a key, for `save` to store."""
         text = jsontext.dumps(answer)
         self._known[once.key] = (once.fingerprint, text)
         self._new.append({"key": once.key, "fingerprint": once.fingerprint, "answer": text})
@@ -62,7 +69,7 @@ class StoredAnswers:
 
 
 def create_once(tx: Transaction, once: Idempotency | None, create: Callable[[], Any]) -> Any:
-    """`create()`, or the answer that it gave the first time."""
+    """Call `create` once for an idempotency key, and return its stored answer on a repeat."""
     if once is None:
         return create()
     tx.defer("SELECT pg_advisory_xact_lock(hashtextextended(%s, 0))", [once.key])
@@ -76,6 +83,7 @@ def create_once(tx: Transaction, once: Idempotency | None, create: Callable[[], 
 
 
 def forget_old_keys(tx: Transaction, batch: int) -> int:
+    """Delete up to `batch` expired idempotency keys, and return how many were deleted."""
     sql = """DELETE FROM arbiter.idempotency_keys WHERE key = ANY(ARRAY(
                  SELECT key FROM arbiter.idempotency_keys
                  WHERE created_at < (SELECT arbiter.now_ms()) - %s LIMIT %s FOR UPDATE SKIP LOCKED))

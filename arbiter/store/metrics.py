@@ -1,4 +1,4 @@
-"""Metrics of all workers on all hosts, summed where they already meet: in the database."""
+"""Metrics, summed in the database so that they cover all workers on all hosts."""
 
 import math
 from bisect import bisect_left
@@ -30,12 +30,13 @@ UNION ALL SELECT key, sum(value::bigint) FROM arbiter.workers, jsonb_each(gauges
 
 
 def count_lag(counts: Counter[str], seconds: float) -> None:
+    """Record one delivery's lag in the histogram that `counts` holds."""
     counts[f"delivery_lag_seconds:{bisect_left(LAG_BUCKETS, seconds)}"] += 1
     counts["delivery_lag_microseconds"] += max(0, int(seconds * 1e6))
 
 
 def save_counts(db: Database, counts: Counter[str]) -> None:
-    """Add what this worker has counted to the totals, which outlive it."""
+    """Move this worker's counts into the database's totals, which outlive the worker."""
     # In order of name, so that two workers cannot wait for each other's rows.
     if taken := {name: count for name, count in sorted(counts.copy().items()) if count}:
         counts.subtract(taken)
@@ -47,5 +48,5 @@ def save_counts(db: Database, counts: Counter[str]) -> None:
 
 
 def totals(db: Database) -> Counter[str]:
-    """The counters, and the gauges that each living worker reported with its lease."""
+    """Return every metric's total: the counters, and the gauges that live workers reported."""
     return Counter({name: int(value) for name, value in db.query(_TOTALS)})

@@ -1,4 +1,4 @@
-"""The log's tables. They are declared here, and used through plain SQL."""
+"""The event log's tables, declared for SQLAlchemy but queried with plain SQL."""
 
 from sqlalchemy import (
     ARRAY,

@@ -1,4 +1,4 @@
-"""Reading by count: so many events from a cursor, or the last so many."""
+"""Reading a given number of a stream's events: the next ones after a cursor, or the newest."""
 
 import math
 from bisect import bisect_right
@@ -19,14 +19,17 @@ def read_up_to(
     wanted: Filter = EVERYTHING,
     upto: float = math.inf,
 ) -> tuple[Page, bool]:
-    """For a JSON answer: `limit` events at most, with their times, and whether more follow."""
+    """Read up to `limit` events after a cursor, with their times, and say whether more follow.
+
+    It is for JSON answers, so it stops early once it has `ANSWER_BYTES`.
+    """
     whole = read_pages(db, [(ref, after)], wanted, min(limit + 1, PAGE_ROWS), times=True)[0]
     while whole.upto < min(upto, whole.stream.last_seq) and len(whole.seqs) <= limit:
         if whole.size >= ANSWER_BYTES:
             return whole, True
         rows = min(limit + 1 - len(whole.seqs), PAGE_ROWS)
         page = read_pages(db, [(ref, whole.upto)], wanted, rows, times=True)[0]
-        if page.after > whole.upto:  # An answer has no hole inside it.
+        if page.after > whole.upto:  # Events were trimmed meanwhile: stop before the hole.
             return whole, True
         whole = join_pages([whole, page])
     within = bisect_right(whole.seqs, upto)
@@ -36,7 +39,7 @@ def read_up_to(
 def read_last(
     db: Queryable, stream: Stream, limit: int, wanted: Filter, upto: int
 ) -> tuple[Page, bool]:
-    """Like `read_up_to`, but it keeps the newest, and says whether older ones exist."""
+    """Read the newest `limit` events up to seq `upto`, and say whether older ones exist."""
     after = cursor_before_last(db, stream, limit, upto, wanted)
     page, cut_short = read_up_to(db, stream.ref, after, limit, wanted, upto)
     while cut_short:  # They are too large for one answer.
@@ -47,14 +50,14 @@ def read_last(
 def cursor_before_last(
     db: Queryable, stream: Stream, count: int, upto: int, wanted: Filter = EVERYTHING
 ) -> int:
-    """The cursor from which exactly the last `count` wanted events up to `upto` follow."""
+    """Find the cursor that is followed by just the last `count` matching events up to `upto`."""
     if wanted == EVERYTHING or count == 0:
         return max(stream.first_seq - 1, upto - count)
     return (_newest(db, stream, count, upto, wanted) or stream.first_seq) - 1
 
 
 def _newest(db: Queryable, stream: Stream, rank: int, upto: int, wanted: Filter) -> int | None:
-    """The seq of the wanted event that is `rank`th from the end, if there are that many."""
+    """Find the seq of the `rank`th newest matching event up to `upto`, or None if too few match."""
     conditions, params = filter_sql(wanted)
     rows = db.query(
         f"""SELECT seq FROM arbiter.events

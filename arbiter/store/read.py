@@ -1,4 +1,4 @@
-"""Reading the log, a bounded page at a time."""
+"""Reading streams' events from the table, in pages of bounded size."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -10,7 +10,7 @@ from arbiter.store.streams import COLUMNS, Stream, StreamRef, row_where
 
 Cursors = Sequence[tuple[StreamRef, int]]
 
-#: How far one statement searches for events of a rare type.
+#: The most seqs that one filtered query scans, which bounds the search for a rare event type.
 SCAN_SEQS = 20_000
 
 # One statement, so the stream's row and its events come from one snapshot. Each column arrives
@@ -58,9 +58,11 @@ def read_pages(
     times: bool = False,
     try_plain: bool = True,
 ) -> list[Page]:
-    """The next page of each stream. A page's `after` lies past its cursor if events are gone.
+    """Read the next page of events of each stream, from that stream's cursor.
 
-    `try_plain=False` saves a query where the caller knows that the plain one would fall short.
+    If events were trimmed or deleted, the page's `after` lies past its cursor. The cheap *plain*
+    query, for unfiltered, small, unmerged events, is tried first. `try_plain=False` skips it, which
+    saves a query where the caller knows that it would fail.
     """
     try_plain = try_plain and wanted == EVERYTHING and not times
     plain = _read_plain(db, cursors, rows) if try_plain else {}
@@ -70,16 +72,17 @@ def read_pages(
 
 
 def looks_plain(stream: Stream, after: int, previous: Page | None = None) -> bool:
-    """Whether the plain query is likely to serve the page after a seq. Either way it is read right.
+    """Guess whether the cheap query for small, unmerged events can read the page after a seq.
 
-    The stream's row tells of wide events. Merged rows show only in the previous page.
+    A wrong guess only costs time. The stream's row shows whether it has large events. Merged rows
+    show only in the previous page.
     """
     narrow = stream.widest * min(PAGE_ROWS, stream.last_seq - after) <= PAGE_BYTES
     return narrow and (previous is None or previous.dense)
 
 
 def _read_plain(db: Queryable, cursors: Cursors, rows: int) -> dict[str, Page]:
-    """It leaves out the streams whose next page is not a usual one."""
+    """Read pages with the cheap query, omitting streams whose page has large or merged events."""
     pages = _blank(cursors)
     for stream, after, (types, data, subjects) in _select(db, _PLAIN_PAGES, cursors, rows=rows):
         seqs = range(after + 1, min(after + rows, stream.last_seq) + 1)
@@ -110,14 +113,14 @@ def _read_any(
 
 
 def _blank(cursors: Cursors) -> dict[str, Page]:
-    """The pages of streams that have no row."""
+    """Make an empty page for each cursor, which is the result for a stream that has no row."""
     return {ref.key: Page(Stream(ref), after, after) for ref, after in cursors}
 
 
 def _select(
     db: Queryable, sql: str | Prepared, cursors: Cursors, **params: Any
 ) -> Iterator[tuple[Stream, int, Any]]:
-    """For each stream that has a row: its state, where its page starts, and the page's columns."""
+    """Run a page query, and yield each existing stream with its page's start seq and columns."""
     asked = {ref.key: (ref, after) for ref, after in cursors}
     params |= {"keys": list(asked), "afters": [after for _, after in asked.values()]}
     width = len(Stream._fields) - 1
@@ -141,7 +144,7 @@ def read_page(
 def read_all(
     db: Queryable, ref: StreamRef, after: int, wanted: Filter = EVERYTHING
 ) -> Iterator[Page]:
-    """Page after page, until the stream's present end."""
+    """Yield a stream's events after a cursor, page by page, up to its current end."""
     page = read_page(db, ref, after, wanted)
     yield page
     while (after := page.upto) < page.stream.last_seq:
@@ -150,7 +153,7 @@ def read_all(
 
 
 def filter_sql(wanted: Filter) -> tuple[str, dict[str, Any]]:
-    """The filter as further conditions on an event, and their parameters."""
+    """Translate an event filter into SQL `AND` conditions and their parameters."""
     subjects = sorted(wanted.subjects or ())
     sql = ""
     if wanted.types is not None:

@@ -1,4 +1,4 @@
-"""Pages for replays from a standby, so that the primary need not read them.
+"""Serving replays from a standby server, to take those reads off the primary.
 
 An event never changes its text, so a standby's copy is as good as the primary's. What a standby
 knows of a stream is old, though: its end, its trims, its deletion. So the stream's row always comes
@@ -22,9 +22,11 @@ from arbiter.store.streams import Stream, StreamRef, load_stream
 
 log = logging.getLogger("arbiter")
 
-#: A standby that takes longer for a page is left alone until it answers a check again.
+#: The timeout for a query on the standby. After one, replays use the primary until the standby
+#: passes a health check.
 PAGE_SECONDS = 1.0
-#: A fast replay uses the primary's row for so long. It then reads as of that moment.
+#: How long a replay from the standby caches the stream's row from the primary. Meanwhile it sees
+#: the stream as it was when that row was read.
 ROW_SECONDS = 0.05
 
 _NEWEST = """SELECT seq, written_at FROM arbiter.events WHERE stream_id = %s
@@ -35,33 +37,35 @@ T = TypeVar("T")
 
 
 class Standby:
+    """A connection pool for a standby server, bypassed after a failure until the server is back."""
+
     def __init__(self, address: Address, primary: Database, counts: Counter[str]) -> None:
         self._db = Database(
             {**address, "target_session_attrs": "any"}, primary.size, lease_seconds=0
         )
         self.primary, self.counts = primary, counts
-        self._answers = True
+        self._available = True
 
     def ask(self, question: Callable[[Database], T]) -> T | None:
-        """Its answer, or None if it gives none in time."""
-        if not self._answers:
+        """Run a query function on the standby. Return None if the standby is down or too slow."""
+        if not self._available:
             return None
         try:
             return within(PAGE_SECONDS, lambda: question(self._db))
         except Exception as error:
-            if self._answers:
+            if self._available:
                 cause = describe(error.__cause__ or error)
                 log.warning("The standby is away, so replays use the primary: %s", cause)
-            self._answers = False
+            self._available = False
             return None
 
     def check(self) -> None:
-        """Find out, without keeping a reader waiting, whether a standby that failed is back."""
-        if not self._answers:
+        """Probe a standby that has failed, and use it again if it answers. No reader waits."""
+        if not self._available:
             with suppress(Exception):
                 probe = "SELECT FROM arbiter.streams, arbiter.events LIMIT 0"
                 within(PAGE_SECONDS, lambda: self._db.query(probe))
-                self._answers = True
+                self._available = True
                 log.warning("The standby is back")
 
     def close(self) -> None:
@@ -69,24 +73,27 @@ class Standby:
 
 
 class StandbyReplay:
-    """One reader's use of the standby."""
+    """Reads one reader's backlog from the standby, checking each page against the primary."""
 
     def __init__(self, standby: Standby) -> None:
         self._standby = standby
         self._row: Stream | None = None
         self._row_until = 0.0
-        #: For each stream's id, the seq up to which the standby has the primary's events.
-        self._agreed: dict[int, int] = {}
+        #: By stream id, the seq up to which the standby is known to have the primary's events.
+        self._verified_upto: dict[int, int] = {}
 
     def page(
         self, ref: StreamRef, after: int, wanted: Filter, rows: int, plain: bool
     ) -> Page | None:
-        """The page that the primary would give, or the start of it. None sends the reader there."""
+        """Read a page from the standby, or return None if the primary must be read instead.
+
+        The result is the page that the primary would give, or the start of that page.
+        """
         page = self._standby.ask(lambda db: read_page(db, ref, after, wanted, rows, plain))
         if page is None or not after == page.after < page.upto:
             return None
         theirs, stream = page.stream, self._row
-        # Only a new row may say that the reader has caught up.
+        # Only a freshly loaded row, not the cached one, may say that the reader has caught up.
         usable = stream and stream.ref == ref and page.upto < stream.last_seq
         if not stream or not usable or time.monotonic() > self._row_until:
             until = time.monotonic() + ROW_SECONDS
@@ -95,17 +102,20 @@ class StandbyReplay:
         same = (theirs.id, theirs.created_at) == (stream.id, stream.created_at)
         if not same or after < stream.first_seq - 1 or page.upto > stream.last_seq:
             return None
-        if page.upto > self._agreed.get(stream.id, 0) and not self._agree(stream.id, page.upto):
+        if page.upto > self._verified_upto.get(stream.id, 0) and not self._verify(
+            stream.id, page.upto
+        ):
             return None
         self._standby.counts["standby_pages_total"] += 1
         return replace(page, stream=stream)
 
-    def _agree(self, stream_id: int, seq: int) -> bool:
-        """After a failover that lost commits, an old standby has other events under the same seqs.
+    def _verify(self, stream_id: int, seq: int) -> bool:
+        """Check that the standby has the same events as the primary in a stream, up to `seq`.
 
-        If its newest is also the primary's, then so are all before it.
+        After a failover that lost commits, an old standby has other events under the same seqs. If
+        its newest event is also the primary's, then so are all before it.
         """
         newest = self._standby.ask(lambda db: db.query(_NEWEST, [stream_id]))
         if newest and self._standby.primary.query(_SAME, [stream_id, *newest[0]]):
-            self._agreed[stream_id] = newest[0][0]
-        return seq <= self._agreed.get(stream_id, 0)
+            self._verified_upto[stream_id] = newest[0][0]
+        return seq <= self._verified_upto.get(stream_id, 0)

@@ -1,4 +1,4 @@
-"""What a stream is, and how streams are found."""
+"""A stream's address and row, and the queries that load and list streams."""
 
 import hashlib
 import json
@@ -12,7 +12,7 @@ from arbiter.postgres.prepared import Prepared
 
 @dataclass(frozen=True, slots=True)
 class StreamRef:
-    """A stream's address. Its `key` is known before the stream has a row."""
+    """A stream's address: tenant, kind and name. `key` is their hash, and so needs no lookup."""
 
     tenant: str
     kind: str
@@ -25,32 +25,36 @@ class StreamRef:
 
 
 class Stream(NamedTuple):
-    """A stream's row at one moment. Times are milliseconds on the database's clock."""
+    """A snapshot of a stream's row. Times are epoch milliseconds on the database's clock."""
 
     ref: StreamRef
     now: int = 0
     id: int = 0
     created_at: int = 0
-    #: False before the first write and after a delete.
+    #: Whether the stream exists for its users: false before the first write and after a delete.
     present: bool = False
-    #: Events below this are gone, though their rows may wait for the janitor.
+    #: The oldest seq that can still be read. Rows below it may remain until the janitor purges
+    #: them.
     first_seq: int = 1
     last_seq: int = 0
     updated_at: int = 0
     closed_at: int | None = None
-    #: What the dialect keeps about the stream, as JSON text.
+    #: The dialect's own metadata about the stream, as JSON text.
     attributes: str = "{}"
-    #: The dialect's sub-list that the stream is listed in, such as a log's task.
+    #: The group that the stream is listed under within its kind, such as a job log's task.
     folder: str = ""
     max_events: int | None = None
     max_age_seconds: int | None = None
-    #: The stream stays open while this worker's lease lasts, or while an outside producer writes
-    #: at least every `lease_seconds`.
+    #: The worker that owns the stream, if any. The stream stays open while that worker's lease
+    #: lasts.
     worker_id: str | None = None
+    #: How often an outside producer must write to keep the stream open, if it has such a lease.
     lease_seconds: float | None = None
-    #: An upper bound on the bytes of any one event.
+    #: An upper bound on the size in bytes of the stream's largest event.
     widest: int = 0
+    #: Whether the janitor still has to delete event rows below `first_seq`.
     needs_purge: bool = False
+    #: The seq after which compaction continues, or None if the stream needs no compaction.
     compact_after: int | None = None
 
     @property
@@ -59,6 +63,7 @@ class Stream(NamedTuple):
 
     @property
     def details(self) -> dict[str, Any]:
+        """The stream's `attributes`, parsed from JSON."""
         details: dict[str, Any] = json.loads(self.attributes)
         return details
 
@@ -66,20 +71,22 @@ class Stream(NamedTuple):
         return self._replace(attributes=json.dumps(self.details | details))
 
     def close(self) -> "Stream":
+        """Return a copy of the stream that is closed as of `now`, with no owner or lease."""
         return self._replace(closed_at=self.now, worker_id=None, lease_seconds=None)
 
     def or_not_found(self) -> "Stream":
+        """Return the stream if it exists, and raise NotFound otherwise."""
         if not self.present:
             raise NotFound(f"{self.ref.kind} not found")
         return self
 
 
-#: `Stream(ref, *row)` is the stream of a row that was selected with these.
+#: The SELECT list for a stream's row, aliased `s`, in the order that `Stream(ref, *row)` takes.
 COLUMNS = "arbiter.now_ms(), " + ", ".join(f"s.{name}" for name in Stream._fields[2:])
 
 
 def row_where(column: str, value: str) -> str:
-    """SQL, from FROM onward, for the one stream `s` whose `key` or `id` is `value`.
+    """Build SQL, from FROM onward, that finds the one stream `s` whose `key` or `id` is `value`.
 
     Each append leaves an old version of the row, and while someone holds a snapshot, as `pg_dump`
     does, none can be removed. A plain `=` would visit them all, oldest first. A range, read
@@ -97,7 +104,7 @@ _LOAD = Prepared(
 
 
 def load_streams(db: Queryable, refs: list[StreamRef]) -> list[Stream]:
-    """The streams as they are now, with a blank one for each that has no row."""
+    """Load the streams' current rows. One that has no row comes back blank, and not `present`."""
     rows = {key: row for key, *row in db.query(_LOAD, {"keys": [ref.key for ref in refs]})}
     return [Stream(ref, *rows.get(ref.key, ())) for ref in refs]
 
@@ -107,11 +114,12 @@ def load_stream(db: Queryable, ref: StreamRef) -> Stream:
 
 
 def find_stream(db: Queryable, ref: StreamRef) -> Stream:
+    """Load a stream's row, and raise NotFound if the stream does not exist."""
     return load_stream(db, ref).or_not_found()
 
 
 def select_streams(db: Queryable, condition: str, params: Any = None) -> list[Stream]:
-    """The streams that match `condition`, which is SQL over `s` from WHERE onward."""
+    """Load the streams that match `condition`: the SQL after WHERE, with the table aliased `s`."""
     sql = f"SELECT s.tenant, s.kind, s.name, {COLUMNS} FROM arbiter.streams s WHERE {condition}"
     return [Stream(StreamRef(*row[:3]), *row[3:]) for row in db.query(sql, params)]
 
@@ -126,7 +134,7 @@ def list_streams(
     before: str | None,
     limit: int,
 ) -> tuple[list[Stream], bool]:
-    """One page of a list, newest first, and whether more follow."""
+    """List one page of a tenant's streams of a kind, newest first, and say whether more follow."""
     below = 2**63 - 1
     if before is not None and not (below := load_stream(db, StreamRef(tenant, kind, before)).id):
         raise Invalid("before", f"names no {kind}")
@@ -140,12 +148,13 @@ def list_streams(
 
 
 def list_folders(db: Queryable, tenant: str, kind: str) -> list[str]:
-    """The folders that hold a stream, the most recently added to first."""
+    """List the folders that hold a tenant's streams of a kind, by newest stream first."""
     sql = """SELECT folder FROM arbiter.streams WHERE tenant = %s AND kind = %s AND present
              GROUP BY folder ORDER BY max(id) DESC"""
     return [folder for (folder,) in db.query(sql, [tenant, kind])]
 
 
 def last_seqs(db: Queryable, keys: list[str]) -> dict[str, int]:
+    """Look up the last seq of each stream by its key, omitting streams that have no row."""
     sql = "SELECT key, last_seq FROM arbiter.streams WHERE key = ANY(string_to_array(%s, ' '))"
     return dict(db.query(sql, [" ".join(keys)]))

@@ -1,4 +1,4 @@
-"""Rewriting a finished stream's neighbouring events as one row."""
+"""Compaction: merging neighbouring events in a closed stream into single rows."""
 
 import json
 import time
@@ -12,18 +12,19 @@ from arbiter.store.events import Page, widest_of
 from arbiter.store.read import read_page
 from arbiter.store.streams import Stream, select_streams
 
-#: Readers at the live end have this long to get each event on its own.
+#: How long after a stream closes compaction waits, so that live readers get the events unmerged.
 SETTLE_MS = 2000
 POSTPONE_SECONDS = 60
 
 
 class Merged(NamedTuple):
-    """Neighbouring events as one, under the seq of the last."""
+    """A row after compaction: one or more neighbouring events, stored under the seq of the last."""
 
     seq: int
     type: str
     data: str
-    #: Where each of the events began, in the dialect's own measure. Empty for a lone event.
+    #: Where each original event begins within the merged one, in a unit that the dialect chooses.
+    #: Empty if the row is a single event.
     offsets: Sequence[int] = ()
 
 
@@ -39,15 +40,17 @@ kind = %s AND compact_after IS NOT NULL AND closed_at < arbiter.now_ms() - %s
 AND key <> ALL(%s::text[]) LIMIT 1 FOR NO KEY UPDATE SKIP LOCKED
 """
 
-#: The keys of the streams that met a passing fault, and until when this process leaves them out.
+#: The keys of streams whose compaction hit a transient error, each with the monotonic time until
+#: which this process skips it.
 _postponed: dict[str, float] = {}
 
 
 def compact_next_page(db: Database, kind: str, merge: Callable[[Page], list[Merged]]) -> bool:
-    """Compact one page of one stream, if any is due. A reader sees it before or after, whole.
+    """Compact one page of one closed stream that is due, and say whether there was one.
 
-    A stream that fails would come up first again, and so stop all the others. It is set aside: for
-    a while after a passing fault, and else for good. It reads the same either way.
+    The rewrite is atomic, so a reader sees the page wholly before or wholly after it. A stream that
+    fails would be picked first again, and so block all the others. So it is skipped: for a while
+    after a transient error, and otherwise for good. It reads the same uncompacted.
     """
     for key, until in list(_postponed.items()):
         if until < time.monotonic():

@@ -1,4 +1,4 @@
-"""The janitor: it removes what is due, in small batches, on one worker at a time."""
+"""The janitor: it deletes expired data in small batches, on one worker at a time."""
 
 import time
 from collections.abc import Callable
@@ -7,10 +7,11 @@ from arbiter.postgres.database import Database, Transaction
 from arbiter.store.idempotency import forget_old_keys
 from arbiter.store.upkeep.purge import BATCH_ROWS, purge_events
 
-#: Does one batch of cleaning, and says whether more may be waiting.
+#: A cleanup function for the janitor: it does one batch, and returns whether more may be left.
 Chore = Callable[[Transaction], bool]
 
-#: After a round it pauses this many times as long, so a large database pays a bounded share.
+#: The janitor's pause after a round, as a multiple of the round's duration. It bounds the share of
+#: time that a large database spends on cleanup.
 PAUSE_FACTOR = 10
 MAX_PAUSE_SECONDS = 60
 
@@ -18,6 +19,8 @@ _TRY_LOCK = "SELECT pg_try_advisory_xact_lock(hashtext('arbiter.janitor'))"
 
 
 class Janitor:
+    """Runs cleanup chores in rounds, a batch at a time, under a lock that all workers share."""
+
     def __init__(self, db: Database) -> None:
         self._db = db
         self._chores: list[Chore] = [
@@ -31,7 +34,7 @@ class Janitor:
         self._chores[:0] = chores  # Before the purge, which deletes what they drop.
 
     def work(self) -> bool:
-        """One batch of each unfinished chore. Says whether the round goes on."""
+        """Run one batch of each unfinished chore, and return whether the round has more to do."""
         if not self._unfinished:
             if time.monotonic() < self._paused_until:
                 return False

@@ -1,4 +1,4 @@
-"""Removing the rows of events that lie below their stream's `first_seq`."""
+"""Purging: deleting the rows of trimmed events, which lie below their stream's `first_seq`."""
 
 from arbiter.postgres.database import Transaction
 
@@ -17,7 +17,7 @@ WITH stream AS (
 )
 SELECT count(*), ARRAY(SELECT id FROM stream) FROM gone
 """
-_SETTLE = """
+_MARK_PURGED = """
 UPDATE arbiter.streams SET needs_purge = false WHERE id = ANY(ARRAY(
     SELECT id FROM arbiter.streams s WHERE id = ANY(%s) AND s.first_seq <= coalesce(
         (SELECT min(seq) FROM arbiter.events WHERE stream_id = s.id), s.first_seq)
@@ -26,8 +26,11 @@ UPDATE arbiter.streams SET needs_purge = false WHERE id = ANY(ARRAY(
 
 
 def purge_events(tx: Transaction) -> bool:
-    """Delete one batch, and say whether more may be waiting. No stream is locked meanwhile."""
+    """Delete one batch of trimmed events' rows, and return whether more may be left.
+
+    No stream is locked while the rows are deleted.
+    """
     [(deleted, stream_ids)] = tx.query(_PURGE, {"rows": BATCH_ROWS})
     if stream_ids:
-        tx.defer(_SETTLE, [stream_ids])
+        tx.defer(_MARK_PURGED, [stream_ids])
     return bool(deleted == BATCH_ROWS or (deleted and len(stream_ids) == 100))
