@@ -1,1 +1,1 @@
-"""Connections, pools, prepared statements, migrating and the embedded server. No streams."""
+"""Postgres access that knows nothing of streams: pools, migrations and the embedded server."""

@@ -1,4 +1,4 @@
-"""Connections to Postgres that cooperate with gevent and never wait for ever."""
+"""Opening Postgres connections that cooperate with gevent and have timeouts."""
 
 import time
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ from arbiter.postgres.urls import Address, parse_url
 
 __all__ = ["Address", "connect", "describe", "parse_url"]
 
-#: For each address of each host, unless `connect_timeout` sets another limit.
+#: The timeout for connecting to each IP address of each host, unless `connect_timeout` is set.
 CONNECT_SECONDS = 5
 
 # Threads cannot be interrupted, so for them the kernel has to notice a vanished server.
@@ -32,19 +32,21 @@ _DEFAULTS = {
 _FIXED = {"client_encoding": "utf8", "target_session_attrs": "any", "cursor_factory": None}
 _WRITABLE = "SELECT pg_is_in_recovery(), current_setting('transaction_read_only')::boolean"
 
-#: When each host last gave a connection. One that was to a standby is remembered apart.
+#: When each host last accepted a connection, so that the latest is tried first. The key also says
+#: whether a standby was acceptable, so the two cases are tracked apart.
 _worked_at: dict[tuple[Host, bool], float] = {}
 
 
 class NoAnswer(psycopg2.OperationalError):
-    """The server kept silent past the deadline. psycopg2 has closed the connection."""
+    """Postgres did not answer before the deadline. psycopg2 has closed the connection."""
 
 
 def connect(address: Address, timeout: float | None, *, quiet: bool = False) -> Connection:
-    """An autocommit connection on which each statement is answered within `timeout` seconds.
+    """Open an autocommit connection whose statements time out after `timeout` seconds.
 
-    It leads to a server that takes writes, unless the address has `target_session_attrs="any"`,
-    which no URL can give it. `quiet` is for a caller that reports a failure itself.
+    The timeout needs gevent. The server must take writes, unless the address has
+    `target_session_attrs="any"`, which `parse_url` never sets. `quiet` turns off the logging of a
+    failure, for a caller that reports it itself.
     """
     if cooperative():
         psycopg2_wait.install()
@@ -56,6 +58,8 @@ def connect(address: Address, timeout: float | None, *, quiet: bool = False) -> 
         raise
 
     class TimedCursor(psycopg2.extensions.cursor):
+        """A cursor whose `execute` raises NoAnswer if Postgres does not answer in time."""
+
         def execute(self, query: Any, vars: Any = None) -> None:
             with deadline(timeout or 0, NoAnswer("no answer in time")):
                 super().execute(query, vars)
@@ -70,7 +74,7 @@ def _first_that_works(address: Address) -> Connection:
     problems: list[str] = []
 
     def last_working_first(hosts: list[Host]) -> list[Host]:
-        """Or a silent first host would cost every new connection its whole deadline."""
+        """Sort hosts by latest success, so a dead one does not delay every new connection."""
         return sorted(hosts, key=lambda host: -_worked_at.get((host, standby_will_do), 0))
 
     def servers() -> Iterator[tuple[Host, Host]]:
@@ -95,7 +99,7 @@ def _first_that_works(address: Address) -> Connection:
 def _open(address: Address, server: Host, standby_will_do: bool) -> Connection:
     seconds = psycopg2_wait.seconds_of(parameter(address, "connect_timeout")) or CONNECT_SECONDS
     arguments = {**_DEFAULTS, **address, **server.given(), **_FIXED, "connect_timeout": seconds}
-    # The wait callback may be the host app's own, which keeps no time.
+    # The wait callback may be the host app's own, which enforces no timeout.
     with deadline(seconds, NoAnswer(f"no answer in {seconds} s from {server}")):
         connection: Connection = psycopg2.connect(**arguments)
         try:
@@ -109,7 +113,7 @@ def _open(address: Address, server: Host, standby_will_do: bool) -> Connection:
 
 
 def _refuse_if_read_only(connection: Connection) -> None:
-    """In a failover, the name may lead to a standby at first."""
+    """Raise if the server takes no writes: in a failover, the name may still lead to a standby."""
     with connection.cursor() as cursor:
         cursor.execute(_WRITABLE)
         [(standby, read_only)] = cursor.fetchall()

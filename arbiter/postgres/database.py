@@ -1,4 +1,4 @@
-"""A bounded pool of connections."""
+"""`Database`: a bounded pool of Postgres connections, with Arbiter's timeouts and settings."""
 
 import select
 from collections import deque
@@ -36,7 +36,7 @@ _READ_COMMITTED = "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; "  # Whatever
 _SESSION = _PLANNER.replace("SET LOCAL", "SET") + (
     "SET default_transaction_isolation = 'read committed'; SET plan_cache_mode = force_generic_plan"
 )
-_PASSING_FAULTS = (
+_TRANSIENT_ERRORS = (
     psycopg2.OperationalError,
     psycopg2.InterfaceError,
     ReadOnlySqlTransaction,
@@ -45,7 +45,10 @@ _PASSING_FAULTS = (
 
 
 def lock_limits(lease_seconds: float, lock_seconds: float = LOCK_SECONDS) -> str:
-    """For a transaction that takes locks. A frozen worker loses those before it loses its lease."""
+    """Build the SQL that sets a transaction's lock timeout and its idle timeout.
+
+    The idle timeout is half a lease, so a frozen worker loses its locks before its lease.
+    """
     return (
         f"SET LOCAL lock_timeout = {lock_seconds * 1000:.0f}; "
         f"SET LOCAL idle_in_transaction_session_timeout = {lease_seconds * 500:.0f}"
@@ -53,23 +56,24 @@ def lock_limits(lease_seconds: float, lock_seconds: float = LOCK_SECONDS) -> str
 
 
 def local_settings(lease_seconds: float, lock_seconds: float = LOCK_SECONDS) -> str:
+    """Build the SQL that sets Arbiter's planner options and timeouts for one transaction."""
     return _PLANNER + lock_limits(lease_seconds, lock_seconds)
 
 
 class LockBusy(Unavailable):
-    """Another transaction kept a lock for longer than this one would wait."""
+    """A lock wait timed out, because another transaction held the lock for too long."""
 
 
-class _Link:
-    """One connection of the pool."""
+class _PooledConnection:
+    """One connection of the pool, with its cursor and a poll object that detects a disconnect."""
 
     def __init__(self, connection: sqlalchemy.Connection) -> None:
         self.connection = connection
         self.raw = cast(Any, connection.connection.dbapi_connection)
         try:
-            self.raw.notifies = deque(maxlen=0)  # A pooler may pass on another client's.
+            self.raw.notifies = deque(maxlen=0)  # Drop NOTIFYs that a pooler lets through.
             self.cursor = self.raw.cursor()
-            #: Whether it leads straight to Postgres, whose session then keeps our settings.
+            #: Whether the connection has no pooler in front, so that session settings persist.
             self.direct = allow_if_direct(self.cursor, connection.info)
             if self.direct:
                 self.cursor.execute(_SESSION)
@@ -79,8 +83,8 @@ class _Link:
             self.close()
             raise
 
-    def is_cut(self) -> bool:
-        """If an idle connection has something to read, the server has closed it."""
+    def is_dropped(self) -> bool:
+        """Return whether this idle connection is closed. If it is readable, the server left."""
         return bool(self.raw.closed or self._poll.poll(0))
 
     def close(self) -> None:
@@ -89,7 +93,10 @@ class _Link:
 
 
 class Database:
-    """A transaction pooler may sit in front. Then each transaction brings its own settings."""
+    """A bounded pool of Postgres connections, which raises transient errors as Unavailable.
+
+    It works behind a transaction pooler too: each transaction then sets its own settings.
+    """
 
     def __init__(
         self, address: Address, size: int, lease_seconds: float, timeout: float | None = None
@@ -98,7 +105,7 @@ class Database:
         self._slots = FairSemaphore(size)
         self._lease_seconds = lease_seconds
         # A checkout from SQLAlchemy's pool costs more than an append's own statement does.
-        self._idle: list[_Link] = []
+        self._idle: list[_PooledConnection] = []
         self._engine = sqlalchemy.create_engine(
             "postgresql+psycopg2://",
             creator=lambda: connect(address, timeout or STATEMENT_SECONDS + 1),
@@ -110,26 +117,26 @@ class Database:
         )
 
     def query(self, sql: str | Prepared, params: Any = None) -> list[Any]:
-        """One round trip. Several statements in `sql` commit together."""
-        with self._link() as link:
-            tx = Transaction(link.connection, link.cursor)
-            if not link.direct:
+        """Run SQL in one round trip and return its rows. Several statements commit together."""
+        with self._borrow() as pooled:
+            tx = Transaction(pooled.connection, pooled.cursor)
+            if not pooled.direct:
                 tx.defer(_READ_COMMITTED + _PLANNER)
             return tx.query(sql, params)
 
     def command(self, sql: str, params: Any = None) -> None:
-        """A statement that reads no table, and so needs none of our settings."""
-        with self._link() as link:
-            link.cursor.execute(sql, params)
+        """Run a statement that reads no table, such as NOTIFY, without the planner settings."""
+        with self._borrow() as pooled:
+            pooled.cursor.execute(sql, params)
 
     @contextmanager
     def transaction(self, lock_seconds: float = LOCK_SECONDS) -> Iterator[Transaction]:
-        with self._link() as link:
-            tx = Transaction(link.connection, link.cursor)
+        """Run the block in a transaction, commit it, and then call its `after_commit` hooks."""
+        with self._borrow() as pooled:
+            tx = Transaction(pooled.connection, pooled.cursor)
             tx.defer("BEGIN ISOLATION LEVEL READ COMMITTED")
-            tx.defer(
-                (lock_limits if link.direct else local_settings)(self._lease_seconds, lock_seconds)
-            )
+            settings_sql = lock_limits if pooled.direct else local_settings
+            tx.defer(settings_sql(self._lease_seconds, lock_seconds))
             try:
                 yield tx
                 tx.commit()
@@ -137,7 +144,7 @@ class Database:
                 try:
                     tx.roll_back()
                 except psycopg2.Error:
-                    link.raw.close()
+                    pooled.raw.close()
                 raise
             finally:
                 tx.release()
@@ -145,7 +152,7 @@ class Database:
             callback()
 
     def close(self) -> None:
-        """For good: one that is in use is closed when it comes back, and none is opened."""
+        """Close the pool for good: idle connections now, and busy ones when they are returned."""
         self._closed = True
         self._close_idle()
 
@@ -154,40 +161,43 @@ class Database:
             while True:
                 self._idle.pop().close()
 
-    def _check_out(self) -> _Link:
+    def _check_out(self) -> _PooledConnection:
         if self._closed:
             raise Unavailable("the server is shutting down; try again shortly")
         with suppress(IndexError):
-            while (link := self._idle.pop()).is_cut():
-                link.close()
-            return link
-        return _Link(self._engine.connect())
+            while (pooled := self._idle.pop()).is_dropped():
+                pooled.close()
+            return pooled
+        return _PooledConnection(self._engine.connect())
 
     @contextmanager
-    def _link(self) -> Iterator[_Link]:
-        link = None
+    def _borrow(self) -> Iterator[_PooledConnection]:
+        pooled = None
         with self._slots.hold(POOL_WAIT_SECONDS, BUSY):
             try:
-                yield (link := self._check_out())
+                yield (pooled := self._check_out())
             except (psycopg2.Error, sqlalchemy.exc.DBAPIError) as error:
-                if passing := _as_passing_fault(error, link and link.raw):
-                    raise passing from error
+                if unavailable := _as_unavailable(error, pooled and pooled.raw):
+                    raise unavailable from error
                 raise
             finally:
-                if link is not None:
-                    self._idle.append(link)
-                    if link.raw.closed or self._closed:
+                if pooled is not None:
+                    self._idle.append(pooled)
+                    if pooled.raw.closed or self._closed:
                         self._close_idle()  # What cut one connection has likely cut them all.
 
 
-def _as_passing_fault(error: Exception, connection: Any) -> Unavailable | None:
-    """The error to raise if trying again may help. A connection that never will is closed."""
+def _as_unavailable(error: Exception, connection: Any) -> Unavailable | None:
+    """Translate a transient database error into Unavailable, or return None for any other.
+
+    A connection whose server has become read-only is closed, since no retry on it can work.
+    """
     cause = getattr(error, "orig", error)
     if isinstance(cause, psycopg2.errors.LockNotAvailable):
         return LockBusy("another writer holds the stream; try again shortly")
     if isinstance(cause, ReadOnlySqlTransaction):
         connection.close()  # The primary is elsewhere now.
-    # An error with no SQLSTATE comes from the link, not from a statement.
-    if isinstance(cause, _PASSING_FAULTS) or type(cause) is psycopg2.DatabaseError:
+    # An error with no SQLSTATE comes from the connection, not from a statement.
+    if isinstance(cause, _TRANSIENT_ERRORS) or type(cause) is psycopg2.DatabaseError:
         return Unavailable(AWAY)
     return None

@@ -1,4 +1,4 @@
-"""Saying why Postgres failed us."""
+"""Describing Postgres errors, and logging failures to connect."""
 
 import logging
 import math
@@ -18,18 +18,19 @@ _LIMIT_ADVICE = (
     "lower that, run fewer workers, or raise the database's limit."
 )
 
-#: By advice, so that another failure, such as a standby's, cannot hide that of a limit.
+#: When a connection failure was last logged, keyed by the advice that went with it. So another
+#: failure, such as a standby's, cannot suppress the warning about a connection limit.
 _logged_at: dict[str, float] = {}
 
 
 def describe(error: BaseException) -> str:
-    """The cause in one line, without the statement or its values."""
+    """Summarise a database error in one line, leaving out the statement and its values."""
     lines = str(getattr(error, "orig", error)).strip().splitlines()
     return " ".join(lines[0].split()) if lines else type(error).__name__
 
 
 def log_failure_to_connect(error: BaseException) -> None:
-    """Once in a while: every request and every job tries again."""
+    """Log a failure to connect, at most once a minute, since every request and job retries."""
     cause, now = describe(error), time.monotonic()
     advice = _LIMIT_ADVICE if _AT_LIMIT.search(cause) else ""
     if now - _logged_at.get(advice, -math.inf) >= LOG_EVERY_SECONDS:

@@ -1,4 +1,4 @@
-"""A host's connection, on psycopg2 or psycopg 3, as our transactions need it."""
+"""Adapting a host application's connection, on psycopg2 or psycopg 3, for our `Transaction`."""
 
 from typing import Any
 
@@ -11,6 +11,7 @@ UNFIT = "publish(session=...) needs a session on psycopg2 or psycopg 3, with pla
 
 
 def check_fit(connection: Connection) -> None:
+    """Raise SetupError if a host connection is async, autocommit, two-phase or not psycopg's."""
     two_phase = isinstance(connection.get_transaction(), TwoPhaseTransaction)
     driver = None if connection.dialect.is_async else connection.dialect.driver
     if driver not in DRIVERS or connection.connection.autocommit or two_phase:
@@ -18,7 +19,7 @@ def check_fit(connection: Connection) -> None:
 
 
 def cursor_on(connection: Connection) -> Any:
-    """One that gives plain tuples, whatever kind of rows the host has asked its driver for."""
+    """Open a psycopg2-style cursor on a host's connection. It always returns plain tuples."""
     raw: Any = connection.connection.dbapi_connection
     if connection.dialect.driver == "psycopg":
         return _AsPsycopg2(raw)
@@ -31,7 +32,10 @@ def sqlstate(error: BaseException) -> str:
 
 
 class _AsPsycopg2:
-    """We send several statements at once, so their values are bound in the client."""
+    """A psycopg 3 cursor that acts like psycopg2's, binding values on the client side.
+
+    Client-side binding is what lets several statements be sent at once.
+    """
 
     def __init__(self, connection: Any) -> None:
         from psycopg import ClientCursor, rows  # It is the host's dependency, not ours.

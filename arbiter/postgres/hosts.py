@@ -1,4 +1,4 @@
-"""The servers that an address names, worked out as libpq would.
+"""Listing the servers that a database address names, by the same rules as libpq.
 
 libpq can go through a list by itself, but under gevent it gives no host a deadline and looks up
 names with the whole worker stopped. So it is handed one server at a time.
@@ -21,13 +21,17 @@ _VARIABLES = {
 
 
 class Host(NamedTuple):
-    """libpq's parameters of these names. None leaves one to libpq, and "" asks for its default."""
+    """One Postgres server, as libpq's `host`, `hostaddr` and `port` parameters.
+
+    None leaves a parameter for libpq to work out, and "" asks for libpq's default.
+    """
 
     host: str | None = None
     hostaddr: str | None = None
     port: str | None = None
 
     def given(self) -> dict[str, str]:
+        """Return the parameters that are not None, as keyword arguments for `connect`."""
         return {name: value for name, value in self._asdict().items() if value is not None}
 
     def __str__(self) -> str:
@@ -36,14 +40,14 @@ class Host(NamedTuple):
 
 
 def parameter(address: Address, name: str) -> str | None:
-    """From the address, else from the service that it names, else from the environment."""
+    """Look up a libpq parameter in the address, then in its service file, then the environment."""
     if address.get(name) is not None:
         return str(address[name])
     return (_service(address) or {}).get(name, os.environ.get(_VARIABLES[name]))
 
 
 def hosts_of(address: Address) -> list[Host]:
-    """In the order to try them. A lone `Host()` leaves the whole address to libpq."""
+    """List an address's hosts in the order to try. A lone `Host()` leaves the choice to libpq."""
     if _service(address) is None:
         return [Host()]
     names, numbers, ports = (
@@ -52,7 +56,7 @@ def hosts_of(address: Address) -> list[Host]:
     count = len(numbers or names) or 1
     columns = (names, numbers, ports * count if len(ports) == 1 else ports)
     if any(len(column) not in (0, count) for column in columns):
-        return [Host()]  # libpq says what does not match.
+        return [Host()]  # The lists differ in length: let libpq report that.
     hosts = [Host(*(column[n] if column else None for column in columns)) for n in range(count)]
     if parameter(address, "load_balance_hosts") == "random":
         random.shuffle(hosts)
@@ -60,7 +64,10 @@ def hosts_of(address: Address) -> list[Host]:
 
 
 def _service(address: Address) -> dict[str, str] | None:
-    """The parameters of the address's service, if it has one. None if only libpq can find them."""
+    """Read the `pg_service.conf` parameters of the service that the address names.
+
+    Returns {} if no service is named, and None if only libpq can find its parameters.
+    """
     if not (name := address.get("service") or os.environ.get("PGSERVICE")):
         return {}
     files = [Path(os.environ.get("PGSERVICEFILE") or os.path.expanduser("~/.pg_service.conf"))]

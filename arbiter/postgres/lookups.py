@@ -1,4 +1,4 @@
-"""Looking up the database's name, so that a slow name server costs neither a worker nor a lease.
+"""DNS lookups of the database's host, so that a slow name server stalls no worker or lease.
 
 Each new connection asks again, since the name may follow a failover. If the answer is late or an
 error, the last good one is used.
@@ -15,8 +15,8 @@ from arbiter.concurrency.primitives import new_event
 from arbiter.concurrency.tasks import spawn
 from arbiter.postgres.hosts import Host
 
-#: How long a lookup is waited for when there are earlier addresses to fall back on.
-PATIENCE_SECONDS = 0.5
+#: How long to wait for a DNS lookup before falling back on the name's last known addresses.
+FALLBACK_AFTER_SECONDS = 0.5
 
 _known: dict[str, list[str]] = {}
 _in_flight: dict[str, "_Lookup"] = {}
@@ -24,6 +24,8 @@ os.register_at_fork(after_in_child=_in_flight.clear)  # Their threads stay with 
 
 
 class _Lookup:
+    """One DNS lookup in progress, shared by all the connections that wait for that name."""
+
     def __init__(self, name: str) -> None:
         self._name, self._began = name, time.monotonic()
         self._done = new_event()
@@ -42,7 +44,7 @@ class _Lookup:
 
     def addresses(self) -> list[str]:
         if self._name in _known:
-            self._done.wait(max(0, self._began + PATIENCE_SECONDS - time.monotonic()))
+            self._done.wait(max(0, self._began + FALLBACK_AFTER_SECONDS - time.monotonic()))
         else:
             self._done.wait()  # As in libpq, only the resolver's own time limits apply.
         if not _known.get(self._name):
@@ -51,7 +53,7 @@ class _Lookup:
 
 
 def resolve(host: Host) -> list[Host]:
-    """The host at each of its addresses. It keeps its name, for TLS and the password file."""
+    """Resolve a host into one `Host` for each IP. Each keeps the name, for TLS and `.pgpass`."""
     if host.hostaddr or not host.host or not _is_name(host.host):
         return [host]
     lookup = _in_flight.setdefault(host.host, new := _Lookup(host.host))

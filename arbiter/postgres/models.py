@@ -1,4 +1,4 @@
-"""What every declared table is built on."""
+"""The SQLAlchemy metadata, base class and column types that Arbiter's tables share."""
 
 from datetime import datetime
 from typing import ClassVar
@@ -12,14 +12,17 @@ metadata = MetaData(schema="arbiter")
 
 
 class Model(DeclarativeBase):
-    """The base of the rows that people manage. It shares nothing with a host's models."""
+    """The ORM base class for rows that people manage, such as keys. It is apart from the host's."""
 
     metadata = metadata
     type_annotation_map: ClassVar = {str: Text, datetime: DateTime(timezone=True)}
 
 
 class AnyText(TypeDecorator[str]):
-    """Users' text, kept as a JSON string, since Postgres refuses NUL and lone surrogates."""
+    """A column type that stores any text as a JSON string, even NUL and lone surrogates.
+
+    Postgres refuses those characters in a plain text column.
+    """
 
     impl = Text
     cache_ok = True

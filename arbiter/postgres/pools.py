@@ -1,4 +1,4 @@
-"""How a process divides its connections, so that no load can starve the work that must go on."""
+"""Dividing a process's connections into pools, so that load cannot starve essential work."""
 
 from arbiter.postgres.connections import Address
 from arbiter.postgres.database import Database
@@ -7,7 +7,10 @@ MAX_LANES = 3
 
 
 class Pools:
-    """Each connection is opened when it is first needed. One of `most` is left for LISTEN."""
+    """One process's connection pools, which open their connections on first use.
+
+    Together they hold at most `most - 1` connections, which leaves one for LISTEN.
+    """
 
     def __init__(self, address: Address, most: int, lease_seconds: float) -> None:
         self._all: list[Database] = []
@@ -16,7 +19,8 @@ class Pools:
             self._all.append(Database(address, size, lease_seconds, timeout))
             return self._all[-1]
 
-        #: Never shared. A statement that hangs must leave time for another try.
+        #: The connection that renews the worker's lease, and is never shared. Its timeout is short,
+        #: so that a statement that hangs leaves time for another try.
         self.lease = pool(1, timeout=max(1.0, lease_seconds / 4))
         self.group = pool(1)
         # With few connections, the hub and the hints take turns with the group commit, whose
@@ -25,7 +29,7 @@ class Pools:
         self.hints = pool(1) if most >= 8 else self.hub
         left = most - 1 - len(self._all)
         lanes = min(MAX_LANES, (left - 1) // 2)
-        #: For requests, replays and background jobs.
+        #: The general pool, for requests, replays and background jobs.
         self.shared = pool(left - lanes)
         self.lanes = pool(lanes) if lanes else self.shared
 

@@ -1,4 +1,4 @@
-"""The few statements that run for every event. Planning them would cost more than running them.
+"""Prepared statements, for the hot queries that would cost more to plan than to run.
 
 They are prepared only on a connection that leads straight to Postgres. Behind a pooler the next
 transaction may get another server process, so there they are sent whole.
@@ -11,8 +11,10 @@ _NAMES = "arbiter.prepared"
 
 
 class Prepared:
+    """A SQL statement that is prepared on first use, on each connection that allows it."""
+
     def __init__(self, name: str, sql: str) -> None:
-        """`sql` has named parameters, whose types it must make plain."""
+        """Define the statement. `sql` has named parameters, whose types Postgres must infer."""
         self._name, self._sql = name, sql
         names = list(dict.fromkeys(re.findall(r"%\((\w+)\)s", sql)))
         numbered = sql % {each: f"${number}" for number, each in enumerate(names, 1)}
@@ -20,6 +22,7 @@ class Prepared:
         self._execute = f"EXECUTE {name}({', '.join(f'%({each})s' for each in names)})"
 
     def sql_for(self, cursor: Any, connection_info: dict[str, Any]) -> str:
+        """Return the SQL to send: an EXECUTE, after preparing if need be, or else the full text."""
         if (known := connection_info.get(_NAMES)) is None:
             return self._sql
         if self._name not in known:
@@ -29,7 +32,10 @@ class Prepared:
 
 
 def allow_if_direct(cursor: Any, connection_info: dict[str, Any]) -> bool:
-    """A pooler greets its client with a made-up process id."""
+    """Enable prepared statements if the connection has no pooler in front, and say if so.
+
+    A pooler shows itself by greeting its client with a made-up process id.
+    """
     cursor.execute("SELECT pg_backend_pid()")
     if direct := bool(cursor.fetchone()[0] == cursor.connection.info.backend_pid):
         connection_info[_NAMES] = set()

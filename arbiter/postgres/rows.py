@@ -1,4 +1,4 @@
-"""Finding and listing the rows that people manage."""
+"""Finding and listing ORM rows that people manage, such as schedules and webhooks."""
 
 import re
 from typing import Any, TypeVar
@@ -16,7 +16,10 @@ Row = TypeVar("Row", bound=Model)
 def find_row(
     tx: Transaction, model: type[Row], tenant: str, row_id: int | str, lock: bool = False
 ) -> Row:
-    """Another tenant's row looks like none, and so does an id that no row could have."""
+    """Load a tenant's ORM row by id. Raise NotFound if it is missing or another tenant's.
+
+    An id that no row could have raises NotFound too.
+    """
     wanted = select(model).filter_by(id=row_id, tenant=tenant)
     possible = row_id < 2**63 if isinstance(row_id, int) else re.fullmatch(r"\w+", row_id)
     if possible and (row := tx.orm.scalar(wanted.with_for_update() if lock else wanted)):
@@ -27,7 +30,7 @@ def find_row(
 def list_rows(
     db: Database, wanted: "Select[Any]", order: InstrumentedAttribute[Any], before: Any, limit: int
 ) -> tuple[list[Any], bool]:
-    """One page, newest first, and whether more follow."""
+    """Load one page of ORM rows, newest first, and say whether more follow."""
     if before is not None:
         wanted = wanted.where(order < before)
     with db.transaction() as tx:

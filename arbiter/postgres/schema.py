@@ -8,20 +8,24 @@ from arbiter.postgres.connections import Address, connect, describe, parse_url
 from arbiter.postgres.embedded import EmbeddedPostgres
 from arbiter.settings import Settings, shipped
 
-#: Each folder of migrations has a table of its own, and none has Alembic's usual name, so a host's
-#: history cannot mistake it for its own. A server refuses a schema whose `versions` are newer than
-#: its own. `additions` only add, so older servers run on beside the one that applied them.
+#: The Alembic version table for each folder of migrations. None has Alembic's usual name, so a
+#: host's history cannot mistake it for its own. A server refuses a schema whose `versions` are
+#: newer than its own. `additions` only add, so older servers run on beside the one that applied
+#: them.
 VERSION_TABLES = {"versions": "schema_version", "additions": "schema_additions"}
 
 OLDEST_POSTGRES = 13
 
 
 class Unreachable(SetupError):
-    """No connection could be made, which may be the setting's fault or a passing one."""
+    """Migration could not reach the database, through a wrong setting or a transient fault."""
 
 
 def open_database(settings: Settings, address: Address | None = None) -> Address:
-    """The address of a migrated database. An embedded one runs until this process ends."""
+    """Migrate the configured database, or else an embedded one, and return its address.
+
+    An embedded Postgres is started if need be, and runs until this process ends.
+    """
     if address is None and settings.database_url:
         address = parse_url(settings.database_url)
     elif address is None:
@@ -75,7 +79,10 @@ def _connect(address: Address, quiet: bool) -> psycopg2.extensions.connection:
 
 
 def _missing(connection: sqlalchemy.Connection) -> list[str]:
-    """The folders that have migrations to apply. A file's name begins with its revision."""
+    """List the migration folders that have revisions to apply. Refuse a newer schema.
+
+    A migration file's name begins with its revision.
+    """
     missing = []
     for folder, table in VERSION_TABLES.items():
         files = (shipped("migrations") / folder).glob("[0-9]*.py")
@@ -94,7 +101,7 @@ def _missing(connection: sqlalchemy.Connection) -> list[str]:
 
 
 def _upgrade(connection: sqlalchemy.Connection, folder: str) -> None:
-    # Only now: most starts have nothing to migrate, and Alembic is slow to load.
+    # Imported late: most starts have nothing to migrate, and Alembic is slow to load.
     from alembic import command
     from alembic.config import Config
 

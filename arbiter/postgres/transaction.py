@@ -1,4 +1,4 @@
-"""Transactions that spend few round trips."""
+"""A transaction wrapper that batches statements to save round trips."""
 
 from collections.abc import Callable
 from datetime import UTC, datetime
@@ -11,25 +11,29 @@ from arbiter.postgres.prepared import Prepared
 
 
 class Queryable(Protocol):
+    """Anything that can run a SQL query: a `Database` or a `Transaction`."""
+
     def query(self, sql: str | Prepared, params: Any = None) -> list[Any]: ...
 
 
 class Transaction:
-    """Statements on one open transaction. Those deferred travel with the next that is sent."""
+    """Runs statements in one open transaction, sending deferred ones along with the next query."""
 
     def __init__(self, connection: sqlalchemy.Connection, cursor: Any) -> None:
         self._connection, self._cursor = connection, cursor
         self._deferred: list[bytes] = []
         self._session: Session | None = None
-        #: Called once the commit is acknowledged.
+        #: Callbacks to run once Postgres has acknowledged the commit.
         self.after_commit: list[Callable[[], object]] = []
 
     def defer(self, sql: str | Prepared, params: Any = None) -> None:
+        """Queue a statement whose result is not needed, to be sent with the next round trip."""
         if isinstance(sql, Prepared):
             sql = sql.sql_for(self._cursor, self._connection.info)
         self._deferred.append(self._cursor.mogrify(sql, params))
 
     def send(self) -> None:
+        """Send all deferred statements in one round trip."""
         if self._deferred:
             statements, self._deferred = self._deferred, []
             self._cursor.execute(b";".join(statements))
@@ -40,13 +44,13 @@ class Transaction:
         return self._cursor.fetchall() if self._cursor.description else []
 
     def now(self) -> datetime:
-        """The time on the database's clock, which all workers share."""
+        """Return the current time on the database's clock, which all workers share."""
         moment: datetime = self.query("SELECT clock_timestamp()")[0][0]
         return moment.astimezone(UTC)
 
     @property
     def orm(self) -> Session:
-        """An ORM session inside this transaction."""
+        """An ORM session inside this transaction. Getting it sends the deferred statements."""
         self.send()
         if self._session is None:
             self._session = Session(self._connection, expire_on_commit=False)
@@ -62,5 +66,6 @@ class Transaction:
         self.query("ROLLBACK")
 
     def release(self) -> None:
+        """Close the transaction's ORM session, if it opened one."""
         if self._session is not None:
             self._session.close()

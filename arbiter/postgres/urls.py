@@ -15,7 +15,7 @@ from sqlalchemy.dialects.postgresql.psycopg2 import PGDialect_psycopg2
 
 from arbiter.errors import SetupError
 
-#: The keyword arguments of `psycopg2.connect`.
+#: Where a database is and how to log in, as the keyword arguments of `psycopg2.connect`.
 Address = Mapping[str, Any]
 
 # A bare @ in a password ends it early. The rest would pass for the host, and errors quote that.
@@ -26,6 +26,7 @@ _PORT_AS_PASSWORD = re.compile(r"\d+(?:,[^/]*)?/.*\?.*=")
 
 
 def parse_url(url: str, setting: str = "DATABASE_URL") -> Address:
+    """Parse a Postgres URL into connection arguments, or raise SetupError naming `setting`."""
     rest = url.partition("://")[2]
     address = _as_sqlalchemy_reads(rest)
     if address is None or _IPV6_LIST.match(rest) or _is_misread(address):
@@ -37,7 +38,7 @@ def parse_url(url: str, setting: str = "DATABASE_URL") -> Address:
             f"{setting} cannot be read as a URL: check its host and port, "
             "and write an @ in its password as %40"
         )
-    address.pop("target_session_attrs", None)  # Which servers will do is not the URL's to say.
+    address.pop("target_session_attrs", None)  # Only Arbiter decides if a standby is acceptable.
     return address
 
 

@@ -1,4 +1,4 @@
-"""A real Postgres of our own, for when no DATABASE_URL is given."""
+"""The embedded Postgres: a real server that Arbiter runs itself when no database is configured."""
 
 from arbiter.postgres.embedded.server import EmbeddedPostgres
 

@@ -12,7 +12,10 @@ _INSTALL = f"{_PACKAGE}/pginstall18"
 
 
 def find(copy_into: Path | None) -> Path:
-    """The folder of the programs. Root needs a copy: its venv may be closed to `nobody`."""
+    """Return the folder of Postgres's programs, first copying them into `copy_into` if given.
+
+    Root needs the copy, since it runs them as `nobody`, who may not be able to read root's venv.
+    """
     # The package is found but not imported: only its files are wanted, not its launcher.
     spec = importlib.util.find_spec(_PACKAGE)
     if spec is None or spec.origin is None:
@@ -24,7 +27,10 @@ def find(copy_into: Path | None) -> Path:
 
 
 def remove_other_copies(folder: Path, in_use: Path) -> None:
-    """Call it only when the folder's one server runs from `in_use`, a result of `find`."""
+    """Delete the copies of Postgres's programs in `folder`, except the one that holds `in_use`.
+
+    Call it only when the folder's one server runs from `in_use`, a result of `find`.
+    """
     for package in list(folder.glob(f"binaries*/{_PACKAGE}")):
         if package not in in_use.parents:
             shutil.rmtree(package.parent, ignore_errors=True)
@@ -44,7 +50,7 @@ def _copy(site: Path, folder: Path) -> Path:
 
 
 def _fingerprint(site: Path) -> str:
-    """It changes with the package's version, and with the build, as for another processor."""
+    """Hash the packaged Postgres's version and build, so that each gets a copy of its own."""
     digest = hashlib.sha256((site / _INSTALL / "bin/postgres").read_bytes())
     for metadata in sorted(site.glob(f"{_PACKAGE}-*.dist-info")):
         digest.update(metadata.name.encode())

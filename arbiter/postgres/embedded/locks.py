@@ -1,6 +1,7 @@
-"""The lock files by which processes share one folder. Released versions use them too.
+"""The lock files by which processes share one embedded Postgres and its data folder.
 
-The kernel drops the locks of the dead, so `kill -9` leaves nothing to clean up.
+Released versions use the same files. The kernel drops a dead process's locks, so `kill -9` leaves
+nothing to clean up.
 """
 
 import fcntl
@@ -9,18 +10,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-#: Each process that uses the Postgres holds it shared, and the last to leave stops the Postgres.
+#: The lock file that each process using the Postgres holds shared. The last to leave stops it.
 USERS = "users.lock"
-#: Only one process at a time starts or stops the Postgres.
+#: The lock file that a process holds while it starts or stops the Postgres.
 CONTROL = "control.lock"
-#: Postgres inherits it, which shows that it lives even to another container on the same volume.
+#: The lock file that Postgres inherits and holds while it runs. It shows that the server is alive,
+#: even to another container on the same volume.
 LIFE = "life.lock"
-#: The watcher holds it, so that a folder has only one.
+#: The lock file that the watcher process holds, so that a data folder has only one watcher.
 WATCHER = "watcher.lock"
 
 
 @contextmanager
 def locked(path: Path) -> Iterator[None]:
+    """Hold an exclusive lock on a file for the block, polling until it is free."""
     with path.open("a") as file:
         while not _try_lock(file.fileno()):  # A blocking flock would stop every greenlet.
             time.sleep(0.05)
@@ -32,7 +35,10 @@ def locked(path: Path) -> Iterator[None]:
 
 @contextmanager
 def locked_if_free(path: Path) -> Iterator[int | None]:
-    """The descriptor, for a new process to inherit. None means that an old one holds the lock."""
+    """Lock a file without waiting, and yield its descriptor, or None if the lock is taken.
+
+    A child process that inherits the descriptor keeps the lock after the block.
+    """
     with path.open("a") as file:
         yield file.fileno() if _try_lock(file.fileno()) else None
 

@@ -1,4 +1,4 @@
-"""Starting, sharing and stopping the Postgres of one folder."""
+"""Starting, sharing and stopping the embedded Postgres of one data folder."""
 
 import atexit
 import fcntl
@@ -39,11 +39,14 @@ _ENVIRONMENT = {
     "MALLOC_TRIM_THRESHOLD_": str(16 * 2**20),
 }
 
-#: Each user's descriptor. By pid too, since a forked child shares the lock but does not own it.
+#: The descriptor of the users lock that each instance holds. The key includes the pid, since a
+#: forked child shares the lock but does not own it.
 _users_locks: dict[tuple["EmbeddedPostgres", int], int] = {}
 
 
 class EmbeddedPostgres:
+    """A Postgres server in a local folder, shared by all the processes that use that folder."""
+
     def __init__(self, folder: Path | None) -> None:
         # Postgres refuses root, and `nobody` cannot enter root's home.
         self._user = pwd.getpwnam("nobody") if os.geteuid() == 0 else None
@@ -62,7 +65,7 @@ class EmbeddedPostgres:
         return {"host": str(self._sockets), "port": 5432, "user": "postgres", "dbname": "postgres"}
 
     def use(self) -> Address:
-        """Have it run until `leave`, or else for as long as this process does."""
+        """Start the Postgres if need be, and return its address. It runs until `leave` or exit."""
         try:
             if not self.folder.exists():
                 self.folder.mkdir(parents=True, exist_ok=True)
@@ -78,7 +81,7 @@ class EmbeddedPostgres:
         return self.address
 
     def leave(self) -> None:
-        """Stop using it. The last user stops it."""
+        """Stop using the embedded Postgres, and shut it down if no other process uses it."""
         if (users := self._take_users_lock()) is None:
             return
         with open(users), suppress(OSError, SetupError), locks.locked(self._control):
@@ -90,12 +93,15 @@ class EmbeddedPostgres:
                 fcntl.flock(users, fcntl.LOCK_UN)
 
     def abandon(self) -> None:
-        """Leave the stopping to the watcher. It waits for nothing, so a finalizer may call it."""
+        """Stop using the embedded Postgres, and leave any shutdown to the watcher process.
+
+        It never blocks, so a finalizer may call it.
+        """
         if (users := self._take_users_lock()) is not None:
             os.close(users)
 
     def restart_if_dead(self) -> None:
-        """Start it again if it was killed, and its watcher too."""
+        """Restart the embedded Postgres and its watcher process, if either was killed."""
         with suppress(SetupError), locks.locked(self._control):
             if (self, os.getpid()) not in _users_locks:  # We have left, and would not stop it.
                 return
@@ -107,7 +113,7 @@ class EmbeddedPostgres:
     def run(
         self, program: str | Path, *arguments: str | Path, inherits: Sequence[int] = ()
     ) -> None:
-        """Run one of Postgres's programs as the owner of the data."""
+        """Run one of Postgres's programs as the data's owner. Raise SetupError if it fails."""
         owner: dict[str, Any] = {}
         if self._user:
             owner = {"user": self._user.pw_uid, "group": self._user.pw_gid, "extra_groups": []}
@@ -166,7 +172,7 @@ class EmbeddedPostgres:
             return probe.connect_ex(str(self._sockets / ".s.PGSQL.5432")) == 0
 
     def _visible(self) -> bool:
-        """Whether the recorded pid is that of this Postgres, as seen from here."""
+        """Return whether the pid in `postmaster.pid` is this Postgres, in our pid namespace."""
         try:
             process = psutil.Process(int((self.data / "postmaster.pid").read_text().split()[0]))
             return str(self.data) in process.cmdline()

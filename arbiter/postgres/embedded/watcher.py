@@ -1,4 +1,4 @@
-"""Stopping the Postgres after a last user that could not do so itself.
+"""The watcher: a process that stops the embedded Postgres if its last user dies without doing so.
 
 TERM ends `flask run` without running `atexit`, and its reloader kills its child outright. No signal
 handler can help, so a small shell process waits for the users' locks to go.
@@ -38,7 +38,10 @@ watch &
 
 
 def ensure_watcher(folder: Path, data: Path) -> None:
-    """Call it under the control lock, as a user. Where there is no flock(1), it does nothing."""
+    """Start the folder's watcher process, unless one is running or flock(1) is missing.
+
+    The caller must hold the control lock and the users lock.
+    """
     with locks.locked_if_free(folder / locks.WATCHER) as watcher:
         if watcher is None or not shutil.which("flock"):
             return
