@@ -1,10 +1,10 @@
-"""`run.cancelled`, for an agent and for a task."""
+"""`Flag`, the type of `run.cancelled` in an agent and in a task."""
 
 import threading
 
 
 class Flag(threading.Event):
-    """An event that `if` can test too, where a plain one would always be true."""
+    """A `threading.Event` that is truthy only when it is set, so that `if flag:` works."""
 
     def __bool__(self) -> bool:
         return self.is_set()

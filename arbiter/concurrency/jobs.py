@@ -11,7 +11,7 @@ from arbiter.errors import Unavailable
 
 
 class Jobs:
-    """The recurring work of one worker. A job that fails is tried again at its next turn."""
+    """Runs one worker's recurring background jobs. A job that fails is retried at its next tick."""
 
     def __init__(self) -> None:
         self.stopped = new_event()
@@ -20,10 +20,11 @@ class Jobs:
         self._began = time.monotonic()
 
     def run(self, function: Callable[..., object], *args: object) -> None:
-        """Run a loop of the caller's own, which must end soon after `stopped` is set."""
+        """Start a long-running function in the background. It must end once `stopped` is set."""
         self._tasks.append(spawn(function, *args))
 
     def join(self, seconds: float) -> None:
+        """Wake all jobs, and wait up to `seconds` for them to end. Set `stopped` first."""
         for wake in self._wakes:
             wake.set()
         join(self._tasks, seconds)
@@ -35,8 +36,11 @@ class Jobs:
         self._wakes += [wake] if wake else []
         self.run(self._repeat, seconds, job, wake)
 
-    def _until_turn(self, seconds: float) -> float:
-        """All jobs count from one moment, so an idle worker wakes once for several of them."""
+    def _seconds_to_next_tick(self, seconds: float) -> float:
+        """Return the time until the next tick of a job that runs every `seconds`.
+
+        All jobs count from one moment, so an idle worker wakes once for several of them.
+        """
         early = min(0.005, seconds / 2)  # A timer may fire a little before its time.
         return seconds + early - (time.monotonic() - self._began + early) % seconds
 
@@ -45,7 +49,7 @@ class Jobs:
     ) -> None:
         more = False
         while True:
-            (wake or self.stopped).wait(0 if more else self._until_turn(seconds))
+            (wake or self.stopped).wait(0 if more else self._seconds_to_next_tick(seconds))
             if wake:
                 wake.clear()
             if self.stopped.is_set():

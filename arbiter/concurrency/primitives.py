@@ -1,4 +1,4 @@
-"""Events, queues, locks and polls that suit the process, with gevent or without."""
+"""Factories for events, queues, locks and polls: gevent's if it is active, else the stdlib's."""
 
 import queue
 import select
@@ -16,6 +16,7 @@ from arbiter.concurrency.flag import Flag
 
 
 def cooperative() -> bool:
+    """Return whether gevent has monkey-patched this process."""
     return bool(gevent.monkey.is_module_patched("socket"))
 
 
@@ -24,7 +25,9 @@ def new_event() -> threading.Event:
 
 
 class GreenletFlag(gevent.event.Event):
-    #: Whether a wait has ended because it is set.
+    """A gevent event that is truthy only when it is set, and records if it woke a waiter."""
+
+    #: Whether the latest `wait` returned because the flag was set, and not by timing out.
     woke_a_waiter = False
 
     def __bool__(self) -> bool:
@@ -46,11 +49,17 @@ def new_queue(size: int | None = None) -> "queue.Queue[Any]":
 
 
 def new_lock() -> AbstractContextManager[Any]:
-    """A lock for a few lines that never wait. Greenlets need none: they switch only at a wait."""
+    """Make a lock for a short section that never blocks. Under gevent it does nothing.
+
+    Greenlets need no such lock, since they switch only when they block.
+    """
     return nullcontext() if cooperative() else threading.RLock()
 
 
 def new_poll(many: bool = False) -> "select.poll":
-    """For looking at sockets without waiting. With `many`, a look does not visit each of them."""
+    """Make an unpatched poll object, for checking sockets without blocking.
+
+    With `many` it is an epoll on Linux, whose cost does not grow with the number of sockets.
+    """
     kind = "epoll" if many and sys.platform == "linux" else "poll"
     return cast("select.poll", gevent.monkey.get_original("select", kind)())

@@ -10,20 +10,24 @@ from arbiter.errors import Unavailable
 
 
 class FairSemaphore:
-    """A semaphore that is first come, first served. The standard ones let a busy task go first."""
+    """A first come, first served semaphore. The standard ones let a busy task jump the queue."""
 
-    #: A line is moving if it passes on each slot this often within a waiter's time.
-    MOVING_TURNS = 3
+    #: How often each slot must change hands, on average, during a waiter's timeout for the queue to
+    #: count as moving.
+    MIN_HANDOVERS_PER_SLOT = 3
     MAX_WAITS = 6
 
     def __init__(self, count: int = 1) -> None:
-        self._count, self._free, self._turns = count, count, 0
+        self._count, self._free, self._handovers = count, count, 0
         self._waiters: deque[threading.Event] = deque()
         self._lock = new_lock()
 
     @contextmanager
     def hold(self, seconds: float, refusal: str) -> Iterator[None]:
-        """Hold one slot. After `seconds` of waiting for it, raise Unavailable with `refusal`."""
+        """Hold one slot for the block, or raise Unavailable(`refusal`) if none comes in time.
+
+        The timeout is `seconds`, repeated up to `MAX_WAITS` times while the queue is moving.
+        """
         mine = None
         with self._lock:
             if self._free:
@@ -39,17 +43,20 @@ class FairSemaphore:
                 if mine is not None and not mine.is_set():
                     self._waiters.remove(mine)
                 elif self._waiters:
-                    self._turns += 1
+                    self._handovers += 1
                     self._waiters.popleft().set()
                 else:
                     self._free += 1
 
     def _wait(self, turn: threading.Event, seconds: float) -> bool:
-        """In a line that is moving, wait longer: whoever is refused would only join it again."""
+        """Wait for a slot, and return whether one came. The wait is longer if the queue moves.
+
+        A waiter that was refused would only join the queue again.
+        """
         for _ in range(self.MAX_WAITS):
-            before = self._turns
+            before = self._handovers
             if turn.wait(seconds):
                 return True
-            if self._turns - before < self.MOVING_TURNS * self._count:
+            if self._handovers - before < self.MIN_HANDOVERS_PER_SLOT * self._count:
                 break
         return False

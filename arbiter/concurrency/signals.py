@@ -11,7 +11,10 @@ from collections.abc import Callable
 
 
 def blocking_term(function: Callable[..., None]) -> Callable[..., None]:
-    """Wrap what a new thread is to run. A process that it starts would block TERM too."""
+    """Wrap a new thread's target function so that the thread blocks SIGTERM.
+
+    Any process that the thread starts would inherit the block.
+    """
     starter = threading.get_native_id()
 
     def run(*args: object) -> None:

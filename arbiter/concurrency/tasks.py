@@ -25,7 +25,7 @@ Task: TypeAlias = "gevent.Greenlet[Any, Any] | threading.Thread"
 
 
 def spawn(function: Callable[..., object], *args: object) -> Task:
-    """Run `function` in the background."""
+    """Run `function` in the background: on a greenlet under gevent, else on a daemon thread."""
     if cooperative():
         return gevent.spawn(function, *args)
     thread = threading.Thread(target=function, args=args, daemon=True, name="arbiter")
@@ -34,10 +34,11 @@ def spawn(function: Callable[..., object], *args: object) -> Task:
 
 
 def interrupt(task: Task, cancelled: Flag, still_wanted: Callable[[], bool]) -> None:
-    """End a greenlet wherever it waits. A thread cannot be interrupted, and runs on.
+    """Kill a greenlet task at the point where it is blocked. A thread cannot be, and runs on.
 
-    That takes a moment, in which the greenlet may run and begin to clean up. So `still_wanted` is
-    asked last, and one that `cancelled` has woken gets some time to end by itself.
+    The kill is asynchronous, and the greenlet may begin to clean up before it lands. So
+    `still_wanted` is asked at the last moment whether to go ahead, and a greenlet that `cancelled`
+    has woken gets a grace period to end by itself.
     """
     if not (isinstance(task, gevent.Greenlet) and isinstance(cancelled, GreenletFlag)):
         return
@@ -53,7 +54,7 @@ def interrupt(task: Task, cancelled: Flag, still_wanted: Callable[[], bool]) -> 
 
 
 def join(tasks: Iterable["Task | None"], seconds: float) -> None:
-    """Wait for tasks to end, for `seconds` in all."""
+    """Wait for background tasks to end, for at most `seconds` in total."""
     until = time.monotonic() + seconds
     for task in tasks:
         if task is not None and task not in (gevent.getcurrent(), threading.current_thread()):
@@ -61,7 +62,10 @@ def join(tasks: Iterable["Task | None"], seconds: float) -> None:
 
 
 def prefetch(function: Callable[[], T]) -> Callable[[], T]:
-    """Begin `function` now, if that costs only a greenlet. The result waits for its outcome."""
+    """Start `function` on a greenlet, and return a callable that waits for its result.
+
+    Without gevent nothing is started early: the callable is `function` itself.
+    """
     if not cooperative():
         return function
     outcome: gevent.event.AsyncResult[T] = gevent.event.AsyncResult()
@@ -78,7 +82,10 @@ def prefetch(function: Callable[[], T]) -> Callable[[], T]:
 
 
 def within(seconds: float, function: Callable[[], T]) -> T:
-    """Its result, or TimeoutError. It runs on in the background, since no thread can be stopped."""
+    """Call `function` and return its result, or raise TimeoutError after `seconds`.
+
+    After a timeout the call runs on in the background, since a thread cannot be stopped.
+    """
     outcome: Future[T] = Future()
     done = new_event()
 
@@ -96,12 +103,12 @@ def within(seconds: float, function: Callable[[], T]) -> T:
 
 
 def deadline(seconds: float, error: Exception) -> AbstractContextManager[Any]:
-    """Raise `error` in a greenlet that stays in the block too long. A thread runs on."""
+    """Make a context manager that raises `error` after `seconds`. Without gevent it never does."""
     return gevent.Timeout(seconds, error) if cooperative() else nullcontext()
 
 
 class Pace:
-    """Call it often in a long computation, and the worker's other greenlets get their turns."""
+    """A callable that yields to other greenlets every 10 ms. Call it often in long computations."""
 
     def __init__(self) -> None:
         self._due = time.monotonic() + SLICE_SECONDS

@@ -27,7 +27,7 @@ _start, _ident, new_real_lock = (
 
 
 def outcome_of(function: Callable[[], Any]) -> tuple[Any, BaseException | None]:
-    """Its result and None, or None and what it raised."""
+    """Call `function`, and return `(result, None)`, or `(None, exception)` if it raises."""
     try:
         return function(), None
     except BaseException as error:
@@ -35,7 +35,10 @@ def outcome_of(function: Callable[[], Any]) -> tuple[Any, BaseException | None]:
 
 
 class Handoff(Generic[T]):
-    """One call's outcome, for another thread. That whole thread waits, with its greenlets."""
+    """Passes one call's result or exception to another real thread.
+
+    Waiting for the result blocks that whole thread, with all of its greenlets.
+    """
 
     def __init__(self) -> None:
         self._pending = new_real_lock()
@@ -53,21 +56,24 @@ class Handoff(Generic[T]):
 
 
 class HomeThread:
-    """The thread that made it. Without gevent every thread is at home, since locks do the work."""
+    """Runs functions on the thread that created this object, which owns Arbiter's gevent state.
+
+    Without gevent they run on the caller's thread, since locks then protect that state.
+    """
 
     def __init__(self) -> None:
         self._loop: Any = gevent.get_hub().loop if cooperative() else None
         self._thread = _ident()
 
     def call_soon(self, function: Callable[[], object]) -> None:
-        """From any thread, without waiting. `function` must not wait either."""
+        """Schedule `function` on the home thread, from any thread. It must not block."""
         if self._loop is None or _ident() == self._thread:
             function()
         else:
             self._loop.run_callback_threadsafe(function)
 
     def call(self, function: Callable[[], T]) -> T:
-        """From any thread, which waits for the result."""
+        """Run `function` on the home thread, from any thread, and wait for its result."""
         if self._loop is None or _ident() == self._thread:
             return function()
         handoff = Handoff[T]()
@@ -76,6 +82,8 @@ class HomeThread:
 
 
 def start_real_thread(function: Callable[[], object]) -> None:
+    """Run `function` on a new operating-system thread, even if gevent has patched `threading`."""
+
     def run() -> None:
         try:
             function()
@@ -90,7 +98,10 @@ def start_real_thread(function: Callable[[], object]) -> None:
 
 
 def _end_hub() -> None:
-    """gevent gives each thread that waits a hub of its own, with a loop and its descriptors."""
+    """Destroy this thread's gevent hub, to free its event loop and file descriptors.
+
+    gevent creates a hub for each thread that blocks.
+    """
     hub: Any = gevent.get_hub()
     # A hub that is destroyed while it is inside its loop never ends, and is never freed.
     hub.loop.run_callback(hub.loop.break_)
@@ -105,5 +116,5 @@ def _prepare_process() -> None:
 
 
 def new_shared_flag() -> Flag:
-    """One that a real thread sets, and another waits for."""
+    """Make a flag that one real thread can set while another waits for it."""
     return cast(Flag, SharedEvent()) if cooperative() else Flag()
