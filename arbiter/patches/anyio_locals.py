@@ -16,7 +16,10 @@ _NAME = "threadlocals"
 
 
 def check() -> None:
-    """Warn if anyio is loaded and keeps that state elsewhere. Few apps need it, so none fails."""
+    """Warn if anyio is loaded but lacks the `threadlocals` variable that this patch replaces.
+
+    It only warns, since few apps need the patch.
+    """
     if "anyio.to_thread" in sys.modules and not _holders():
         log.warning("This anyio has no %s: do not use --preload with async agents", _NAME)
 

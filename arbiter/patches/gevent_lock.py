@@ -1,4 +1,4 @@
-"""Waiting, under gevent, for something that another real thread does.
+"""Making gevent's locks and events safe to wait on across real threads.
 
 gevent turns `threading.Lock` into its own semaphore, which wakes a waiter through the event loop of
 the thread that took it last. If that is not the waiter's thread, the wake-up is lost. Agents on
@@ -18,7 +18,8 @@ import gevent.thread
 
 from arbiter.patches import expect
 
-#: A `Condition` that was made earlier has kept its lock's old `release`, which wakes none of ours.
+#: How often a waiter retries a lock without being woken. A `Condition` made before the patch still
+#: calls its lock's old `release`, which wakes none of our waiters.
 LOOK_AGAIN_SECONDS = 1.0
 
 _new_real_rlock = gevent.monkey.get_original("_thread", "RLock")
@@ -29,7 +30,7 @@ _gevents_acquire = _Lock.acquire
 
 
 class SharedEvent:
-    """An event that any thread may set. A waiter leaves its thread's other greenlets running.
+    """An event that any real thread may set, and whose `wait` blocks only the calling greenlet.
 
     gevent's own fails with LoopExit in a thread that has nothing else to wait for.
     """
@@ -66,18 +67,18 @@ class SharedEvent:
 
 
 def check() -> None:
-    """Raise SetupError unless gevent's lock is still its semaphore, with room for our waiters."""
+    """Raise SetupError unless gevent's lock is still a semaphore that accepts new attributes."""
     expect("gevent", _Lock(), "acquire", "release", "locked", "counter", "__dict__")
 
 
 def make_locks_thread_safe() -> None:
-    """On the class, so that it holds for the locks that exist already."""
+    """Patch gevent's lock class to work across real threads, including the locks that exist."""
     _Lock.acquire, _Lock.release = _acquire, _release
 
 
 def _acquire(lock: Any, blocking: bool = True, timeout: float | None = -1) -> bool:
     seconds = math.inf if timeout is None or timeout == -1 else timeout
-    if not blocking or seconds < 0:  # It does not wait, or it refuses.
+    if not blocking or seconds < 0:  # gevent's own returns at once, or raises ValueError.
         return bool(_gevents_acquire(lock, blocking, timeout))
     # Taking it without waiting is one step in C, and so is safe on any thread.
     return bool(_Semaphore.acquire(lock, False)) or _wait_for(lock, time.monotonic() + seconds)
@@ -95,7 +96,7 @@ def _wait_for(lock: Any, until: float) -> bool:
         return True
     finally:
         del waiters[woken]
-        if not lock.locked():  # It was killed, perhaps with a wake-up that the next one needs.
+        if not lock.locked():  # This waiter gave up or was killed: pass on any wake-up it took.
             _wake(waiters)
 
 
@@ -107,6 +108,6 @@ def _release(lock: Any) -> int:
 
 
 def _wake(waiters: dict[SharedEvent, int]) -> None:
-    """The first of each thread, since any one thread may be busy for long."""
+    """Wake a lock's first waiter on each thread, since any one thread may be busy for long."""
     for woken in {thread: each for each, thread in reversed(waiters.copy().items())}.values():
         woken.set()

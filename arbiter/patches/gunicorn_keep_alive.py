@@ -1,4 +1,4 @@
-"""Closing a leaving worker's idle connections.
+"""Closing the idle keep-alive connections of a gunicorn worker that is shutting down.
 
 gunicorn's gevent worker leaves only once all of its connections have ended, and its successor is
 started only then. An idle one would hold that up for the whole of `--keep-alive`.
@@ -13,23 +13,28 @@ from gunicorn.workers.ggevent import GeventWorker
 
 from arbiter.patches import expect
 
-#: A request that is already on its way gets this long to arrive.
+#: How long an idle connection stays open in a shutdown, so that a request in flight can arrive.
 GRACE_SECONDS = 1.0
 
 
 def check() -> None:
-    """Raise SetupError unless gunicorn's gevent worker still times idle connections this way."""
+    """Raise SetupError unless gunicorn's gevent worker still has `timeout_ctx` for keep-alive."""
     expect("gunicorn", GeventWorker, "timeout_ctx")
 
 
 class IdleConnections:
-    """Those that wait for a request. One that is being answered, as a reader's is, is not here."""
+    """Tracks a gunicorn worker's connections that wait for a request, so they can be closed.
+
+    A connection that is being answered, such as a reader's, is not idle.
+    """
 
     def __init__(self, worker: Any) -> None:
         waiting: dict[gevent.Timeout, greenlet] = {}
         self._waiting = waiting
 
         class KeepAlive(gevent.Timeout):
+            """gunicorn's keep-alive timeout, which also registers its connection as idle."""
+
             def __enter__(self) -> "KeepAlive":
                 waiting[self] = gevent.getcurrent()
                 return super().__enter__()
@@ -44,7 +49,7 @@ class IdleConnections:
         worker.timeout_ctx = lambda: KeepAlive(seconds, False)  # type: ignore[arg-type]
 
     def keep_closing(self) -> None:
-        """Until the process ends, since a request that is being answered may yet become idle."""
+        """Close idle connections until the process ends, since busy ones may become idle later."""
         while True:
             seen = list(self._waiting)
             time.sleep(GRACE_SECONDS)
@@ -52,6 +57,6 @@ class IdleConnections:
                 gevent.get_hub().loop.run_callback(self._expire, timeout)
 
     def _expire(self, timeout: gevent.Timeout) -> None:
-        """What its timer would do. This runs in the hub, so no request can slip in between."""
+        """Fire a keep-alive timeout early. It runs in gevent's hub, so no request can race it."""
         if (waiter := self._waiting.get(timeout)) is not None:
             waiter.throw(timeout)

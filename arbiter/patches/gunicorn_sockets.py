@@ -1,4 +1,4 @@
-"""Sockets on which gunicorn's gevent worker makes fewer system calls for each answer."""
+"""Socket wrappers that save gunicorn's gevent worker some system calls on each response."""
 
 import re
 from typing import Any
@@ -17,16 +17,21 @@ def check() -> None:
 
 
 class EagerSocket(gevent.socket.socket):
+    """A gevent socket whose `sendall` usually takes a single system call."""
+
     __slots__ = ()
 
     def sendall(self, data: Any, flags: int = 0) -> None:
-        """gevent's first asks the kernel for the buffer's size, which a frame seldom fills."""
+        """Send all of `data`, trying one plain `send` first.
+
+        gevent's `sendall` first asks the kernel for the buffer's size, which a frame seldom fills.
+        """
         if (sent := self.send(data, flags)) < len(data):
             super().sendall(memoryview(data)[sent:], flags)
 
 
 class JoiningSocket:
-    """Sends a short answer's head together with its body, which gunicorn writes right after it."""
+    """A socket wrapper that holds back a short response's headers, to send them with its body."""
 
     def __init__(self, sock: Any) -> None:
         self._sock, self._head = sock, b""

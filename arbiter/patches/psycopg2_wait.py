@@ -1,7 +1,7 @@
 """psycopg2's wait callback, which lets other greenlets run while one waits for Postgres.
 
-It is process-wide, and with it libpq ignores `connect_timeout`. So it keeps that time itself, for
-the host app's connections too.
+The callback is process-wide, and with it libpq ignores `connect_timeout`. So the callback enforces
+that timeout itself, for the host app's connections too.
 """
 
 import math
@@ -25,13 +25,13 @@ def check() -> None:
 
 
 def install() -> None:
-    """Set the callback in a process that gevent has patched, unless the host has set its own."""
+    """Install psycopg2's gevent wait callback, unless the host app has set its own."""
     if psycopg2.extensions.get_wait_callback() is None:
         psycopg2.extensions.set_wait_callback(_wait)
 
 
 def seconds_of(connect_timeout: str | None) -> int | None:
-    """None if it sets no limit."""
+    """Parse libpq's `connect_timeout` into seconds, or None if it sets no limit."""
     with suppress(ValueError):
         return max(0, int(connect_timeout or 0)) or None
     return None
@@ -55,7 +55,7 @@ def _until_ready(connection: Connection, state: int, seconds: float | None = Non
 
 
 def _set_up(connection: Connection) -> None:
-    """As in libpq, each host has the whole `connect_timeout`."""
+    """Drive a new connection's handshake, giving each host the whole `connect_timeout`."""
     seconds = seconds_of(connection.get_dsn_parameters().get("connect_timeout"))
     state, server, until = connection.poll(), None, math.inf
     while state != POLL_OK:
@@ -70,7 +70,10 @@ def _set_up(connection: Connection) -> None:
 
 
 def _give_up_on_host(connection: Connection) -> int:
-    """libpq cannot be told to skip a host, but it moves on from a TCP connect that has failed."""
+    """Make libpq move on to its next host, by shutting down the socket to the current one.
+
+    libpq cannot be told to skip a host, but it moves on from a TCP connect that has failed.
+    """
     where = f'"{connection.info.host}", port {connection.info.port}'
     with (
         suppress(OSError, psycopg2.OperationalError),

@@ -21,7 +21,7 @@ def check() -> None:
 
 
 def after_commit(connection: Connection, callback: Callable[[], object]) -> None:
-    """Call `callback` if the commit that is under way succeeds. It is for a `commit` listener."""
+    """Run `callback` if the commit in progress succeeds. Call this from a `commit` listener."""
     dialect: Any = connection.dialect
     if not isinstance(dialect.do_commit, _Commit):
         dialect.do_commit = _Commit(dialect.do_commit)
@@ -33,6 +33,8 @@ def after_commit(connection: Connection, callback: Callable[[], object]) -> None
 
 
 class _Commit:
+    """Wraps a SQLAlchemy dialect's `do_commit`, to run the `after_commit` callbacks after it."""
+
     def __init__(self, commit: Callable[[Any], None]) -> None:
         self._commit = commit
 
