@@ -1,4 +1,4 @@
-"""What a stream's name and an event must be. The server and `arbiter publish` both check here."""
+"""Validating stream names and events, for both the server and `arbiter publish`."""
 
 import re
 from typing import Any, NamedTuple
@@ -12,7 +12,8 @@ MAX_BATCH_EVENTS = 10_000
 EVENT_TOO_LARGE = "is larger than the 4 MiB that an event may be"
 EVENT_FIELDS = frozenset({"type", "data"})
 EVENT_TYPE = re.compile(r"[A-Za-z0-9_.:-]{1,100}\Z")
-#: A name is written into URL paths and into JSON text, so no character may need escaping in either.
+#: The pattern of a valid stream name. A name is written into URL paths and into JSON text, so no
+#: character may need escaping in either.
 STREAM_NAME = re.compile("[A-Za-z0-9][A-Za-z0-9._:@+=~'-]{0,199}")
 STREAM_NAME_RULE = (
     "must be 1 to 200 ASCII letters, digits or . _ : @ + = ~ ' -, and begin with a letter or digit"
@@ -20,10 +21,12 @@ STREAM_NAME_RULE = (
 
 
 class NewEvent(NamedTuple):
+    """An event that is ready to store, and has no seq yet."""
+
     type: str
-    #: One line of JSON.
+    #: The event's payload, as one line of JSON text.
     data: str
-    #: What the event is about, for readers who follow one thing in a shared stream.
+    #: The id of what the event is about, so a reader can follow one thing in a shared stream.
     subject: str = ""
 
 
@@ -40,7 +43,7 @@ def check_type(name: object, location: str) -> str:
 
 
 def payload(value: Any, location: str, convert: Convert | None = None) -> str:
-    """`value` as the text to store, if it is within the limits."""
+    """Serialise an event's data to JSON text. Raise Invalid if that fails or exceeds a limit."""
     try:
         text = jsontext.dumps(value, convert)
     except RecursionError:
@@ -56,6 +59,7 @@ def payload(value: Any, location: str, convert: Convert | None = None) -> str:
 
 
 def check_event(item: object, where: str, fields: frozenset[str] = EVENT_FIELDS) -> dict[str, Any]:
+    """Return `item` if it is a dict with `data` and only the allowed fields, or raise Invalid."""
     if type(item) is not dict:
         raise Invalid(where, 'must be an object like {"type": ..., "data": ...}')
     if "data" not in item:
@@ -72,6 +76,7 @@ def check_batch(count: int, location: str = "body") -> None:
 
 
 def stream_event(where: str, item: dict[str, Any], convert: Convert | None = None) -> NewEvent:
+    """Validate an event for a named stream, where `stream.*` types are reserved, and encode it."""
     name = check_type(item.get("type", "message"), f"{where}.type")
     if name.startswith("stream."):
         raise Invalid(f"{where}.type", "may not begin with 'stream.': those types are the server's")

@@ -1,4 +1,4 @@
-"""Bytes to text: the one place that reads what people save and what programs print."""
+"""Decoding bytes to text, for request bodies, files and programs' output."""
 
 import codecs
 
@@ -17,6 +17,7 @@ _NOT_CHARSETS = {"idna", "punycode", "raw-unicode-escape", "undefined", "unicode
 
 
 def charset_named(name: str, location: str) -> str:
+    """Return Python's canonical name for a charset, or raise Invalid if it is not one."""
     try:
         if (known := codecs.lookup(name).name) not in _NOT_CHARSETS:
             "a".encode(known)  # Refuses the codecs that are not for text.
@@ -27,7 +28,7 @@ def charset_named(name: str, location: str) -> str:
 
 
 def encoding_of(start: bytes, charset: str | None = None) -> str:
-    """A byte-order mark decides, then the declared charset, and else it is UTF-8."""
+    """Choose the encoding of some bytes: by byte-order mark, else `charset`, else UTF-8."""
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding
@@ -35,7 +36,7 @@ def encoding_of(start: bytes, charset: str | None = None) -> str:
 
 
 def unmarked_utf16(start: bytes) -> str | None:
-    """UTF-16 with no mark shows in ASCII text by its zero bytes."""
+    """Detect UTF-16 with no byte-order mark, by the zero bytes of its first ASCII characters."""
     even, odd = start[0:8:2], start[1:8:2]
     if len(odd) == 4 and all(even) and not any(odd):
         return "utf-16-le"
@@ -45,6 +46,7 @@ def unmarked_utf16(start: bytes) -> str | None:
 
 
 def decode(raw: bytes, encoding: str, location: str, remedy: str) -> str:
+    """Decode bytes strictly, or raise Invalid with the bad byte, its line and the `remedy`."""
     try:
         return raw.decode(encoding)
     except UnicodeDecodeError as error:
@@ -55,12 +57,12 @@ def decode(raw: bytes, encoding: str, location: str, remedy: str) -> str:
 
 
 def stream_decoder(encoding: str = "utf-8") -> codecs.IncrementalDecoder:
-    r"""For a program's output: a character may span reads, and a stray byte shows as `\xNN`."""
+    r"""Make an incremental decoder for a program's output, which shows a bad byte as `\xNN`."""
     return codecs.getincrementaldecoder(encoding)("backslashreplace")
 
 
 def cut(text: str, most_bytes: int) -> str:
-    """As much of the text's start as fits in `most_bytes` of UTF-8, cut between characters."""
+    """Truncate text to at most `most_bytes` of UTF-8, without splitting a character."""
     raw = text[: most_bytes + 1].encode(errors="surrogatepass")
     if len(raw) <= most_bytes:
         return text

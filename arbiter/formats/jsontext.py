@@ -1,7 +1,7 @@
-"""JSON that comes back as it was written.
+"""Lossless JSON: parsing and serialising that preserve a value as it was written.
 
-Numbers keep their spelling, keys their order, and strings every code unit, NUL and lone
-surrogates included. What `dumps` returns is one line for any reader's idea of a line.
+Numbers keep their spelling, keys their order, and strings every code unit, NUL and lone surrogates
+included. `dumps` escapes every kind of line break, Unicode's too.
 """
 
 import json
@@ -25,7 +25,7 @@ _STRING_OR_CONSTANT = re.compile(r'"(?:[^"\\]|\\.)*+"|(NaN|-?Infinity)')
 
 @dataclass(frozen=True, slots=True)
 class Verbatim:
-    """JSON text to be written as it is, such as a number that a float would respell."""
+    """JSON text that `dumps` writes unchanged, such as a number that a float would respell."""
 
     text: str
 
@@ -38,11 +38,11 @@ Convert = Callable[[Any], Any]
 
 
 class _HoldsVerbatim(Exception):
-    pass
+    """Aborts the fast encoder when it meets a `Verbatim`, which needs the slower path."""
 
 
 class _NotANumber(Exception):
-    pass
+    """Aborts the decoder when it meets NaN or Infinity, which JSON does not allow."""
 
 
 def _float(text: str) -> float | Verbatim:
@@ -79,7 +79,7 @@ loads = _decoder.decode
 
 
 def value_at(text: str, index: int) -> tuple[Any, int]:
-    """The value that begins at `index`, and where it ends."""
+    """Parse the JSON value that begins at `index`, and return it with the index where it ends."""
     try:
         return _decoder.raw_decode(text, index)
     except _NotANumber:
@@ -89,7 +89,7 @@ def value_at(text: str, index: int) -> tuple[Any, int]:
 
 
 def values(text: str, location: str, first_line: int = 1) -> Iterator[Any]:
-    """Each JSON value in a text that holds one, or several as NDJSON does."""
+    """Yield each JSON value in a text that holds one or, like NDJSON, several."""
     index = 0
     try:
         while start := NOT_SPACE.search(text, index):
@@ -102,7 +102,7 @@ def values(text: str, location: str, first_line: int = 1) -> Iterator[Any]:
 
 
 def compacted(text: str) -> str:
-    """`dumps(loads(text))`, which is many times quicker for a text that holds no string."""
+    """Re-serialise JSON text without whitespace, with a fast path for text that has no strings."""
     if '"' not in text:
         with suppress(_NotANumber):
             _checker.decode(text)
@@ -111,12 +111,16 @@ def compacted(text: str) -> str:
 
 
 def malformed(location: str, error: json.JSONDecodeError, first_line: int = 1) -> Invalid:
+    """Turn a JSON syntax error into an Invalid error that gives its line and column."""
     place = f"line {error.lineno + first_line - 1}, column {error.colno}"
     return Invalid(location, f"is not valid JSON at {place}: {error.msg.removesuffix(' at')}")
 
 
 def dumps(value: object, convert: Convert | None = None) -> str:
-    """`convert` turns a value that JSON lacks into one that it has, or raises TypeError."""
+    """Serialise a value as one line of compact JSON.
+
+    `convert` turns a value of a type that JSON lacks into one that it has, or raises TypeError.
+    """
     text = value.text if type(value) is Verbatim else _compact(value, convert)
     if text.isascii():
         return text
@@ -125,7 +129,10 @@ def dumps(value: object, convert: Convert | None = None) -> str:
 
 
 def to_check(value: Any) -> Any:
-    """A value whose members can be looked at, even if it was kept as text. Numbers may be off."""
+    """Parse a `Verbatim` so that its structure can be validated; return other values unchanged.
+
+    The parsed numbers may be wrong, so the result must not be stored.
+    """
     return json.loads(value.text, parse_int=len) if isinstance(value, Verbatim) else value
 
 
@@ -151,6 +158,7 @@ def _compact(value: object, convert: Convert | None) -> str:
 
 
 def too_deep(value: object) -> bool:
+    """Return whether a value nests lists and dicts more than `MAX_DEPTH` levels deep."""
     level: list[Any] = [value]
     for _ in range(MAX_DEPTH + 1):
         nests = [item for item in level if isinstance(item, dict | list | tuple)]

@@ -1,4 +1,4 @@
-"""What goes into a run, from an agent, a task or a producer: text, events, and a failure."""
+"""Turning the output of an agent, task or producer into a run's events and error message."""
 
 import re
 from collections.abc import Mapping
@@ -17,7 +17,12 @@ _QUOTED_SQL = re.compile(r"\s*(?:\[SQL: |\n(?:LINE \d+|DETAIL|QUERY|CONTEXT): )"
 
 @dataclass(frozen=True)
 class Event:
-    """Something other than text for an agent to yield, or a task to send."""
+    """A typed event for an agent to yield, or a task to send, when its output is not plain text.
+
+    :param type: The event's type: 1 to 100 letters, digits or `_ . : -`. It cannot be `done`, since
+        a run ends by returning or raising.
+    :param data: The event's payload: any value that can be written as JSON, up to 4 MiB.
+    """
 
     type: str
     data: Any
@@ -26,7 +31,7 @@ class Event:
 def run_event(
     event_type: object, data: Any, where: str, convert: Convert | None = None
 ) -> NewEvent:
-    """Check an event of a producer's or an agent's."""
+    """Validate and encode a run's event. A `text` needs a string `delta`, a `done` a bool `ok`."""
     name = check_type(event_type, f"{where}.type")
     members = to_check(data) if name in ("text", "done") else {}
     members = members if isinstance(members, dict) else {}
@@ -40,7 +45,7 @@ def run_event(
 def as_event(
     item: object, text_source: Mapping[str, Any], convert: Convert | None, who: str
 ) -> NewEvent | None:
-    """What to store for something that was yielded or sent. None and "" are nothing."""
+    """Convert a str or Event from an agent or task to the event to store. None and "" give None."""
     if item is None or (isinstance(item, str) and not item):
         return None
     if isinstance(item, str):
@@ -53,7 +58,7 @@ def as_event(
 
 
 def describe_failure(error: BaseException) -> str:
-    """An exception as a run's error, which its readers see."""
+    """Turn an exception into the error message that a run's readers see, minus any quoted SQL."""
     if isinstance(error, AgentFailed | ArbiterError):
         return str(error)
     return f"{type(error).__name__}: {_QUOTED_SQL.split(str(error))[0]}"
