@@ -18,7 +18,10 @@ _DEFAULT_PORTS = {"http": 80, "https": 443}
 
 
 def http_client(url: str | httpx.URL, **options: Any) -> httpx.Client:
-    """`options` are httpx's. The proxy is chosen once, so send only to the origin of `url`."""
+    """Make an httpx client for `url`, with the proxy that the environment names for it.
+
+    `options` go to `httpx.Client`. The proxy is chosen once, so send only to the origin of `url`.
+    """
     target = httpx.URL(url)
     proxy = _proxy_for(target)
     try:
@@ -42,7 +45,7 @@ def _proxy_for(url: httpx.URL) -> str | None:
 
 
 def _exempts(entry: str, url: httpx.URL) -> bool:
-    """Whether one entry of NO_PROXY covers the URL. One that makes no sense covers nothing."""
+    """Return whether one NO_PROXY entry covers the URL. A malformed entry covers nothing."""
     scheme, is_url, host = entry.rpartition("://")
     if scheme not in ("", "all", url.scheme):
         return False
@@ -67,7 +70,10 @@ def _exempts(entry: str, url: httpx.URL) -> bool:
 
 
 def _covers_name(pattern: str, name: str, exact: bool) -> bool:
-    """A domain covers itself and the names under it, and `*.domain` only those under it."""
+    """Return whether a NO_PROXY domain pattern matches a host name.
+
+    A domain covers itself and, unless `exact`, its subdomains. `*.domain` covers only subdomains.
+    """
     domain, name = pattern.lstrip("*").strip("."), name.rstrip(".")
     if name == domain:
         return not pattern.startswith("*.")

@@ -1,4 +1,4 @@
-"""How long another server asks us to wait before we try again."""
+"""Parsing Retry-After headers, by which another server says how long to wait before a retry."""
 
 import re
 import time
@@ -12,7 +12,7 @@ _NUMBER = re.compile(r"[0-9]+(\.[0-9]+)?")
 
 
 def seconds_to_wait(headers: httpx.Headers) -> float:
-    """0 if the headers do not say, cannot be read, or name a time that has passed."""
+    """Return the seconds that Retry-After asks for, or 0 if it is missing, malformed or past."""
     # OpenAI and Azure send this beside the standard header, and it is the more exact.
     if _NUMBER.fullmatch(milliseconds := headers.get("Retry-After-Ms", "")):
         return float(milliseconds) / 1000

@@ -1,4 +1,4 @@
-"""The trust store for the calls that the server makes."""
+"""The TLS trust store for outgoing HTTPS requests."""
 
 import ssl
 from functools import cache
@@ -8,5 +8,8 @@ import httpx
 
 @cache
 def tls_context() -> ssl.SSLContext:
-    """Made on first use, after gevent has patched `ssl`, and kept, because loading it is slow."""
+    """Return the shared TLS context for outgoing requests.
+
+    It is made on first use, after gevent has patched `ssl`, and cached because it is slow to load.
+    """
     return httpx.create_ssl_context()
