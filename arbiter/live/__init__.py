@@ -1,1 +1,1 @@
-"""One worker's listener, hub and ticker, and `follow`: replay, then tail. No HTTP."""
+"""Delivering events to one worker's readers: replay the backlog, then tail. It has no HTTP."""

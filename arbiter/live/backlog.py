@@ -1,4 +1,4 @@
-"""Reading ahead: Postgres finds a reader's next pages while the worker sends this one."""
+"""Prefetching a reader's backlog: Postgres reads the next pages while the worker sends this one."""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,27 +14,31 @@ FEW_EVENTS = 100
 
 
 class Backlog:
+    """Reads one reader's missed events page by page, prefetching up to two pages ahead."""
+
     def __init__(self, db: Database, standby: Standby | None, wanted: Filter) -> None:
         self._db, self._wanted = db, wanted
         self._standby = standby and StandbyReplay(standby)
-        self._begun: dict[tuple[str, int], Callable[[], Page]] = {}
-        #: For each stream, what its last page has shown about the next.
+        self._prefetched: dict[tuple[str, int], Callable[[], Page]] = {}
+        #: By stream key, whether the cheap plain query is likely to work for the next page.
         self._plain: dict[str, bool] = {}
 
     def page(self, stream: Stream, after: int, rows: int, goes_on: bool) -> Page:
-        """The page after a seq. `goes_on` says that the reader will want what follows it."""
+        """Return a stream's page after seq `after`. With `goes_on`, prefetch the pages after it."""
         ref = stream.ref
-        begun, self._begun = self._begun, {}
+        prefetched, self._prefetched = self._prefetched, {}
         plain = self._plain.get(ref.key, looks_plain(stream, after))
-        page = (begun.get((ref.key, after)) or partial(self._read, stream, after, rows, plain))()
+        page = (
+            prefetched.get((ref.key, after)) or partial(self._read, stream, after, rows, plain)
+        )()
         self._plain[ref.key] = plain = looks_plain(page.stream, page.upto, page)
         if goes_on:
-            # After a page of the usual span, where the next but one starts is a good guess.
+            # After a full page the next is likely full too, so the one after it can start now.
             usual = page.upto - page.after == PAGE_ROWS
             for start in (page.upto, page.upto + PAGE_ROWS) if usual else (page.upto,):
                 if start < page.stream.last_seq:
-                    reading = begun.get((ref.key, start))
-                    self._begun[ref.key, start] = reading or prefetch(
+                    reading = prefetched.get((ref.key, start))
+                    self._prefetched[ref.key, start] = reading or prefetch(
                         partial(self._read, page.stream, start, PAGE_ROWS, plain)
                     )
         return page

@@ -1,4 +1,4 @@
-"""How a stream looks on the wire. This is all that a dialect tells the engine."""
+"""Rendering a stream as Server-Sent Events. `Frames` is all that a dialect gives the engine."""
 
 import random
 import re
@@ -11,18 +11,28 @@ _LINE_BREAK = re.compile(r"\r\n|\r|\n")
 
 
 class Ending(Enum):
-    """Why the server ends a connection whose stream is not finished."""
+    """The reason why the server ends a connection before its stream has finished."""
 
+    #: The connection has reached its `lifetime_seconds`.
     CYCLED = auto()
-    #: The worker is leaving, or the database is away.
+    #: The worker is shutting down, or the database is unavailable or has lost commits.
     INTERRUPTED = auto()
-    #: The key was revoked or the ticket expired.
+    #: The reader's API key was revoked, or its ticket expired.
     REFUSED = auto()
+    #: The client closed the connection.
     HUNG_UP = auto()
 
 
 def frame(data: str | None = None, *, event: str | None = None, id: object = None) -> str:
-    """One frame. Line breaks in `data` stay data; in the other fields they are an error."""
+    """Format one Server-Sent Events frame.
+
+    :param data: The frame's data. Each of its lines becomes a `data:` line. None sends no data.
+    :param event: The name for the `event:` field, or None to leave that out.
+    :param id: The value for the `id:` field, which a browser sends back as `Last-Event-ID` when it
+        reconnects, or None to leave that out.
+    :return: The frame's text, with the blank line that ends it.
+    :raises ValueError: If `event` or `id` holds a line break.
+    """
     fields = {"id": id, "event": event}
     lines = [f"{name}: {value}" for name, value in fields.items() if value is not None]
     if any(map(_LINE_BREAK.search, lines)):
@@ -33,65 +43,116 @@ def frame(data: str | None = None, *, event: str | None = None, id: object = Non
 
 
 def retry_soon() -> str:
-    """Jittered, so that readers who were sent away together do not come back together."""
+    """Make a `retry:` frame with a short random delay, so readers do not reconnect all at once."""
     return f"retry: {random.randint(200, 1000)}\n\n"
 
 
 class Frames:
-    """One connection's frames. Each method returns text, and none may wait for anything."""
+    """Renders one connection's events as SSE text. Subclass it to define a wire format.
 
-    #: Readers of a stream whose `shared_as` is equal are sent the same bytes, rendered once.
-    #: None renders for each reader, which is right if frames depend on who reads.
+    Make a new instance for each connection. The methods run outside the request's context, and must
+    not block.
+    """
+
+    #: A cache key for rendering: readers of a stream with an equal key and filter are sent the same
+    #: bytes, rendered once. None renders for each reader, as frames that depend on the reader need.
     shared_as: Hashable = None
-    #: None takes ARBITER_HEARTBEAT_SECONDS.
+    #: The seconds between heartbeats on this connection. None uses ARBITER_HEARTBEAT_SECONDS.
     heartbeat_seconds: float | None = None
-    #: How long a connection lasts before it is cycled. None is for ever.
+    #: The seconds after which the server ends the connection, for the client to reconnect. None
+    #: sets no limit.
     lifetime_seconds: float | None = None
-    #: An id to open with, where a reconnect before the first event would otherwise lose its place.
+    #: An SSE id to send as the connection opens, so that a client that reconnects before its first
+    #: event keeps its place. None sends no id.
     opening_id: object = None
-    #: How long nothing is sent before the closing frame, so that it arrives in a read of its own.
+    #: The seconds of silence before the closing frame, so that the client gets it in a separate
+    #: read.
     quiet_before_closing_seconds: float = 0
 
-    #: Set while a clean end would pass for the stream's own, with a client that does not resume.
-    #: A worker that leaves then keeps the reader as long as it can, and breaks the connection.
+    #: Whether the client would take a normal close for a complete answer, and not resume. While it
+    #: is true, a worker that shuts down keeps the connection as long as it can, and then aborts it.
+    #: Set it to false once the stream's last frame is rendered.
     must_finish = False
 
     def opening(self) -> str:
+        """Render the text that is sent first on the connection, before any event.
+
+        :return: By default a frame with `opening_id`, or "" if that is None.
+        """
         return "" if self.opening_id is None else frame(id=self.opening_id)
 
     def event(self, event: StoredEvent) -> str:
+        """Render one event as an SSE frame.
+
+        :param event: The event, with its `seq`, its `type`, and its `data` as JSON text.
+        :return: The text to send, or "" for none. By default the seq is the frame's id, and the
+            type is its event name.
+        """
         return frame(event.data, event=event.type, id=event.seq)
 
     def events(self, page: Page) -> str:
-        """A page's frames. Override this, not `event`, to build them in one pass."""
+        """Render a page of events. Override this instead of `event` to do it in one pass.
+
+        :param page: Consecutive events that passed the reader's filter, perhaps none. Iterating
+            over it yields each as a `StoredEvent`.
+        :return: The text to send. By default, the results of `event`, joined.
+        """
         return "".join(map(self.event, page))
 
     def backlog(self, page: Page) -> str:
-        """The same for a page that the reader is catching up on."""
+        """Render a page of past events, which the reader is catching up on from the table.
+
+        :param page: The events, as for `events`.
+        :return: The text to send. By default, the result of `events`.
+        """
         return self.events(page)
 
     def heartbeat(self, seq: int) -> str:
-        """`seq` is how far the reader has come, counting what its filter rejected."""
+        """Render the heartbeat that keeps an idle connection open.
+
+        :param seq: The reader's position in the stream, counting events that its filter rejected.
+        :return: The text to send. By default, an SSE comment.
+        """
         return ": heartbeat\n\n"
 
     def gap(self, page: Page) -> str | None:
-        """Say that the events up to `page.after` are gone. None ends the connection instead."""
+        """Render a notice that events the reader has not seen were trimmed or deleted.
+
+        :param page: The next page that can be read. The events up to `page.after` are gone.
+        :return: The text to send before that page, or None, the default, to end the connection.
+        """
         return None
 
     def skipped(self, after: int, upto: int) -> str:
-        """Say that the events after `after`, up to `upto`, were passed over on request."""
+        """Render a notice that a range of events was skipped at the reader's request.
+
+        :param after: The last seq before the skipped range.
+        :param upto: The last seq that was skipped.
+        :return: The text to send. By default, nothing.
+        """
         return ""
 
     def closing(self, reason: Ending) -> str:
+        """Render the last text on a connection that the server ends before its stream finishes.
+
+        :param reason: Why the server ends the connection.
+        :return: The text to send. By default a short `retry:` delay if the reason is
+            `Ending.INTERRUPTED`, and otherwise nothing.
+        """
         return retry_soon() if reason is Ending.INTERRUPTED else ""
 
     def cut_short(self) -> str:
-        """With `must_finish`: what says so where a broken connection would look like an end."""
+        """Render a notice that the stream is incomplete, for a `must_finish` connection.
+
+        It is sent only where the client could not tell an aborted connection from a normal close.
+
+        :return: The text to send. By default, nothing.
+        """
         return ""
 
 
 class PlainFrames(Frames):
-    """The seq as id, the type as event, and the data as it is stored."""
+    """Renders each event with its seq as the id, its type as the name, and its stored data."""
 
     shared_as: Hashable = "plain"
 

@@ -1,4 +1,4 @@
-"""The hub learns of a stream's new events once a worker, and hands them to all its readers."""
+"""The hub: it fetches a stream's new events once for each worker, and fans them out to readers."""
 
 import math
 import time
@@ -19,8 +19,9 @@ from arbiter.store.streams import Stream, StreamRef, last_seqs
 
 STREAMS_PER_READ = 32
 RETRY_SECONDS = 0.25
-#: After a delivery a stream pauses for about as long as its readers need to send it. In a worker
-#: that is saturated, one write to each reader then carries many events.
+#: The seconds that a stream's deliveries pause after each one, for each reader and event: about as
+#: long as the readers need to send it. In a saturated worker, one write to each reader then carries
+#: many events.
 PAUSE_PER_READER_AND_EVENT = 15e-6
 MAX_PAUSE_EVENTS = 8
 MAX_PAUSE_SECONDS = 0.1
@@ -28,19 +29,23 @@ MAX_PAUSE_SECONDS = 0.1
 
 @dataclass(eq=False, slots=True)
 class _Channel:
+    """The hub's state for one stream that has readers in this worker."""
+
     ref: StreamRef
-    #: Everything up to here has been handed to the readers.
+    #: The last seq that the hub has queued for the stream's readers.
     position: int
-    #: The highest seq that a hint has named.
+    #: The highest seq that a hint has announced. A read is due while it is above `position`.
     hinted_seq: int = 0
     readers: set[Reader] = field(default_factory=set)
-    #: Pages that this worker committed while the stream was paused.
+    #: Pages that this worker committed but could not deliver at once, as during a pause.
     offered: list[Page] = field(default_factory=list)
     offered_bytes: int = 0
     paused_until: float = 0.0
 
 
 class Hub:
+    """Delivers streams' new events to the queues of this worker's readers."""
+
     def __init__(self, db: Database, counts: Counter[str]) -> None:
         self._db, self._counts = db, counts
         self._lock = new_lock()
@@ -48,11 +53,11 @@ class Hub:
         self._channels: dict[str, _Channel] = {}
         self._due: dict[_Channel, float] = {}
         self._stopped = False
-        #: Called when a hint names their key, which belongs to no stream.
+        #: Callbacks by hint key, for hints that signal something other than a stream's growth.
         self.watchers: dict[str, Callable[[], object]] = {}
 
     def subscribe(self, stream: Stream, reader: Reader) -> int:
-        """Register a reader. Every event after the seq that this returns will reach its queue."""
+        """Register a reader on a stream, and return the seq after which events reach its queue."""
         with self._lock:
             known = self._channels.get(stream.ref.key)
             channel = known or _Channel(stream.ref, stream.last_seq)
@@ -71,7 +76,7 @@ class Hub:
                     self._due.pop(channel, None)
 
     def offer(self, pages: list[Page]) -> None:
-        """Take events that this worker has just committed, which saves reading them back."""
+        """Deliver events that this worker has just committed, which saves reading them back."""
         with self._lock:
             for page in pages:
                 if channel := self._channels.get(page.stream.ref.key):
@@ -84,6 +89,7 @@ class Hub:
                     self._schedule(channel, page.upto, 0.0)
 
     def hint(self, last_seqs: Mapping[str, int], delay: float = 0.0) -> None:
+        """Schedule a read, after `delay` seconds, of each followed stream that has grown."""
         with self._lock:
             for key, seq in last_seqs.items():
                 if channel := self._channels.get(key):
@@ -106,9 +112,11 @@ class Hub:
 
     @property
     def followed(self) -> int:
+        """The number of streams that have a reader in this worker."""
         return len(self._channels)
 
     def run(self) -> None:
+        """Read and deliver the new events of each stream as it falls due, until `stop`."""
         while not self._stopped:
             if not (channels := self._next_due()):
                 continue
@@ -128,7 +136,7 @@ class Hub:
         self._wake.set()
 
     def _schedule(self, channel: _Channel, seq: int, when: float) -> None:
-        """Note that a stream reaches `seq`, and have it read at `when`, a monotonic time."""
+        """Record that a stream has reached `seq`, and schedule its read for monotonic `when`."""
         channel.hinted_seq = max(channel.hinted_seq, seq)
         when = max(when, channel.paused_until)
         if channel.hinted_seq > channel.position and when < self._due.get(channel, math.inf):
@@ -164,7 +172,10 @@ class Hub:
                     self._schedule(channel, page.stream.last_seq, 0.0)
 
     def _take_offered(self, channel: _Channel) -> list[Page]:
-        """The offered pages that continue the channel, as far as the stream's end."""
+        """Pop a channel's locally committed pages, keeping those that continue it with no gap.
+
+        It stops after a page that closes the stream.
+        """
         with self._lock:
             offered, channel.offered, channel.offered_bytes = channel.offered, [], 0
         pages, position = [], channel.position

@@ -21,35 +21,38 @@ from arbiter.store.log import Log
 log = logging.getLogger("arbiter")
 
 PING_SECONDS = 2.0
-#: How long a new connection waits to hear a test NOTIFY, and how long after a failed test it
-#: tries again. Meanwhile the worker polls.
+#: How long a new LISTEN connection waits to receive a test NOTIFY.
 PROBE_SECONDS = 3.0
+#: How long the worker only polls after a test NOTIFY was lost, before it tries LISTEN again.
 LISTEN_AGAIN_SECONDS = 30.0
 SLOW_POLL_SECONDS = 10.0
 FAST_POLL_SECONDS = 0.25
-#: This worker's own commits reach the hub directly. Their hints matter only if that fails.
+#: The seconds by which a worker delays acting on its own hints. Its commits reach the hub directly,
+#: so those hints matter only if that fails.
 OWN_HINT_DELAY = 0.05
 
 
 class Listener:
+    """Passes NOTIFY hints from a LISTEN connection to the hub, and polls in case any are lost."""
+
     def __init__(self, address: Address, store: Log, hub: Hub, jobs: Jobs) -> None:
         self._address = {**address, "application_name": "arbiter listener"}
         self._store, self._hub, self._stopped = store, hub, jobs.stopped
-        #: Whether hints are known to arrive.
+        #: Whether NOTIFYs are known to arrive: the current connection has received its test hint.
         self.listening = False
         self._polled_at = 0.0
         self._probe = ""
         self._warned = False
 
     def run(self) -> None:
-        self._alarm, self._woken = socket.socketpair()
-        with self._alarm, self._woken:
+        self._wake_sender, self._wake_receiver = socket.socketpair()
+        with self._wake_sender, self._wake_receiver:
             self._keep_listening()
 
     def wake(self) -> None:
-        """Have it notice at once that the worker has stopped."""
+        """Interrupt the listener's wait, so that it notices at once that the worker has stopped."""
         with suppress(OSError, AttributeError):  # It has ended, or not begun.
-            self._alarm.send(b"!")
+            self._wake_sender.send(b"!")
 
     def _keep_listening(self) -> None:
         backoff = 0.05
@@ -67,6 +70,7 @@ class Listener:
             backoff = min(backoff * 2, 2.0)
 
     def poll_if_due(self) -> None:
+        """Have the hub poll the table: every 10 s while LISTEN works, and on each call if not."""
         if not self.listening or time.monotonic() - self._polled_at > SLOW_POLL_SECONDS:
             self._hub.poll()
             self._polled_at = time.monotonic()
@@ -80,7 +84,7 @@ class Listener:
         self._store.db.command(*notify_sql({self._probe: 0}))
         self._receive(connection, PROBE_SECONDS, until_proven=True)
         if not self.listening and not self._stopped.is_set():
-            cursor.execute(f"UNLISTEN {CHANNEL}")  # Fails if the link is what is at fault.
+            cursor.execute(f"UNLISTEN {CHANNEL}")  # Raises if the connection itself is broken.
             self._warn_of_polling()
             self._stopped.wait(LISTEN_AGAIN_SECONDS)
             return
@@ -95,7 +99,7 @@ class Listener:
         until = time.monotonic() + seconds
         with selectors.DefaultSelector() as selector:
             selector.register(connection, selectors.EVENT_READ)
-            selector.register(self._woken, selectors.EVENT_READ)
+            selector.register(self._wake_receiver, selectors.EVENT_READ)
             while not self._stopped.is_set():
                 connection.poll()
                 notices, connection.notifies = connection.notifies, []
