@@ -1,4 +1,4 @@
-"""Making, revoking and recognising keys."""
+"""API keys: creating, revoking and authenticating them."""
 
 import hashlib
 import secrets
@@ -18,30 +18,37 @@ from arbiter.store.hints import notify_sql
 
 DEFAULT_TENANT = "default"
 DEFAULT_MAX_STREAMS = 1000
-#: The hint that tells every worker to forget the keys that it knows.
+#: The hint key, sent by NOTIFY when an API key is revoked, that makes every worker clear its cache.
 REVOCATION = "revocation"
 CACHE_SECONDS = 2.0
 CACHE_KEYS = 10_000
 
 
 class Scope(StrEnum):
+    """A permission that an API key can have. Pass one to `requires` to protect a view."""
+
+    #: Allows reading events, runs and lists, and issuing tickets.
     EVENTS_READ = "events:read"
+    #: Allows opening, appending to, ending and deleting streams, and cancelling runs.
     EVENTS_WRITE = "events:write"
+    #: Allows starting and cancelling agents' runs, and changing schedules.
     AGENTS_RUN = "agents:run"
+    #: Allows creating and deactivating webhook subscriptions, together with `events:read`.
     WEBHOOKS_WRITE = "webhooks:write"
+    #: Allows reading `/metrics`, which covers all tenants.
     METRICS_READ = "metrics:read"
 
 
 @dataclass(frozen=True, slots=True)
 class Grant:
-    """What the sender of a request may do."""
+    """What an authenticated request may do: its key's tenant, scopes and limits."""
 
     key_id: str
     tenant: str
     scopes: frozenset[str]
-    #: 0 is no limit.
+    #: How many streaming connections the key may have open at once. 0 means no limit.
     max_streams: int
-    #: Epoch seconds.
+    #: When the grant expires, in epoch seconds, if it comes from a ticket.
     expires_at: float | None = None
 
 
@@ -57,7 +64,7 @@ def create_key(
     scopes: Iterable[str] = tuple(Scope),
     max_streams: int = DEFAULT_MAX_STREAMS,
 ) -> str:
-    """Make a key and return its token, which is never seen again."""
+    """Create an API key and return its token. Only a hash is stored, so it is never seen again."""
     names = sorted(set(map(str, scopes)))
     if not names or not set(names) <= set(Scope):
         raise Invalid("scopes", f"must be some of {', '.join(Scope)}")
@@ -79,6 +86,7 @@ def list_keys(tx: Transaction) -> list[Key]:
 
 
 def revoke_key(tx: Transaction, key_id: str) -> None:
+    """Revoke an API key, and notify every worker to clear its key cache."""
     if (key := tx.orm.get(Key, key_id)) is None:
         raise NotFound("no key has that id; `arbiter keys list` shows them")
     key.revoked_at = key.revoked_at or func.now()
@@ -86,7 +94,7 @@ def revoke_key(tx: Transaction, key_id: str) -> None:
 
 
 class Keyring:
-    """The keys that this worker has seen lately, so that a request seldom needs a query."""
+    """Authenticates API keys through a short-lived cache, so a request seldom needs a query."""
 
     def __init__(self, db: Database) -> None:
         self._db = db
@@ -100,6 +108,7 @@ class Keyring:
         return self._find("id", key_id)
 
     def forget(self) -> None:
+        """Clear the cache of keys, so that a revocation takes effect at once."""
         self._known = {}
 
     def revoked_among(self, key_ids: Collection[str]) -> set[str]:

@@ -1,4 +1,4 @@
-"""The tables of access. A tenant has none: it is a name that keys and streams carry."""
+"""The tables of API keys, stream slots and secrets. A tenant is only a name, and has no table."""
 
 from datetime import datetime
 
@@ -9,6 +9,8 @@ from arbiter.postgres.models import Model, metadata
 
 
 class Key(Model):
+    """An API key's row. It holds the hash of the token, never the token."""
+
     __tablename__ = "keys"
 
     id: Mapped[str] = mapped_column(primary_key=True)

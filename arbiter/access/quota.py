@@ -1,4 +1,4 @@
-"""Each key's limit of open streams, over all workers.
+"""Enforcing each API key's limit of open streams, across all workers.
 
 A worker holds a number of a key's slots in one row, which is deleted with its lease. So the slots
 of a dead worker free themselves. Readers that arrive together share one round trip.
@@ -30,24 +30,32 @@ RETURNING held
 
 @dataclass(eq=False)
 class _KeySlots:
+    """This worker's count of one API key's stream slots: in use, waited for, and reserved."""
+
     key_id: str
     limit: int
     open: int = 0
     waiting: int = 0
-    #: What our row says, under this lease. An empty lease means that it is in doubt.
+    #: How many of the key's slots this worker has reserved in its `stream_slots` row.
     held: int = 0
+    #: The worker lease under which `held` was written. Empty if the row must be written again.
     lease_id: str = ""
     mutex: FairSemaphore = field(default_factory=FairSemaphore)
 
 
 class StreamQuota:
+    """Hands out stream slots to this worker's readers, reserving them in the database."""
+
     def __init__(self, db: Database, lease: WorkerLease) -> None:
         self._db, self._lease = db, lease
         self._lock = new_lock()
         self._by_key: dict[str, _KeySlots] = {}
 
     def take(self, grant: Grant) -> Callable[[], None]:
-        """Take one of the key's slots. The result gives it back, and never waits."""
+        """Take one of an API key's stream slots, or raise OverLimit if none is free.
+
+        Returns a function that gives the slot back, and never blocks.
+        """
         with self._lock:
             slots = self._by_key.setdefault(
                 grant.key_id, _KeySlots(grant.key_id, grant.max_streams)
@@ -67,7 +75,7 @@ class StreamQuota:
         return lambda: self._release(slots)
 
     def release_unused(self) -> None:
-        """Let the other workers have the slots that readers have left."""
+        """Give up the reserved stream slots that no reader uses, so other workers can have them."""
         for slots in list(self._by_key.values()):
             if slots.held > slots.open + slots.waiting or slots.lease_id != self._lease.id:
                 with slots.mutex.hold(POOL_WAIT_SECONDS, BUSY):
@@ -77,7 +85,7 @@ class StreamQuota:
                     del self._by_key[slots.key_id]
 
     def rewrite_counts(self) -> None:
-        """Have every count written again, in case the database has lost it."""
+        """Mark every key's slot count to be written again, in case a database crash lost it."""
         for slots in list(self._by_key.values()):
             slots.lease_id = ""
 

@@ -1,4 +1,4 @@
-"""Tickets: a key's right to read one URL, for `EventSource`, which cannot send headers."""
+"""Tickets: signed, expiring rights to read one URL, for `EventSource`, which can set no headers."""
 
 import base64
 import hashlib
@@ -18,17 +18,20 @@ Query = Mapping[str, Sequence[str]]
 
 
 class Tickets:
+    """Issues and verifies tickets, signed with a secret that all workers read from the database."""
+
     def __init__(self, db: Database, keyring: Keyring) -> None:
         self._db, self._keyring = db, keyring
         self._secret: str | None = None
 
     def issue(self, key_id: str, path: str, pinned: Query, ttl_seconds: float) -> tuple[str, int]:
-        """A ticket, and when it expires in epoch seconds."""
+        """Sign a ticket for a path and pinned query; return it and its expiry in epoch seconds."""
         names, expires_at = sorted(pinned), math.ceil(time.time() + ttl_seconds)
         claims = [key_id, expires_at, names, _digest(path, names, pinned)]
         return self._serializer().dumps(claims), expires_at
 
     def redeem(self, ticket: str, path: str, query: Query) -> Grant:
+        """Verify a ticket against a request's path and query, and return a read-only grant."""
         try:
             key_id, expires_at, names, digest = self._serializer().loads(ticket)
         except BadData:
