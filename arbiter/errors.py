@@ -1,16 +1,20 @@
-"""What can go wrong, in the domain's words. `web.errors` turns these into HTTP."""
+"""Arbiter's exceptions. `web.errors` turns them into HTTP responses."""
 
 
 class ArbiterError(Exception):
-    """A refusal whose message is fit to show to whoever asked."""
+    """The base class of Arbiter's errors. The message is safe to show to the client."""
 
 
 class SetupError(ArbiterError):
-    """The server cannot start as it is configured."""
+    """Arbiter cannot start or work as it is configured."""
 
 
 class Invalid(ArbiterError):
-    """Bad input. `location` names the field, as in `body.lines[3].text`."""
+    """An argument or a request's field is not valid. Over HTTP it is a 400.
+
+    :param location: The field at fault, as in `body.lines[3].text`. It is kept as an attribute.
+    :param problem: What is wrong with the field. It is kept as an attribute.
+    """
 
     def __init__(self, location: str, problem: str) -> None:
         super().__init__(f"{location}: {problem}")
@@ -19,40 +23,40 @@ class Invalid(ArbiterError):
 
 
 class TooLarge(Invalid):
-    """Input past a size limit."""
+    """The input exceeds a size limit. Over HTTP it is a 413."""
 
 
 class Unsupported(Invalid):
-    """Input in an encoding that cannot be read here."""
+    """The input is in an encoding that Arbiter cannot read. Over HTTP it is a 415."""
 
 
 class Unauthorized(ArbiterError):
-    """No valid key or ticket."""
+    """The request has no valid API key or ticket. Over HTTP it is a 401."""
 
 
 class Forbidden(ArbiterError):
-    """A valid key or ticket that does not allow this."""
+    """The API key or ticket is valid, but does not allow this request. Over HTTP it is a 403."""
 
 
 class NotFound(ArbiterError):
-    """No such thing, or it is another tenant's."""
+    """The stream or other resource is missing, or is another tenant's. Over HTTP it is a 404."""
 
 
 class Conflict(ArbiterError):
-    """The request does not fit the present state of its stream."""
+    """The request does not fit the current state of its stream. Over HTTP it is a 409."""
 
 
 class CursorExpired(ArbiterError):
-    """The events after a cursor can no longer be replayed."""
+    """The events after the reader's cursor can no longer be replayed. Over HTTP it is a 410."""
 
 
 class OverLimit(ArbiterError):
-    """A quota is used up for now."""
+    """A quota, such as a key's open streams, is used up for now. Over HTTP it is a 429."""
 
 
 class Unavailable(ArbiterError):
-    """A passing fault: the same request may work in a moment."""
+    """A transient fault occurred, and the same request may work shortly. Over HTTP it is a 503."""
 
 
 class AgentFailed(Exception):
-    """Raise it in an agent or a run's block to fail the run, with a message meant for readers."""
+    """Raise this in an agent or a run's block to fail the run. Its message is shown to readers."""

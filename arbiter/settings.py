@@ -16,7 +16,9 @@ _ORIGIN = re.compile(r"\*\Z|[a-z][a-z0-9+.-]*://[A-Za-z0-9._:\[\]-]+\Z")
 
 @dataclass(frozen=True)
 class Settings:
-    #: ARBITER_DATABASE_URL, or else DATABASE_URL.
+    """Arbiter's validated settings. Each field holds the `ARBITER_*` setting of the same name."""
+
+    #: The URL of Arbiter's database, from ARBITER_DATABASE_URL or else DATABASE_URL.
     database_url: str | None = None
     listen_url: str | None = None
     replica_url: str | None = None
@@ -38,6 +40,7 @@ class Settings:
 
     @classmethod
     def load(cls, config: Mapping[str, Any] | None = None) -> "Settings":
+        """Read the settings from `config`, else the environment. Raise SetupError for a bad one."""
         values = {}
         for name, parse in PARSERS.items():
             # With a database of our own, DATABASE_URL is the host's, and may be of any kind.
@@ -52,6 +55,7 @@ class Settings:
 
 
 def given(config: Mapping[str, Any] | None, name: str) -> str:
+    """Return a setting's raw text from `config`, else the environment, or "" if it is unset."""
     value = (config or {}).get(name, os.environ.get(name))
     if isinstance(value, list | tuple | set | frozenset):
         value = ",".join(map(str, value))
