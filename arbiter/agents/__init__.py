@@ -1,1 +1,1 @@
-"""What an agent is, and the built-in ones."""
+"""Agents, the functions that produce a run's output: their types, and the built-in ones."""

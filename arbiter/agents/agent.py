@@ -1,4 +1,4 @@
-"""An agent is a generator: it is given a run, and yields text and events."""
+"""The types of an agent: a generator that is given a `Run`, and yields text and events."""
 
 import inspect
 import threading
@@ -15,21 +15,29 @@ AGENT_NAME = "^[A-Za-z0-9][A-Za-z0-9._:-]{0,99}$"
 
 @dataclass(frozen=True)
 class Run:
-    """What an agent is asked to do."""
+    """The input that an agent is called with: its conversation, data and cancellation flag.
 
-    #: The text of the conversation's last user message.
+    :param message: The text of the conversation's last user message.
+    :param request_id: The run's id, as `Arbiter.start` returns it.
+    :param tenant: The tenant that the run belongs to.
+    :param cancelled: A flag that is set once nothing more that the agent yields will be stored.
+        `if run.cancelled:` tests it too.
+    :param messages: The whole conversation, each message as `{"role", "content"}`. By default it
+        holds only `message`.
+    :param data: The JSON value that the run was started with, or None.
+    :param attempt: The number of this attempt, counted from 1. A resumable agent is called again if
+        its worker leaves or dies.
+    :param text: The text that earlier attempts stored, and that readers may have seen.
+    :param events: The events other than text that earlier attempts stored.
+    """
+
     message: str
     request_id: str
     tenant: str
-    #: Set once nothing more that the agent yields will be stored. `if` can test it too.
     cancelled: threading.Event = field(default_factory=new_flag, repr=False)
-    #: The conversation, as `{"role", "content"}`.
     messages: list[dict[str, Any]] = field(default_factory=list)
-    #: Whatever JSON the run was started with.
     data: Any = None
-    #: Counts from 1. A resumable agent is called again if its worker leaves or dies.
     attempt: int = 1
-    #: What the earlier attempts have stored, and readers may have seen: text, and other events.
     text: str = ""
     events: list[Event] = field(default_factory=list)
 
@@ -40,7 +48,7 @@ class Run:
 
 @dataclass(frozen=True)
 class Finished:
-    """What a built-in agent returns to add members to its run's `done`. It is not public."""
+    """A built-in agent's return value, which adds members to the `done` event. Not public."""
 
     members: Mapping[str, Any]
 
@@ -51,16 +59,22 @@ AgentFunction = Callable[[Run], Iterable[Item] | AsyncIterable[Item] | Awaitable
 
 @dataclass(frozen=True)
 class Agent:
+    """A registered agent: its function, and the options for running it."""
+
     function: AgentFunction
-    #: Who may run it. None is every tenant.
+    #: The tenants that may run the agent. None allows every tenant.
     tenants: frozenset[str] | None = None
+    #: Whether the agent is called again when its worker leaves or dies in mid-run.
     resumable: bool = False
-    #: Whether it gets a real thread, also under gevent.
+    #: Whether the agent runs on a real thread, even under gevent.
     thread: bool = False
 
     @cached_property
     def is_async(self) -> bool:
-        """A decorator may only pass on what it wraps. One that yields or awaits decides itself."""
+        """Whether the agent is a coroutine or an async generator, and so runs on the asyncio loop.
+
+        Decorators are unwrapped, down to the first function that is itself async or a generator.
+        """
         inner = inspect.unwrap(
             self.function, stop=lambda f: _is_async(f) or inspect.isgeneratorfunction(f)
         )

@@ -14,9 +14,10 @@ from arbiter.agents.agent import Run
 from arbiter.errors import AgentFailed
 from arbiter.formats.decoding import stream_decoder
 
+#: The server's environment variables that every command inherits.
 INHERITED = ("PATH", "HOME", "LANG", "LC_ALL", "LC_CTYPE", "TZ", "TMPDIR")
 STDERR_BYTES = 2000
-#: How long a program has between TERM and KILL, and how long its children may go on printing.
+#: How long a program has between TERM and KILL, and its children may print after it exits.
 GRACE_SECONDS = 1.0
 
 # The group's leader only waits for its stdin to close, which happens however the worker ends,
@@ -26,10 +27,12 @@ _GROUP_LEADER = ["/bin/sh", "-c", "trap '' HUP INT TERM; read _; kill -s KILL 0"
 
 @dataclass(frozen=True)
 class Command:
+    """An agent that starts a program for each run, and kills its process group afterwards."""
+
     argv: Sequence[str]
     cwd: str | None = None
     timeout_seconds: float = math.inf
-    #: Names of further environment variables to pass on.
+    #: The names of environment variables that the program inherits, besides `INHERITED`.
     env: Sequence[str] = ()
 
     def __call__(self, run: Run) -> Iterator[str]:
@@ -82,7 +85,10 @@ class Command:
     def _exchange(
         self, process: "subprocess.Popen[bytes]", run: Run, stderr: bytearray
     ) -> Iterator[bytes]:
-        """Feed stdin and drain both outputs at once, so that no full pipe blocks the program."""
+        """Write the message to the program's stdin, yield its stdout, and keep its stderr's tail.
+
+        All three pipes are served at once, so that no full pipe blocks the program.
+        """
         assert process.stdin and process.stdout and process.stderr
         unsent = memoryview(run.message.encode(errors="backslashreplace"))
         until = time.monotonic() + self.timeout_seconds

@@ -1,4 +1,4 @@
-"""The agent that needs no set-up."""
+"""The built-in `echo` agent, which repeats its message and needs no set-up."""
 
 import re
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ TOTAL_SECONDS = 2.0
 
 
 def echo(run: Run) -> Iterator[str]:
-    """Say the message back word by word, slowly enough to watch if it is short."""
+    """Yield the run's message word by word, pausing at first so that it can be watched."""
     paced_words = TOTAL_SECONDS / WORD_SECONDS
     for count, word in enumerate(re.finditer(r"\S+\s*|\s+", run.message)):
         if 0 < count < paced_words:

@@ -1,4 +1,4 @@
-"""Which agents there are: those registered in Python, those of the TOML file, and `echo`."""
+"""Finding an agent by name among Python's, the TOML file's and the built-in ones."""
 
 import json
 import re
@@ -22,12 +22,16 @@ _POSITIVE = validate.Range(min=0, min_inclusive=False)
 
 
 class _AgentTable(Schema):
+    """The keys that every `[agents.NAME]` table of the TOML file may have."""
+
     kind = fields.String()
     tenants = fields.List(fields.String())
     timeout_seconds = fields.Float(validate=_POSITIVE)
 
 
 class _CommandTable(_AgentTable):
+    """The TOML table of an agent whose kind is `command`."""
+
     argv = fields.List(fields.String(), required=True, validate=validate.Length(min=1))
     cwd = fields.String()
     env = fields.List(fields.String())
@@ -57,6 +61,8 @@ def _check_options(options: Mapping[str, Any]) -> None:
 
 
 class _OpenAITable(_AgentTable):
+    """The TOML table of an agent whose kind is `openai`."""
+
     base_url = fields.Url(required=True, schemes={"http", "https"}, require_tld=False)
     model = fields.String(required=True)
     resumable = fields.Boolean()
@@ -73,6 +79,7 @@ _KINDS: dict[str, tuple[type[Schema], Any]] = {
 
 
 def find_agent(agents: Mapping[str, Agent], name: str, tenant: str) -> Agent:
+    """Return the named agent. Raises NotFound if there is none, or `tenant` may not run it."""
     agent = agents.get(name)
     if agent is None or not agent.allows(tenant):
         raise NotFound(f"agent {name!r} not found")
@@ -86,6 +93,7 @@ def check_agent_name(name: str) -> str:
 
 
 def load_agents(path: Path | None) -> dict[str, Agent]:
+    """Load the agents of the TOML file at `path`. Raises SetupError if the file is faulty."""
     if path is None:
         return {}
     try:

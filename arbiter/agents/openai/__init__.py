@@ -1,6 +1,6 @@
 """An agent that streams a chat completion from any OpenAI-compatible endpoint.
 
-`agent` asks, and asks again. `chunks` turns the bytes that come back into JSON values, and
+`agent` sends and retries the request. `chunks` parses the response's bytes into JSON values, and
 `answer` turns those into text and events.
 """
 

@@ -1,4 +1,4 @@
-"""The request to the model, and when to send it again.
+"""The OpenAI agent's request to the model, and its retries.
 
 A request is sent again only while the run has no output, so a reader never sees anything twice.
 """
@@ -28,22 +28,24 @@ from arbiter.net.outbound import http_client
 
 RETRIES = 3
 FIRST_BACKOFF_SECONDS = 0.5
-#: Someone is waiting for the answer, so a longer Retry-After fails the run at once.
+#: The longest Retry-After that the agent obeys. A user is waiting, so a longer one fails the run.
 LONGEST_WAIT_SECONDS = 60
 ERROR_CHARACTERS = 1000
 
 
 @dataclass(frozen=True)
 class OpenAI:
+    """An agent that streams a chat completion from an OpenAI-compatible endpoint."""
+
     base_url: str
     model: str
     api_key_env: str | None = None
     system: str | None = None
-    #: How long the model may keep silent.
+    #: How long the model may send no chunk before the run fails.
     timeout_seconds: float = 120
-    #: For each further header, the name of the variable that holds its value.
+    #: Extra request headers, each mapped to the environment variable that holds its value.
     headers_env: Mapping[str, str] = field(default_factory=dict)
-    #: Further members of the request, such as `temperature`.
+    #: Extra members of the request's JSON body, such as `temperature`.
     options: Mapping[str, Any] = field(default_factory=dict)
 
     def __call__(self, run: Run) -> Generator[str | Event, None, Finished | None]:
@@ -107,8 +109,11 @@ class OpenAI:
     ) -> Iterator[str | Event]:
         stalls_at = math.inf
 
-        def wanted(_piece: bytes) -> bool:
-            """A thread cannot be interrupted, so it looks for itself, even at a mere comment."""
+        def keep_reading(_piece: bytes) -> bool:
+            """Return whether to read on, or raise if the model has stalled.
+
+            A thread cannot be interrupted, so this is checked at every read, even of a comment.
+            """
             if time.monotonic() > stalls_at:
                 raise httpx.ReadTimeout("")
             return not run.cancelled.is_set()
@@ -118,7 +123,7 @@ class OpenAI:
                 if not response.is_success:
                     with self._deadline():
                         raise status_failure(response)
-                chunks = read_chunks(takewhile(wanted, response.iter_bytes()))
+                chunks = read_chunks(takewhile(keep_reading, response.iter_bytes()))
                 while not answer.closed:
                     stalls_at = time.monotonic() + self.timeout_seconds
                     with self._deadline():
@@ -134,7 +139,10 @@ class OpenAI:
                 raise connection_failure(error, self.timeout_seconds) from None
 
     def _deadline(self) -> AbstractContextManager[Any]:
-        """httpx's own timeout would count a proxy's keep-alive comments as progress."""
+        """Return a context manager that times out one wait for the model.
+
+        httpx's own timeout would count a proxy's keep-alive comments as progress.
+        """
         return deadline(self.timeout_seconds, httpx.ReadTimeout(""))
 
 

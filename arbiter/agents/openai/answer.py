@@ -1,4 +1,4 @@
-"""What the chunks of one response mean: text, reasoning, tool calls, and how the answer ended."""
+"""Turning a chat completion's chunks into text, reasoning, tool calls and a finish reason."""
 
 import json
 from collections.abc import Generator, Iterator
@@ -14,18 +14,20 @@ from arbiter.formats.output import Event
 # An endpoint may send the same thought under several of these, so only the first counts.
 _REASONING_MEMBERS = ("reasoning_content", "reasoning", "thinking", "reasoning_details")
 _REASONING_PARTS = ("thinking", "reasoning", "reasoning_text")
-_WORDS_OF_A_PART = ("text", "thinking", "reasoning", "summary", "refusal")
+_TEXT_MEMBERS = ("text", "thinking", "reasoning", "summary", "refusal")
 
 
 class Answer:
+    """One response of the model's, which turns chunks into run output as they arrive."""
+
     def __init__(self) -> None:
-        #: A chunk has come.
+        #: Whether any chunk has arrived.
         self.begun = False
-        #: Text or reasoning has been yielded.
+        #: Whether any text or reasoning has been yielded.
         self.has_output = False
-        #: The endpoint has said that the answer is all there.
+        #: Whether the endpoint has marked the answer as complete, as a finish reason does.
         self.complete = False
-        #: The endpoint has said that no chunk follows.
+        #: Whether the endpoint has sent `[DONE]`, after which no chunk follows.
         self.closed = False
         self._has_deltas = False
         self._cut_short_by: str | None = None
@@ -33,6 +35,7 @@ class Answer:
         self._usage: Any = None
 
     def take(self, chunk: Chunk) -> Iterator[str | Event]:
+        """Process one chunk, and yield its text and reasoning. Raises Failure at an error."""
         self.begun = True
         if chunk == DONE:
             self.complete = self.closed = True
@@ -46,6 +49,7 @@ class Answer:
             raise Failure(NOT_A_CHUNK) from None
 
     def finish(self) -> Generator[Event, None, Finished | None]:
+        """Yield the answer's tool calls and token usage. Raises Failure if it is incomplete."""
         if not self.complete:
             problem = "the connection to the model was cut before the answer was complete"
             raise Failure(problem, temporary=True)
@@ -68,22 +72,22 @@ class Answer:
             self._calls.add(piece)
         if delta.get("function_call") and not delta.get("tool_calls"):  # The API's older form.
             self._calls.add({"function": delta["function_call"]})
-        # After the text, which is kept, and before the finish reason, which says less.
+        # Look for errors after yielding the text, and before the less specific finish reason.
         for holder in (chunk, choice, delta):
             raise_reported_error(holder)
         if reason := finish_reason(choice):
             self.complete = True
-            if reason != "stop":  # A proxy's own closing `stop` must not hide it.
+            if reason != "stop":  # A proxy's own closing `stop` must not hide an earlier reason.
                 self._cut_short_by = reason
 
 
 def _output(delta: dict[str, Any]) -> Iterator[str | Event]:
-    thought = next(filter(None, (_words(delta.get(name)) for name in _REASONING_MEMBERS)), "")
+    thought = next(filter(None, (_text_of(delta.get(name)) for name in _REASONING_MEMBERS)), "")
     if thought:
         yield Event("reasoning", {"delta": thought})
     content = delta.get("content")
     for part in [*(content if isinstance(content, list) else [content]), delta.get("refusal")]:
-        if not (words := _words(part)):
+        if not (words := _text_of(part)):
             continue
         if not (isinstance(part, dict) and part.get("type") in _REASONING_PARTS):
             yield words
@@ -91,12 +95,15 @@ def _output(delta: dict[str, Any]) -> Iterator[str | Event]:
             yield Event("reasoning", {"delta": words})
 
 
-def _words(part: Any) -> str:
-    """The text of a string, of a part or of a list of parts. An image or a signature has none."""
+def _text_of(part: Any) -> str:
+    """Extract the text of a string, a content part or a list of parts.
+
+    An image or a signature has none.
+    """
     if isinstance(part, list):
-        return "".join(map(_words, part))
+        return "".join(map(_text_of, part))
     if isinstance(part, dict):
-        return next(filter(None, (_words(part.get(name)) for name in _WORDS_OF_A_PART)), "")
+        return next(filter(None, (_text_of(part.get(name)) for name in _TEXT_MEMBERS)), "")
     if type(part) in (int, float):  # A gateway has read a token of digits as JSON.
         return json.dumps(part)
     return part if isinstance(part, str) else ""

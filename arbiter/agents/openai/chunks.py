@@ -1,8 +1,8 @@
-"""A response's bytes as JSON objects. Where the reads happen to end never changes the result.
+"""Parsing a model's response into JSON chunks, however its bytes are split into reads.
 
 An SSE library would drop, in silence, three things that endpoints send: an `error:` field, JSON
-outside any field, and a last event with no blank line after it. The Content-Type is often wrong,
-so each line is judged by how it begins.
+outside any field, and a last event with no blank line after it. The Content-Type is often wrong, so
+each line is judged by how it begins.
 """
 
 import codecs
@@ -27,10 +27,11 @@ _value_at = json.JSONDecoder(strict=False).raw_decode
 
 
 class _NotJSON(Failure):
-    pass
+    """The model sent text that does not parse as JSON."""
 
 
 def read_chunks(pieces: Iterable[bytes]) -> Iterator[Chunk]:
+    """Parse a response's bytes, whether SSE or bare JSON, and yield each object and `[DONE]`."""
     lines = _lines(pieces)
     event = ""
     data: list[str] = []
@@ -50,7 +51,7 @@ def read_chunks(pieces: Iterable[bytes]) -> Iterator[Chunk]:
             yield from _event("error", value)
         elif is_json:
             yield from _outside_events(line, lines)
-    with suppress(_NotJSON):  # It was cut off. Whether that loses anything is for the answer.
+    with suppress(_NotJSON):  # The last event was cut off. `Answer` decides if that matters.
         yield from _event(event, "\n".join(data))
 
 
@@ -85,7 +86,7 @@ def _event(event: str, data: str) -> Iterator[Chunk]:
 
 
 def _outside_events(first: str, rest: Iterator[str]) -> Iterator[Chunk]:
-    """A line of JSON, or a document that takes the rest of the body: an answer, or an error."""
+    """Parse an answer or error sent as bare JSON, in one line or over the rest of the body."""
     try:
         chunks = list(_values(first))
     except _NotJSON:

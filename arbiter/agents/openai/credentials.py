@@ -1,4 +1,4 @@
-"""The headers whose values come from the environment, and keeping those values out of errors."""
+"""Reading a model's secret headers from the environment, and redacting them from errors."""
 
 import json
 import os
@@ -10,15 +10,19 @@ import httpx
 
 from arbiter.errors import AgentFailed
 
-#: A shorter value, such as `1` or `eu`, is redacted only where it is a whole word.
+#: The length from which a secret is redacted even inside a word. A shorter one, such as `1` or
+#: `eu`, is redacted only as a whole word.
 DISTINCTIVE_CHARACTERS = 6
 
 
 @dataclass(frozen=True)
 class Credentials:
+    """The secret headers that are sent to a model."""
+
     headers: httpx.Headers = field(repr=False)
 
     def redact(self, text: str) -> str:
+        """Replace each header's value in `text` with `[key]`."""
         values = set(self.headers.values())
         values |= {value.split()[-1] for value in values}  # The token of `Bearer token`.
         values |= {json.dumps(value)[1:-1] for value in values}

@@ -1,4 +1,4 @@
-"""The forms in which an endpoint fails, and which of them are worth another try."""
+"""Recognising a model endpoint's errors, and deciding which are worth a retry."""
 
 import json
 from contextlib import suppress
@@ -11,13 +11,13 @@ from arbiter.net.retry_after import seconds_to_wait
 
 BODY_BYTES = 65_536
 
-#: Where endpoints put the words of an error, or the next level of it.
-_EXPLAINING = ("error", "message", "detail", "msg", "status_msg")
+#: The JSON members in which endpoints put an error's message, or a nested error.
+_MESSAGE_MEMBERS = ("error", "message", "detail", "msg", "status_msg")
 
 
 @dataclass(eq=False)
 class Failure(Exception):
-    """One request has failed. The problem may still quote a secret."""
+    """The failure of one request to the model. Its `problem` may still quote a secret."""
 
     problem: str
     temporary: bool = False
@@ -29,6 +29,7 @@ class Failure(Exception):
 
 
 def status_failure(response: httpx.Response) -> Failure:
+    """Build the Failure for an HTTP error status, quoting the response's body."""
     body = b""
     with suppress(httpx.HTTPError):  # The status says enough if the body is cut off.
         for piece in response.iter_bytes():
@@ -49,7 +50,7 @@ def connection_failure(error: httpx.HTTPError, timeout_seconds: float) -> Failur
 
 
 def raise_reported_error(holder: dict[str, Any]) -> None:
-    """Fail if a chunk, a choice or a delta reports an error, although the status was 200."""
+    """Raise Failure if a chunk, a choice or a delta of a 200 response reports an error."""
     if (error := _error_in(holder)) is None:
         return
     # Gateways send 200 before the model has begun, and then the real status as the error's code.
@@ -60,7 +61,7 @@ def raise_reported_error(holder: dict[str, Any]) -> None:
 
 
 def explain(error: Any) -> str:
-    """The words of an error, or all of it where they cannot be found."""
+    """Extract the message from an endpoint's error, or else return the whole error as JSON."""
     if isinstance(error, str):
         with suppress(ValueError, RecursionError):  # A proxy quotes the JSON that it was sent.
             if isinstance(quoted := json.loads(error), dict | list):
@@ -70,7 +71,9 @@ def explain(error: Any) -> str:
         return explain(error[0])
     # A validation error has a `loc`, and without that its words do not say what was refused.
     if isinstance(error, dict) and "loc" not in error:
-        words = next((error[name] for name in _EXPLAINING if _says_something(error.get(name))), "")
+        words = next(
+            (error[name] for name in _MESSAGE_MEMBERS if _says_something(error.get(name))), ""
+        )
         metadata = error.get("metadata")  # OpenRouter has the provider's own words here.
         raw = metadata.get("raw") if isinstance(metadata, dict) else None
         if words:

@@ -1,4 +1,4 @@
-"""Providers' words for why an answer ended. A word that is not listed here is a failure."""
+"""Mapping providers' finish reasons to three common ones. An unlisted reason is a failure."""
 
 import re
 from typing import Any
@@ -27,9 +27,9 @@ _NATIVE_FAILURE = re.compile("error|fail|malformed|unexpected|abort|cancel|timeo
 
 
 def finish_reason(choice: dict[str, Any]) -> str | None:
-    """`stop`, `length` or `content_filter`, or None while the answer goes on."""
+    """Return why a choice ended: `stop`, `length` or `content_filter`, or None if it has not."""
     given, native = choice.get("finish_reason"), choice.get("native_finish_reason")
-    reason, native_reason = _plain(given), _plain(native)
+    reason, native_reason = _normalized(given), _normalized(native)
     unknown = reason not in _MEANINGS and reason not in _NO_REASON
     # OpenRouter passes the provider's own word on, and may call it `stop` though it is a failure.
     if unknown or _NATIVE_FAILURE.search(native_reason):
@@ -39,6 +39,9 @@ def finish_reason(choice: dict[str, Any]) -> str | None:
     return _MEANINGS.get(native_reason, meaning) if meaning == "stop" else meaning
 
 
-def _plain(reason: object) -> str:
-    """The same for `end_turn`, `END_TURN` and `endTurn`. Gemini adds a detail after a colon."""
+def _normalized(reason: object) -> str:
+    """Normalise a finish reason, so that `end_turn`, `END_TURN` and `endTurn` are equal.
+
+    The detail that Gemini adds after a colon is dropped.
+    """
     return re.sub(r"[\s_-]", "", str(reason or "").partition(":")[0]).lower()

@@ -1,4 +1,4 @@
-"""Tool calls, put together from their pieces.
+"""Assembling a model's tool calls from the pieces in which they are streamed.
 
 OpenAI numbers the calls with `index`, and sends each id and name once. Other endpoints leave the
 index out or always send 0, leave the id out or change it, and repeat what they have already sent.
@@ -13,7 +13,7 @@ from arbiter.formats import jsontext
 
 @dataclass
 class _Call:
-    """A call so far, or one piece of it."""
+    """A tool call as assembled so far, or one streamed piece of a call."""
 
     index: int | None
     id: str
@@ -27,7 +27,7 @@ class _Call:
             return False
 
     def is_replaced_by(self, arguments: str) -> bool:
-        """Whether `arguments` are a new object, where more of this one cannot follow."""
+        """Whether `arguments` begin a new JSON object after this call's own is complete."""
         return arguments.lstrip().startswith("{") and self.has_all_arguments()
 
     def extend(self, piece: "_Call") -> None:
@@ -40,10 +40,13 @@ class _Call:
 
 
 class ToolCalls:
+    """The tool calls of one answer, assembled as their pieces arrive."""
+
     def __init__(self) -> None:
         self._calls: list[_Call] = []
 
     def add(self, sent: dict[str, Any]) -> None:
+        """Merge a streamed piece into the tool call that it continues, or begin a new call."""
         function = sent.get("function") or {}
         arguments = function.get("arguments")
         if not isinstance(arguments, str):
@@ -65,11 +68,12 @@ class ToolCalls:
             self._calls.append(piece)
 
     def describe(self) -> list[dict[str, str]]:
+        """Return the data of a `tool_call` event for each call."""
         return [{"kind": c.name, "id": c.id, "arguments": c.arguments} for c in self._calls]
 
 
 def _begins_another(piece: _Call, last: _Call) -> bool:
-    """For a piece that neither its index nor its id assigns to a call."""
+    """Guess whether a piece begins a new tool call, when neither its index nor its id tells."""
     if piece.id and last.id:  # A new id with nothing but more arguments is an id that changed.
         return bool(piece.name) or not piece.arguments or last.has_all_arguments()
     if piece.name and piece.name != last.name:
