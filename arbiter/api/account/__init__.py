@@ -1,1 +1,1 @@
-"""What a key can learn about itself, and the tickets that it can issue."""
+"""The account API, with which a key issues tickets: URLs that can be read without a key."""

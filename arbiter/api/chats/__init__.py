@@ -1,1 +1,1 @@
-"""Chats, for the AI SDK's `useChat`: each turn is an agent run."""
+"""The chat API, for the AI SDK's `useChat`. Each turn of a chat is an agent run."""

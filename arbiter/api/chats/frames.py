@@ -1,4 +1,4 @@
-"""An answer on the wire. Which part is open depends on the reader, so no two share frames."""
+"""The SSE format of a chat's answer: the AI SDK's UI message stream."""
 
 from arbiter.conversations.chunks import Chunks, call_id, part_of
 from arbiter.formats import jsontext
@@ -13,10 +13,15 @@ _CALLS = Filter(types=frozenset({"tool_call"}))
 
 
 class ChatFrames(Frames):
+    """Renders a run's events as the AI SDK's chunks, for one reader.
+
+    Which message part is open depends on the reader, so no two share frames.
+    """
+
     must_finish = True
 
     def __init__(self, db: Queryable, ref: StreamRef, after: int, message_id: str | None) -> None:
-        """A reader that resumes is in the part of the event that it had last."""
+        """Restore the open part and the known tool calls of a reader that resumes at `after`."""
         self._chunks = Chunks(message_id=message_id)
         if after:
             last = next(iter(read_page(db, ref, after - 1, rows=1)), None)
@@ -31,7 +36,7 @@ class ChatFrames(Frames):
         for seq, event_type, data, _ in merge_text(page):
             if chunks := self._chunks.of(page.stream, seq, event_type, jsontext.loads(data)):
                 *others, last = [f"data: {jsontext.dumps(chunk)}\n\n" for chunk in chunks]
-                # On the event's last chunk, so that an id never stands for half an event.
+                # The id goes on the event's last chunk, so that it never stands for half an event.
                 frames += [*others, f"id: {page.stream.ref.name}:{seq}\n{last}"]
             if event_type == "done":
                 frames.append("data: [DONE]\n\n")

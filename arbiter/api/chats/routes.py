@@ -1,4 +1,4 @@
-"""The routes for chats: ours behind keys, and a host's behind its own login."""
+"""The chat routes: Arbiter's own behind keys, and a host app's behind its login."""
 
 import re
 from collections.abc import Callable
@@ -33,7 +33,7 @@ from arbiter.web.sse import (
     sse_response,
 )
 
-#: A page that is opened this soon after an answer's end is still sent that answer.
+#: How long after its end a chat's answer is still replayed to a newly opened page.
 RESUME_MS = 60_000
 
 
@@ -115,6 +115,7 @@ def delete_chat(chat_id: str) -> Response:
 
 
 def hosts_blueprint(agent: str, user: Callable[[], object], tenant: str) -> Api:
+    """Build the chat routes for a host app, where `user()` says whose chats a request sees."""
     api = _chat_api(f"chat_{agent.replace('.', '_')}")
     api.after_request(allow_cookies)
 
@@ -153,7 +154,10 @@ def _send(chats: Chats, agent: str, turn: Turn, once: Idempotency | None = None)
 
 
 def _resume(chats: Chats, chat_id: str) -> Response:
-    """The SDK's client takes any status but 200 and 204 for an error, so no chat is 204."""
+    """Stream a chat's latest answer, or continue the one that `Last-Event-ID` names.
+
+    A missing chat gets 204, since the SDK's client takes all but 200 and 204 for an error.
+    """
     request_id, after = None, 0
     if seen := last_event_id():
         if not (found := re.fullmatch(r"([0-9a-f]{16}):([0-9]{1,18})", seen)):

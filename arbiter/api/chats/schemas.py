@@ -1,4 +1,4 @@
-"""What goes into and comes out of the routes for chats."""
+"""Request and response schemas of the chat routes."""
 
 import re
 from typing import Any
@@ -16,13 +16,15 @@ from arbiter.web.inputs import load
 from arbiter.web.schemas import ListQuery, Pattern, nullable, object_of
 from arbiter.web.wrappings import MAX_BODY_BYTES
 
-#: Arrays and objects in a conversation. Parsing more would take the worker too long.
+#: The most JSON arrays and objects in a conversation. More would take too long to parse.
 MAX_NESTS = 1_000_000
 TITLE_CHARACTERS = 100
 ROLES = ("user", "assistant", "system")
 
 
 class TurnIn(Schema):
+    """The body that `useChat` posts for one turn: the chat's id and all its messages."""
+
     class Meta:
         unknown = INCLUDE
 
@@ -33,10 +35,14 @@ class TurnIn(Schema):
 
 
 class TurnWithAgent(TurnIn):
+    """The body of a turn at `/v1/chat`, which may also name the agent."""
+
     agent = fields.String(load_default="index")
 
 
 class ChatListQuery(ListQuery):
+    """The query for a page of chats."""
+
     all_users = fields.Boolean(load_default=False)
 
 
@@ -46,6 +52,7 @@ Conversation = object_of("Conversation", id=str, messages=[dict], error=fields.S
 
 
 def read_turn(schema: Schema, user: str | None) -> Turn:
+    """Validate the request's body as a chat turn, and build the run's input from it."""
     sent = _read_body()
     ui_messages = sent.get("messages")
     if not isinstance(ui_messages, list):
@@ -54,7 +61,7 @@ def read_turn(schema: Schema, user: str | None) -> Turn:
     if re.search(r"\A\.\.?\Z|[\ud800-\udfff]", chat_id):
         raise Invalid("body.id", "cannot be part of a URL")
     said = [_for_the_model(each, f"body.messages[{n}]") for n, each in enumerate(ui_messages)]
-    # The browser is not to instruct the model. And a turn that was all tools has no text.
+    # Drop system messages, which a browser may not give, and answers that have no text.
     messages = [
         m for m in said if m["role"] == "user" or (m["role"] == "assistant" and m["content"])
     ]

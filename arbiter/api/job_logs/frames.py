@@ -1,4 +1,4 @@
-"""A log on the wire."""
+"""The SSE format of a job log, and the line at which a reader starts."""
 
 from arbiter.formats import jsontext
 from arbiter.job_logs.records import total_lines
@@ -10,19 +10,21 @@ from arbiter.web.sse import last_event_id, parse_seq
 
 
 def line_at(stream: Stream, anchor: int) -> int:
-    """The line that `from` names. A negative one counts from the end."""
+    """Resolve the `from` parameter to a line number. A negative one counts from the log's end."""
     return max(0, total_lines(stream) + anchor) if anchor < 0 else anchor
 
 
 def cursor_at(stream: Stream, line: int, replay_limit: int) -> Cursor:
-    """Start at `line`, and pass over what the backlog holds beyond `replay_limit` lines."""
+    """Return a cursor at `line` that skips the backlog beyond its first `replay_limit` lines."""
     first_sent = max(line, stream.first_seq - 1)
     return Cursor(stream, line, skip=range(first_sent + replay_limit + 1, total_lines(stream) + 1))
 
 
 class LogFrames(PlainFrames):
+    """Renders a job log's events as SSE frames whose ids are line numbers, counted from 0."""
+
     def __init__(self, opening_id: int | None = None, ahead: int = 0) -> None:
-        """Lines below `ahead` are not sent. That serves a `from` that the log has yet to reach."""
+        """Set the opening id, and hide the lines below `ahead`, a `from` past the log's end."""
         self.opening_id, self._ahead = opening_id, ahead
         self.shared_as = ("log", ahead)
 
@@ -47,6 +49,7 @@ class LogFrames(PlainFrames):
 
 
 def log_start(stream: Stream, anchor: int, replay_limit: int) -> tuple[LogFrames, Cursor]:
+    """Return the frames and the cursor for a log's reader, from `Last-Event-ID` or `anchor`."""
     total, seen = total_lines(stream), last_event_id()
     wanted = parse_seq(seen, least=-1) + 1 if seen else line_at(stream, anchor)
     # An id past the last line of a finished log is that of its `done`.

@@ -1,4 +1,4 @@
-"""The routes for run logs."""
+"""The routes that write, list and follow job logs."""
 
 from functools import partial
 

@@ -1,4 +1,4 @@
-"""What goes into and comes out of the routes for run logs."""
+"""Request and response schemas of the job log routes."""
 
 import re
 from typing import Any
@@ -18,23 +18,33 @@ TASK_NAME = "^[a-zA-Z0-9._-]{1,100}$"
 
 
 class TaskPath(Schema):
+    """The URL variable that names a task."""
+
     task_name = fields.String(data_key="taskName", validate=Pattern(TASK_NAME))
 
 
 class RunPath(TaskPath):
+    """The URL variables that name one job log: its task and its id."""
+
     run_id = fields.String(data_key="runId", validate=Pattern("^[0-9A-HJKMNP-TV-Z]{26}$"))
 
 
 class OpenRun(Schema):
+    """The body that opens a job log."""
+
     lease_seconds = lease_field()
     max_lines = whole(1, strict=True, load_default=None)
 
 
 class EndRun(Schema):
+    """The body that ends a job log."""
+
     exit_code = whole(-(2**31), 2**32, strict=True, required=True)
 
 
 class LineIn(Schema):
+    """One log line, as a producer sends it in JSON."""
+
     text = fields.String(required=True)
     stream = fields.String(validate=validate.OneOf(["stdout", "stderr", "system"]))
     ts = whole(strict=True)
@@ -43,15 +53,21 @@ class LineIn(Schema):
 
 
 class LinesIn(Schema):
+    """The JSON body that appends lines to a job log."""
+
     lines = fields.List(fields.Nested(LineIn), required=True)
 
 
 class FollowLogQuery(Schema):
+    """The query for following a job log: the first line, and how many to replay."""
+
     anchor = whole(-INT64_MAX - 1, data_key="from", load_default=-1000)
     replay_limit = whole(1, 50_000, load_default=5000)
 
 
 class LogPageQuery(Schema):
+    """The query for a page of a job log's lines."""
+
     anchor = whole(-INT64_MAX - 1, data_key="from", load_default=0)
     limit = whole(1, 10_000, load_default=1000)
 
@@ -83,13 +99,14 @@ LogPage = object_of(
 
 MAX_TEXT_LINES = 1_000_000
 
-#: Types that leave open what a body is: none, curl's default, and JSON under another name.
+#: Content types under which a body may be JSON: none, curl's default, or any that ends in json.
 _MAY_BE_JSON = re.compile(r"\s*(application/x-www-form-urlencoded|\S+[/+]json)?\s*(;|$)", re.I)
 _BEGINS_AS_LINES = re.compile(r'\s*\{\s*"lines"\s*:\s*\[')
 _LINE, _LINES = LineIn(), LinesIn()
 
 
 def body_lines() -> Lines:
+    """Read the request's body as log lines, from JSON or plain text. It must hold at least one."""
     if not (lines := _read()).count:
         raise Invalid("body", "holds no line")
     return lines

@@ -1,1 +1,1 @@
-"""Health and readiness, metrics, and the description of the API."""
+"""The operators' API: health, readiness, metrics and the OpenAPI document."""

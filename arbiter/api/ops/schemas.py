@@ -1,4 +1,7 @@
-"""What the operators' routes answer. A metric's labels are fixed here, so none is a tenant's."""
+"""Response schemas and Prometheus metrics of the operators' routes.
+
+Every metric's labels are fixed here, so none can hold a tenant's data.
+"""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -41,6 +44,8 @@ BY_OUTCOME = {
 
 
 class Totals:
+    """A Prometheus collector for the counts that were summed over all workers."""
+
     def __init__(self, totals: Counter[str]) -> None:
         self._totals = totals
 

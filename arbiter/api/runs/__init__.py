@@ -1,1 +1,1 @@
-"""Agent runs over HTTP: start one, lose the connection, and come back with `since_seq`."""
+"""The agent run API: starting a run, and following it from any `since_seq`."""

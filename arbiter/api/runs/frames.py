@@ -1,4 +1,4 @@
-"""An agent run on the wire."""
+"""The SSE format of an agent run."""
 
 from arbiter.live.frames import PlainFrames
 from arbiter.runs.coalesce import merge_text
@@ -6,6 +6,8 @@ from arbiter.store.events import Page
 
 
 class RunFrames(PlainFrames):
+    """Renders a run's events as SSE frames. With `merges`, a backlog's text deltas are joined."""
+
     shared_as = "run"
 
     def __init__(self, opening_id: int | None, merges: bool) -> None:

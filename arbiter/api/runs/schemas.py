@@ -1,4 +1,4 @@
-"""What goes into and comes out of the routes for agent runs."""
+"""Request and response schemas of the agent run routes."""
 
 from marshmallow import INCLUDE, Schema, fields
 
@@ -7,6 +7,8 @@ from arbiter.web.schemas import Pattern, lease_field, object_of, whole
 
 
 class MessageIn(Schema):
+    """One message of the conversation that a run is started with."""
+
     class Meta:
         unknown = INCLUDE
 
@@ -15,7 +17,7 @@ class MessageIn(Schema):
 
 
 class Orchestrate(Schema):
-    """It takes `message`, or a whole conversation in `messages`."""
+    """The body that starts a run, with one `message` or a whole conversation in `messages`."""
 
     message = fields.String()
     messages = fields.List(fields.Nested(MessageIn))
@@ -24,11 +26,15 @@ class Orchestrate(Schema):
 
 
 class OpenRequest(Schema):
+    """The body that opens a run for an outside producer to write."""
+
     agent_id = fields.String(load_default="index", validate=Pattern(AGENT_NAME))
     lease_seconds = lease_field()
 
 
 class FollowRunQuery(Schema):
+    """The query for following a run: the seq to resume after."""
+
     since_seq = whole(load_default=0)
 
 

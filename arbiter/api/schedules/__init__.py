@@ -1,1 +1,1 @@
-"""Schedules that start agent runs, and the notifications that report them."""
+"""The API for schedules, which start agent runs, and for the notifications that report those."""

@@ -1,4 +1,4 @@
-"""What goes into and comes out of the routes for schedules."""
+"""Request and response schemas of the schedule routes."""
 
 from typing import Any
 
@@ -15,6 +15,8 @@ _YEAR_9999 = 253_402_214_400
 
 
 class _Zone(fields.String):
+    """A field that takes a time zone's name in any letter case, and gives its proper spelling."""
+
     def _deserialize(self, value: Any, *args: Any, **kwargs: Any) -> str:
         if name := zone_name(super()._deserialize(value, *args, **kwargs)):
             return name
@@ -22,6 +24,8 @@ class _Zone(fields.String):
 
 
 class NewSchedule(Schema):
+    """The body that creates a schedule."""
+
     schedule = fields.String(required=True, validate=validate.Length(max=500))
     message = fields.String(required=True)
     agent = fields.String(load_default="index", validate=Pattern(AGENT_NAME))
@@ -29,24 +33,35 @@ class NewSchedule(Schema):
 
 
 class ScheduleChange(Schema):
+    """The body that pauses or resumes a schedule."""
+
     status = fields.String(required=True, validate=validate.OneOf(["active", "paused"]))
 
 
 class FollowNotificationsQuery(Schema):
+    """The query for following notifications: how many of the newest to replay."""
+
     last = whole(load_default=0)
 
 
 class NumberedListQuery(ListQuery):
+    """The query for a page of rows whose ids are integers."""
+
     before = whole(load_default=None)  # type: ignore[assignment]
 
 
 class RunsQuery(NumberedListQuery):
+    """The query for a page of scheduled runs, filtered by schedule or by time."""
+
     since = whole(0, _YEAR_9999, load_default=None)
     task_id = whole(load_default=None)
 
     @pre_load
     def _default_to_a_full_page(self, given: dict[str, Any], **_: Any) -> dict[str, Any]:
-        """The contract has no paging, so a client that catches up by it asks only once."""
+        """Default `limit` to its maximum when `since` is given.
+
+        The contract has no paging, so a client that catches up with `since` asks only once.
+        """
         return {"limit": CATCH_UP_RUNS} | given if "since" in given else given
 
 

@@ -1,1 +1,1 @@
-"""Sessions: an open-ended stream of typed events, over connections that cycle."""
+"""The session API: open-ended streams of typed events, whose connections the server cycles."""

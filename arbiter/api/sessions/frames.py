@@ -1,4 +1,4 @@
-"""A session on the wire."""
+"""The SSE format of a session."""
 
 import random
 
@@ -13,6 +13,8 @@ _ID = slice(len('{"id":"'), len('{"id":"') + ID_LENGTH)  # Where an envelope has
 
 
 class SessionFrames(Frames):
+    """Renders a session's events as SSE frames, with a `retry` that grows while it is idle."""
+
     shared_as = "session"
     # Everruns' TypeScript SDK drops the events that arrive in the same read as `disconnecting`.
     # It needs 100 ms between them. The rest allows for an event that is delayed on its way.

@@ -1,4 +1,4 @@
-"""The routes for sessions."""
+"""The routes that open, write, list and follow sessions."""
 
 import secrets
 from functools import partial

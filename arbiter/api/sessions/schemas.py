@@ -1,4 +1,4 @@
-"""What goes into and comes out of the routes for sessions."""
+"""Request and response schemas of the session routes."""
 
 from typing import Any
 
@@ -50,10 +50,14 @@ def _type_list() -> "fields.List[str]":
 
 
 class SessionPath(Schema):
+    """The URL variable that names a session."""
+
     session_id = fields.String(validate=Pattern("^sess(ion)?_[0-9a-f]{32}$"))
 
 
 class OpenSession(Schema):
+    """The body that opens a session."""
+
     class Meta:
         unknown = EXCLUDE  # The Everruns SDK sends options of an agent runtime that we are not.
 
@@ -61,13 +65,17 @@ class OpenSession(Schema):
 
 
 class SessionEventIn(EventIn):
+    """One event, as a producer appends it to a session."""
+
     context = fields.Dict(fields.String(), fields.String())
 
 
 class _Query(Schema):
+    """The base of the session routes' queries, which ignores empty parameters."""
+
     @pre_load
     def _drop_empty(self, given: dict[str, Any], **_: Any) -> dict[str, Any]:
-        """An empty value is an absent one: the contract says that empty `types` are all types."""
+        """Drop empty query values, since the contract says that empty `types` mean all types."""
         return {
             name: [each for each in value if each] if isinstance(value, list) else value
             for name, value in given.items()
@@ -76,10 +84,12 @@ class _Query(Schema):
 
 
 class SessionListQuery(_Query, ListQuery):
-    pass
+    """The query for a page of sessions."""
 
 
 class FollowSessionQuery(_Query):
+    """The query for following a session: a cursor, and the event types to send or leave out."""
+
     since_id = fields.String(load_default=None)
     after_sequence = whole(load_default=None)
     types = _type_list()
@@ -92,6 +102,8 @@ class FollowSessionQuery(_Query):
 
 
 class SessionPageQuery(FollowSessionQuery):
+    """The query for a page of a session's events."""
+
     before_sequence = whole(load_default=None)
     limit = whole(1, 1000, load_default=1000)
 
@@ -134,6 +146,7 @@ def describe_session(session: Stream) -> dict[str, Any]:
 
 
 def session_event(where: str, item: dict[str, Any]) -> SessionEvent:
+    """Validate one posted session event, and serialise it. `where` locates it in errors."""
     name, context = check_type(item.get("type"), f"{where}.type"), item.get("context", {})
     if not _is_known(name):
         raise Invalid(f"{where}.type", _UNKNOWN_TYPE.format(name))

@@ -1,1 +1,1 @@
-"""Named streams: Arbiter's own dialect, and the base of a team's own."""
+"""The named stream API: Arbiter's own dialect, and the base for a custom one."""

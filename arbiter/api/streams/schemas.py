@@ -1,4 +1,4 @@
-"""What goes into and comes out of the routes for named streams."""
+"""Request and response schemas of the named stream routes."""
 
 from typing import Any
 
@@ -15,27 +15,39 @@ _CENTURY_SECONDS = 100 * 365 * 86_400
 
 
 class StreamEventIn(EventIn):
+    """One event, as a producer appends it to a named stream."""
+
     type = fields.String(load_default="message")
 
 
 class AddressedEventIn(StreamEventIn):
+    """An event that names its stream, in a write to several streams."""
+
     stream = fields.String(required=True, validate=Pattern(f"^{STREAM_NAME.pattern}$"))
 
 
 class StreamListQuery(ListQuery):
+    """The query for a page of named streams, filtered by the start of their names."""
+
     prefix = fields.String(load_default="", validate=Pattern("^[ -~]{0,200}$"))
 
 
 class AppendQuery(Schema):
+    """The query of an append: the last seq that the stream must have, if any."""
+
     expect_seq = whole(load_default=None)
 
 
 class Limits(Schema):
+    """A named stream's retention limits. One that is left out is lifted."""
+
     max_age_seconds = whole(1, _CENTURY_SECONDS, strict=True, load_default=None)
     max_events = whole(1, strict=True, load_default=None)
 
 
 class _StartQuery(Schema):
+    """The base of the queries that say where a read starts, which it loads as a `Start`."""
+
     last = whole(load_default=None)
     types = fields.List(fields.String(), load_default=())
 
@@ -48,16 +60,22 @@ class _StartQuery(Schema):
 
 
 class FollowStreamQuery(_StartQuery):
+    """The query for following one named stream."""
+
     since_seq = whole(load_default=None)
     format = fields.String(load_default="json", validate=validate.OneOf(["json", "text"]))
 
 
 class StreamPageQuery(_StartQuery):
+    """The query for a page of a named stream's events."""
+
     since_seq = whole(load_default=None)
     limit = whole(1, 1000, load_default=1000)
 
 
 class FollowManyQuery(_StartQuery):
+    """The query for following several named streams on one connection."""
+
     stream = fields.List(fields.String(), required=True, validate=validate.Length(1, MAX_STREAMS))
 
 

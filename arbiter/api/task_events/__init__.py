@@ -1,1 +1,1 @@
-"""Task events: a tenant's outbox of changes to its tasks."""
+"""The task event API, which serves a tenant's outbox: the log of changes to its tasks."""

@@ -1,4 +1,4 @@
-"""The outbox on the wire. Only the four event types ever have a `data:` line."""
+"""The SSE format of task events. Only the four event types ever have a `data:` line."""
 
 import time
 
@@ -10,6 +10,8 @@ from arbiter.task_events.outbox import ENVELOPE_ID, cursor_id
 
 
 class TaskFrames(Frames):
+    """Renders task events as SSE frames. Each heartbeat also sends the reader's cursor as an id."""
+
     shared_as = "task events"
 
     def __init__(self, ref: StreamRef, heartbeat_seconds: int, live_from: int | None) -> None:

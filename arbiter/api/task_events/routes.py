@@ -1,4 +1,4 @@
-"""The routes for task events."""
+"""The routes that append, page and follow task events."""
 
 from functools import partial
 

@@ -1,7 +1,7 @@
-"""What goes into and comes out of the routes for task events.
+"""Request and response schemas of the task event routes.
 
-The checks are those of the `agentrail` package's models: one event that it cannot parse would
-stop its readers at that place for good.
+The checks are those of the `agentrail` package's models: one event that it cannot parse would stop
+its readers at that place for good.
 """
 
 import re
@@ -31,24 +31,32 @@ def _one_of(*choices: str, **options: Any) -> fields.String:
     return fields.String(required=True, validate=validate.OneOf(choices), **options)
 
 
-class _Open(Schema):
+class _Extensible(Schema):
+    """The base of the schemas that allow unknown members."""
+
     class Meta:
         unknown = INCLUDE
 
 
-class Actor(_Open):
+class Actor(_Extensible):
+    """The person or agent that changed or reviewed a task."""
+
     id = _text()
     role = _text()
 
 
-class Links(_Open):
+class Links(_Extensible):
+    """The URLs that a task event refers to."""
+
     task = _text()
     reviewFeedback = fields.String(allow_none=True)
     ciStatus = fields.String(allow_none=True)
     shipOperation = fields.String(allow_none=True)
 
 
-class TaskData(_Open):
+class TaskData(_Extensible):
+    """The members that every task event's `data` has."""
+
     taskId = fields.String(required=True, validate=TASK_ID)
     taskIdentifier = _text()
     status = _one_of(*STATUSES)
@@ -58,21 +66,29 @@ class TaskData(_Open):
 
 
 class TaskUpdated(TaskData):
+    """The `data` of a `task.updated` event."""
+
     previousStatus = _one_of(*STATUSES, allow_none=True)
     changedFields = Strings(required=True)
     actor = fields.Nested(Actor, required=True)
 
 
 class TaskAwaitingUser(TaskUpdated):
+    """The `data` of a `task.awaiting_user` event."""
+
     blocker = fields.Dict(required=True)
 
 
 class TaskReviewed(TaskData):
+    """The `data` of a `task.reviewed` event."""
+
     reviewOutcome = _one_of("approved", "changes_requested")
     reviewer = fields.Nested(Actor, required=True)
 
 
 class TaskShipped(TaskData):
+    """The `data` of a `task.shipped` event."""
+
     shipStatus = _one_of("queued", "running", "succeeded", "failed")
     operationId = _text()
     targetEnvironment = _one_of("staging", "production")
@@ -87,11 +103,13 @@ DATA_OF = {
 
 
 class _OutsideData(Schema):
+    """The members of a task event other than its `data`."""
+
     type = _one_of(*DATA_OF)
     traceId = fields.String(allow_none=True, validate=validate.Length(max=1000))
 
 
-#: An event of each type, for OpenAPI. `task_event` checks the same in two steps.
+#: The request schema of each event type, for OpenAPI. `task_event` does the actual checking.
 EVENTS_IN = [
     _OutsideData.from_dict(
         {"type": _one_of(name), "data": fields.Nested(data, required=True)},
@@ -102,6 +120,8 @@ EVENTS_IN = [
 
 
 class TaskFilterQuery(Schema):
+    """The base of the task event queries: a cursor, and filters by event type and task."""
+
     cursor = fields.String(load_default=None)
     eventTypes = fields.List(fields.String(), load_default=())
     taskId = fields.String(load_default=None, validate=TASK_ID)
@@ -116,11 +136,15 @@ class TaskFilterQuery(Schema):
 
 
 class FollowTasksQuery(TaskFilterQuery):
+    """The query for following task events."""
+
     heartbeat_seconds = whole(10, 60, data_key="heartbeatSeconds", load_default=20)
     last = whole(load_default=0)
 
 
 class TaskPageQuery(TaskFilterQuery):
+    """The query for a page of task events."""
+
     limit = whole(1, 1000, load_default=100)
 
 
@@ -140,6 +164,7 @@ _OUTSIDE_DATA = _OutsideData(unknown=INCLUDE)
 
 
 def task_event(where: str, item: dict[str, Any]) -> TaskEvent:
+    """Validate one posted task event, and serialise it. `where` locates it in errors."""
     load(_OUTSIDE_DATA, item, where)
     data = load(DATA_OF[item["type"]], to_check(item["data"]), f"{where}.data")
     texts = {name: payload(item.get(name), f"{where}.{name}") for name in ("traceId", "data")}

@@ -1,1 +1,1 @@
-"""Webhooks: the task outbox, delivered at least once and in order."""
+"""The webhook API: subscriptions that have task events posted to a URL, in order, at least once."""

@@ -1,4 +1,4 @@
-"""What goes into and comes out of the routes for webhooks, in the `agentrail` package's shapes."""
+"""Request and response schemas of the webhook routes, in the `agentrail` package's shapes."""
 
 import math
 from typing import Any
@@ -14,6 +14,8 @@ from arbiter.webhooks.models import Delivery, Subscription
 
 
 class WebhookFilters(Schema):
+    """The tasks whose events a subscription wants. Without any, it gets those of every task."""
+
     task_ids = Strings(
         TASK_ID,
         data_key="taskIds",
@@ -23,6 +25,8 @@ class WebhookFilters(Schema):
 
 
 class NewSubscription(Schema):
+    """The body that creates a webhook subscription."""
+
     url = fields.String(required=True, validate=validate.Length(max=2000))
     event_types = Strings(
         validate.OneOf(list(DATA_OF)),
@@ -36,6 +40,8 @@ class NewSubscription(Schema):
 
 
 class WebhookListQuery(ListQuery):
+    """The query for a page of subscriptions or of delivery attempts."""
+
     before = fields.String(load_default=None, validate=Pattern("^[a-z]{3}_[0-9A-Z]{26}$"))
 
 
