@@ -1,4 +1,4 @@
-"""The `arbiter` command."""
+"""The entry point of the `arbiter` command, which loads each subcommand on demand."""
 
 from importlib import import_module
 from typing import Any
@@ -22,6 +22,8 @@ _COMMANDS = {
 
 
 class Commands(click.Group):
+    """A click group that imports a subcommand only to run it, and prints ArbiterError plainly."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_COMMANDS)
 

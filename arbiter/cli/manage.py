@@ -19,7 +19,10 @@ from arbiter.settings import Settings
 
 @contextmanager
 def transaction() -> Iterator[Transaction]:
-    """On the migrated database: the app's under `flask`, and else the environment's."""
+    """Migrate the database, and open a transaction on it for a command.
+
+    Under `flask` it is the app's database, and otherwise the one that the environment names.
+    """
     try:
         if has_app_context():
             installation = current_app.extensions["arbiter"]
@@ -96,6 +99,7 @@ grace_option = click.option(
 
 
 def run_worker(app: Flask, grace: float) -> None:
+    """Run `app`'s agents and schedules until a signal, then give runs `grace` seconds to end."""
     if "arbiter" not in app.extensions:
         raise click.ClickException(f"the app {app.name!r} has not been given to Arbiter's init_app")
     logger = logging.getLogger("arbiter")

@@ -1,4 +1,4 @@
-"""`arbiter serve`."""
+"""The `arbiter serve` command, which runs the stand-alone app under gunicorn."""
 
 import os
 import shlex
@@ -27,7 +27,7 @@ Or open the console:
 
   {url}/#key={token}
 """
-#: A server that listens on every address is reached at this machine's own.
+#: For each wildcard address, the loopback address to print in the welcome's URLs.
 _LOOPBACK = {"": "127.0.0.1", "0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
@@ -44,7 +44,10 @@ def serve(host: str, port: int, workers: int | None, first_key: bool) -> None:
     bind = host_and_port(host, port)
 
     def welcome(addresses: list[Address], tls: bool) -> None:
-        """Once the port is ours, so that the only showing of the key is not lost in an error."""
+        """Create and print a first key, if `--first-key` asks for one and none is active.
+
+        It runs once the port is bound, so that the key's only showing is not lost in an error.
+        """
         if first_key:
             with transaction() as tx:
                 token = None if any(not key.revoked_at for key in list_keys(tx)) else create_key(tx)
@@ -59,6 +62,7 @@ def serve(host: str, port: int, workers: int | None, first_key: bool) -> None:
 
 
 def welcome_text(token: str, addresses: list[Address], tls: bool) -> str:
+    """Return the message that shows the first key, with a curl command that uses it."""
     scheme = "https" if tls else "http"
     for address in addresses:
         if isinstance(address, tuple):

@@ -1,4 +1,4 @@
-"""`arbiter worker`."""
+"""The `arbiter worker` command, which runs agents and schedules without serving HTTP."""
 
 import click
 from flask.cli import NoAppException, ScriptInfo
