@@ -1,1 +1,1 @@
-"""The console: static files that use the public API, behind a key or behind a host's own rule."""
+"""The web console: static files that call the public API, with a key or a host app's login."""

@@ -1,4 +1,4 @@
-"""The console inside a host. It brings its own copy of the API, behind the host's rule."""
+"""The console for a host app, with its own copy of the API behind the host's access check."""
 
 import inspect
 from collections.abc import Callable
@@ -13,13 +13,15 @@ from arbiter.web.auth import admit
 from arbiter.web.cors import refuse_other_sites
 from arbiter.web.errors import NOT_EVENT_SOURCE
 
-#: Apart from `/v1`, so that the console can share a prefix with the routes that take keys.
+#: The path of the console's API. It is not `/v1`, so both can be under one URL prefix.
 API_PATH = "console-api/"
-#: No tickets and no webhooks: those would outlast a login, and the console has no use for them.
+#: The blueprints that the console leaves out. It needs no tickets or webhooks, and they would
+#: outlast a login.
 _UNUSED = ("arbiter_account", "arbiter_webhooks")
 
 
 def hosted_console(allow: Callable[[], object], tenant: str) -> Blueprint:
+    """Build a console whose requests get every scope of `tenant` whenever `allow()` is true."""
     blueprint = pages("arbiter_console", API_PATH)
     for dialect in BLUEPRINTS:
         if dialect.name not in _UNUSED:
@@ -43,7 +45,7 @@ def hosted_console(allow: Callable[[], object], tenant: str) -> Blueprint:
 
     @blueprint.after_request
     def keep_private(response: Response) -> Response:
-        """No cache may keep an answer, and no other site's page may read it."""
+        """Forbid caches to store a console response, and other sites' pages to read it."""
         response.headers["Cache-Control"] = "no-store"
         response.headers.remove("Access-Control-Allow-Origin")
         return response

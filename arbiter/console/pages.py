@@ -1,4 +1,4 @@
-"""The console's page and its files."""
+"""Serving the console's HTML page and its static files."""
 
 from pathlib import Path
 from string import Template
@@ -16,7 +16,10 @@ POLICY = (
 
 
 def pages(name: str, keyless_api: str = "") -> Blueprint:
-    """With `keyless_api`, a path relative to the page, it calls the API there, with no key."""
+    """Build the blueprint that serves the console's page and static files.
+
+    With `keyless_api`, a path relative to the page, the page calls the API there, with no key.
+    """
     blueprint = Blueprint(name, __name__, static_folder="static", static_url_path="/console")
     blueprint.add_url_rule("/console/arbiter.js", view_func=browser_module)
     blueprint.after_request(_protect)
