@@ -1,7 +1,8 @@
-"""A run's events as the AI SDK's chunks.
+"""Converting a run's events into the chunks of the AI SDK's UI message stream.
 
-Its client fails at a delta outside its part, at the result of a call that it has not seen, and at
-a member that it does not know. So an event that would break those rules is sent as plain data.
+The SDK's client fails at a delta outside its part, at the result of a call that it has not seen,
+and at a member that it does not know. So an event that would break those rules is sent as a
+`data-<type>` chunk.
 """
 
 from collections.abc import Iterable
@@ -18,18 +19,22 @@ FAILED = "The answer failed."
 
 
 def part_of(event_type: str, data: Any) -> str | None:
-    """The part that an event goes on with, if it is a delta."""
+    """Return the message part that a delta event extends, `text` or `reasoning`, or else None."""
     is_delta = isinstance(data, dict) and isinstance(data.get("delta"), str)
     return event_type if is_delta and event_type in ("text", "reasoning") else None
 
 
 def call_id(data: Any) -> str | None:
+    """Return the tool call's id from an event's data, or None if it has none."""
     found = data.get("id") if isinstance(data, dict) else None
     return found if isinstance(found, str) and found else None
 
 
 class Chunks:
-    """A part's id is its kind. The client forgets an id at the part's end, so it can recur."""
+    """Converts one run's events, in order, into chunks. It tracks the open part and the calls.
+
+    A part's id is its kind. The client forgets an id at the part's end, so it can recur.
+    """
 
     def __init__(
         self,
@@ -40,6 +45,7 @@ class Chunks:
         self._open, self._calls, self._message_id = open_part, set(calls), message_id
 
     def of(self, stream: Stream, seq: int, event_type: str, data: Any) -> list[Chunk]:
+        """Return the chunks for one event, including any that end or start a message part."""
         if event_type in SILENT:
             return []
         chunks: list[Chunk] = []
@@ -73,7 +79,7 @@ class Chunks:
 
 
 def _parsed(arguments: Any) -> Any:
-    """Arguments that a model has got wrong stay the text that they are."""
+    """Parse a tool call's JSON arguments. If they are malformed, return their text unchanged."""
     if not isinstance(arguments, str):
         return {} if arguments is None else arguments
     try:
@@ -90,7 +96,7 @@ def _last(stream: Stream) -> Chunk:
 
 
 def error_of(stream: Stream) -> str | None:
-    """What a user is told of a run, if it has failed."""
+    """Return the error message that a chat's user sees, or None if the run has not failed."""
     details = stream.details
     if details["state"] != "failed":
         return None

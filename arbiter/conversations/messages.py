@@ -1,4 +1,4 @@
-"""A finished answer as the message that the AI SDK's client would have made of its chunks."""
+"""Rebuilding a finished answer as the message that the AI SDK's client makes of its chunks."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -11,7 +11,8 @@ from arbiter.store.streams import Stream
 
 Part = dict[str, Any]
 
-_AS_THEY_ARE = (
+#: The chunk types that become message parts unchanged.
+_VERBATIM_PARTS = (
     "source-url",
     "source-document",
     "file",
@@ -29,11 +30,16 @@ _TOOL_STATES = {
     "tool-output-error": "output-error",
     "tool-output-denied": "output-denied",
 }
-#: The members of an approval's request, by the names that its part has for them.
-_REQUESTED = {"approvalId": "id", "approvalDescriptor": "descriptor", "reason": "requestReason"}
+#: For the members of a tool approval request, their names in the message part.
+_APPROVAL_NAMES = {
+    "approvalId": "id",
+    "approvalDescriptor": "descriptor",
+    "reason": "requestReason",
+}
 
 
 def answer_message(stream: Stream, pages: Iterable[Page]) -> dict[str, Any]:
+    """Build the AI SDK's assistant message from a run's stored events."""
     chunks, message = Chunks(), _Message()
     for page in pages:
         for seq, event_type, data, _ in merge_text(page):
@@ -46,12 +52,15 @@ def answer_message(stream: Stream, pages: Iterable[Page]) -> dict[str, Any]:
 
 
 class _Message:
-    """A `ui` event may hold anything, and what makes no sense is passed over."""
+    """An assistant message that is built chunk by chunk.
+
+    A `ui` event may hold anything, so a chunk that makes no sense is ignored.
+    """
 
     def __init__(self) -> None:
         self.parts: list[Part] = []
         self.metadata: Any = None
-        #: Where the parts are that a later chunk may change, by kind and id.
+        #: The index in `parts` of each part that a later chunk may change, by kind and id.
         self._places: dict[tuple[str, str], int] = {}
         self._step_begins = 0
 
@@ -67,7 +76,7 @@ class _Message:
                 part["data"] = chunk.get("data")
             else:
                 self._begin(kind, chunk.get("id"), chunk)
-        elif kind in _AS_THEY_ARE:
+        elif kind in _VERBATIM_PARTS:
             self.parts.append(chunk)
         elif kind == "start-step":
             self.parts.append({"type": "step-start"})
@@ -80,11 +89,11 @@ class _Message:
 
     def _add_text(self, family: str, step: str, chunk: Chunk) -> None:
         if step == "start":
-            named = _some(chunk, "id") if family == "reasoning" else {}
+            named = _pick(chunk, "id") if family == "reasoning" else {}
             new = {"type": family, **named, "text": "", "state": "streaming"}
             self._begin(family, chunk.get("id"), new)
         if part := self._find(family, chunk.get("id")):
-            part.update(_some(chunk, "providerMetadata", "citations"))
+            part.update(_pick(chunk, "providerMetadata", "citations"))
             if step == "delta":
                 part["text"] += str(chunk.get("delta", ""))
             elif step == "end":
@@ -97,15 +106,17 @@ class _Message:
             self._begin("tool", call, {"toolCallId": call})
         if kind == "tool-approval-response":
             if part := self._find("approval", chunk.get("approvalId")):
-                part["approval"] |= _some(chunk, "approved", "reason")
+                part["approval"] |= _pick(chunk, "approved", "reason")
         else:
             part = self._find("tool", call)
         if not part:
             return
         state = part["state"] = _TOOL_STATES[kind]
         if kind == "tool-approval-request":
-            asked = _some(chunk, *_REQUESTED, "isAutomatic", "signature", "inputSchemaInput")
-            part["approval"] = {_REQUESTED.get(key, key): value for key, value in asked.items()}
+            asked = _pick(chunk, *_APPROVAL_NAMES, "isAutomatic", "signature", "inputSchemaInput")
+            part["approval"] = {
+                _APPROVAL_NAMES.get(key, key): value for key, value in asked.items()
+            }
             self._places["approval", str(chunk.get("approvalId"))] = self._places["tool", str(call)]
         elif is_input and (chunk.get("dynamic") or part.get("type") == "dynamic-tool"):
             part |= {"type": "dynamic-tool", "toolName": chunk.get("toolName")}
@@ -113,8 +124,8 @@ class _Message:
             part["type"] = f"tool-{chunk.get('toolName')}"
         for outcome in ("output", "errorText", "preliminary"):
             part.pop(outcome, None)
-        part |= _some(chunk, "input", "output", "errorText", "preliminary")
-        part |= _some(chunk, "title", "toolMetadata", "providerExecuted")
+        part |= _pick(chunk, "input", "output", "errorText", "preliminary")
+        part |= _pick(chunk, "title", "toolMetadata", "providerExecuted")
         if "providerMetadata" in chunk:
             whose = "result" if state.startswith("output") else "call"
             part[f"{whose}ProviderMetadata"] = chunk["providerMetadata"]
@@ -128,7 +139,7 @@ class _Message:
         return None if place is None else self.parts[place]
 
 
-def _some(chunk: Chunk, *keys: str) -> dict[str, Any]:
+def _pick(chunk: Chunk, *keys: str) -> dict[str, Any]:
     return {key: chunk[key] for key in keys if key in chunk}
 
 
