@@ -1,4 +1,4 @@
-"""`Arbiter`: the methods that a host calls."""
+"""The `Arbiter` class: the Flask extension, with every method that an app calls."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
@@ -34,10 +34,22 @@ H = TypeVar("H", bound=Callable[[Exception], str])
 
 
 class Arbiter:
-    """Its state is in `app.extensions`, so one object can serve several apps.
+    """The Flask extension that publishes, serves and resumes durable event streams and runs.
 
-    A write that is given a `session` is stored by that session's commit or not at all, and returns
-    None. A method that returns a response answers its own errors. The others raise ArbiterError.
+    Its state is in `app.extensions`, so one object can serve several apps. If it does, call its
+    methods inside an app context. A `tenant` is never read from the request.
+
+    A write that is given a `session` is stored when that session commits, never after a rollback,
+    and returns None. If the stream is closed by then, `commit()` raises. On a database other than
+    Arbiter's this is not atomic: the write follows the commit, and a failure is only logged.
+
+    A method that returns a response turns its own errors into one. The others raise ArbiterError,
+    whose subclasses are in `arbiter.errors`. Besides those that each lists, they raise Invalid for
+    a malformed tenant, Unavailable while the database cannot be reached, and SetupError if they
+    cannot tell which app is meant.
+
+    :param app: The app to call `init_app` on now, if any.
+    :param db: The app's Flask-SQLAlchemy extension, for `init_app`.
     """
 
     def __init__(self, app: Flask | None = None, db: SQLAlchemy | None = None) -> None:
@@ -51,7 +63,10 @@ class Arbiter:
 
     @property
     def blueprints(self) -> list[Blueprint]:
-        """Ours, and those of `chat_blueprint`: to exempt from a CSRF check or a rate limit."""
+        """Arbiter's blueprints and its chats', to exempt from a CSRF check or a rate limit.
+
+        :return: The built-in blueprints, and those that `chat_blueprint` has made.
+        """
         return [*BLUEPRINTS, *self._chat_blueprints]
 
     def init_app(
@@ -61,15 +76,26 @@ class Arbiter:
         url_prefix: str | None = None,
         routes: bool = True,
     ) -> None:
-        """Set Arbiter up on `app`, with its routes or none. Nothing connects until it is needed."""
+        """Set Arbiter up on an app. Nothing connects to the database until it is needed.
+
+        :param app: The Flask app. Its `ARBITER_*` settings are read now.
+        :param db: The app's Flask-SQLAlchemy extension, already initialised. Arbiter uses its
+            Postgres, or the embedded one if it is on SQLite. Without `db` it uses `DATABASE_URL`,
+            or else the embedded one. `ARBITER_DATABASE_URL` overrides all of these.
+        :param url_prefix: The path to mount Arbiter's routes under, beginning with a slash.
+        :param routes: Whether to mount Arbiter's routes. Every method works without them.
+        :raises SetupError: If the app has Arbiter already, or an argument or a setting is invalid.
+        """
         self._installed.add(
             install(app, db, url_prefix, routes, self._agents, self._error_handlers)
         )
 
     def shutdown(self, app: Flask | None = None) -> None:
-        """End the readers, background work and connections of `app`, or of the current one.
+        """End an app's open streams, background work and database connections.
 
-        Outside any app's context, it ends those of every app.
+        :param app: The app to shut down. By default the current one or, outside any app context,
+            every app.
+        :raises SetupError: If `init_app` was not called on the app.
         """
         if app is not None or has_app_context():
             ending = [self._installation(app)]
@@ -89,7 +115,17 @@ class Arbiter:
         tenant: str = DEFAULT_TENANT,
         session: AnySession | None = None,
     ) -> int | None:
-        """Append an event to a named stream, and return its seq."""
+        """Append an event to a named stream, creating the stream if it is new.
+
+        :param name: The stream's name.
+        :param data: The event's data. A value that JSON lacks is converted as `app.json` does it.
+        :param type: The event's type. It may not begin with `stream.`.
+        :param tenant: The tenant that owns the stream.
+        :param session: A SQLAlchemy session or connection whose commit stores the write.
+        :return: The event's seq, or None with a `session`.
+        :raises Invalid: If an argument is malformed, or `data` is over 4 MiB as JSON.
+        :raises Conflict: If the stream is closed.
+        """
         return streams.publish(self._target(tenant), name, data, type, session)
 
     def publish_many(
@@ -100,7 +136,17 @@ class Arbiter:
         tenant: str = DEFAULT_TENANT,
         session: AnySession | None = None,
     ) -> range | None:
-        """Append events like `{"type": ..., "data": ...}`, all or none, and return their seqs."""
+        """Append several events to a named stream, all or none.
+
+        :param name: The stream's name.
+        :param events: 1 to 10,000 mappings like `{"type": ..., "data": ...}`. The type defaults to
+            `message`.
+        :param tenant: The tenant that owns the stream.
+        :param session: A SQLAlchemy session or connection whose commit stores the write.
+        :return: The events' seqs, or None with a `session`.
+        :raises Invalid: If an argument is malformed, or there are no events or too many.
+        :raises Conflict: If the stream is closed.
+        """
         return streams.publish_many(self._target(tenant), name, events, session)
 
     def broadcast(
@@ -112,13 +158,30 @@ class Arbiter:
         tenant: str = DEFAULT_TENANT,
         session: AnySession | None = None,
     ) -> dict[str, int] | None:
-        """Append one event to each of several streams, all or none, and return its seq in each."""
+        """Append one event to each of several named streams, all or none.
+
+        :param names: The names of up to 10,000 streams. A repeated name counts once.
+        :param data: The event's data, as for `publish`.
+        :param type: The event's type, as for `publish`.
+        :param tenant: The tenant that owns the streams.
+        :param session: A SQLAlchemy session or connection whose commit stores the write.
+        :return: The event's seq in each stream, by name, or None with a `session`.
+        :raises Invalid: If an argument is malformed, or the copies of `data` total over 256 MiB.
+        :raises Conflict: If any of the streams is closed.
+        """
         return streams.broadcast(self._target(tenant), names, data, type, session)
 
     def close(
         self, name: str, *, tenant: str = DEFAULT_TENANT, session: AnySession | None = None
     ) -> None:
-        """End a named stream, even one that was never written. Its readers get `stream.end`."""
+        """End a named stream, so that its readers get `stream.end` and appends are refused.
+
+        :param name: The stream's name. One that was never written becomes a closed stream, and one
+            that is closed already stays as it is.
+        :param tenant: The tenant that owns the stream.
+        :param session: A SQLAlchemy session or connection whose commit stores the write.
+        :raises Invalid: If the name or the session is not valid.
+        """
         streams.close(self._target(tenant), name, session)
 
     def limit(
@@ -129,12 +192,25 @@ class Arbiter:
         max_age_seconds: int | None = None,
         tenant: str = DEFAULT_TENANT,
     ) -> None:
-        """Set how much a named stream keeps. A limit that is left out is lifted."""
+        """Set how many events a named stream keeps, and for how long.
+
+        :param name: The stream's name. A new one is created.
+        :param max_events: How many of the newest events to keep. None lifts this limit.
+        :param max_age_seconds: How long to keep each event. None lifts this limit.
+        :param tenant: The tenant that owns the stream.
+        :raises Invalid: If the name is malformed, or a limit is not a positive integer in range.
+        """
         target = self._target(tenant)
         streams.limit(target, name, max_events=max_events, max_age_seconds=max_age_seconds)
 
     def delete(self, name: str, *, tenant: str = DEFAULT_TENANT) -> None:
-        """End a named stream, and remove its events. Its name can be written again."""
+        """End a named stream, and remove its events.
+
+        :param name: The stream's name. It can be written again, and its seqs then go on.
+        :param tenant: The tenant that owns the stream.
+        :raises Invalid: If the name is malformed.
+        :raises NotFound: If there is no such stream.
+        """
         streams.delete(self._target(tenant), name)
 
     def read(
@@ -147,7 +223,18 @@ class Arbiter:
         limit: int = 1000,
         tenant: str = DEFAULT_TENANT,
     ) -> list[StreamEvent]:
-        """A named stream's events, oldest first."""
+        """Return a named stream's stored events, without waiting for new ones.
+
+        :param name: The stream's name. One that was never written has no events.
+        :param since_seq: Start after this seq. By default, start at the oldest event that is kept.
+        :param last: Start this many events before the end. `since_seq` overrides it.
+        :param types: Return only events of these types, and `stream.gap` and `stream.end`.
+        :param limit: The most events to read. A read also stops at about 16 MiB.
+        :param tenant: The tenant that owns the stream.
+        :return: The events, oldest first, after a `stream.gap` if some are no longer kept.
+        :raises Invalid: If an argument is malformed.
+        :raises Conflict: If `since_seq` is beyond the stream's last seq.
+        """
         start = streams.start_at(since_seq, last, types)
         return streams.read(self._target(tenant), name, start, limit)
 
@@ -164,7 +251,21 @@ class Arbiter:
         frames: StreamFrames | None = None,
         reader: str | None = None,
     ) -> Response:
-        """A response that follows a named stream, or a list of them. `Last-Event-ID` resumes it."""
+        """Return an SSE response that replays a named stream, and then follows it live.
+
+        :param name: The stream's name, or a list of up to 100, which are sent as `/v1/sse` sends
+            them. A list takes neither `since_seq` nor `frames`.
+        :param since_seq: Start after this seq. By default, start at the oldest event that is kept.
+            The request's `Last-Event-ID` overrides this and `last`.
+        :param last: Start this many events before the end, so 0 sends only new ones. `since_seq`
+            overrides it.
+        :param types: Send only events of these types, and `stream.gap` and `stream.end`.
+        :param tenant: The tenant that owns the stream.
+        :param frames: The wire format, such as `TextFrames()`, new for each request. By default,
+            data is sent as JSON.
+        :param reader: A name, such as `user:7`, by which `disconnect` can end the response.
+        :return: The response for your view to return. A refusal is an error response, not raised.
+        """
         return Responses(tenant, reader, self._memory).stream(name, since_seq, last, types, frames)
 
     def stream_run(
@@ -175,7 +276,14 @@ class Arbiter:
         tenant: str = DEFAULT_TENANT,
         reader: str | None = None,
     ) -> Response:
-        """A response that follows a run. `Last-Event-ID` resumes it."""
+        """Return an SSE response that replays a run, and then follows it until it ends.
+
+        :param request_id: The run's id.
+        :param since_seq: Start after this seq. The request's `Last-Event-ID` overrides it.
+        :param tenant: The tenant that owns the run.
+        :param reader: A name, such as `user:7`, by which `disconnect` can end the response.
+        :return: The response for your view to return. It is a 404 if there is no such run.
+        """
         return Responses(tenant, reader, self._memory).run(request_id, since_seq)
 
     def stream_log(
@@ -188,11 +296,29 @@ class Arbiter:
         tenant: str = DEFAULT_TENANT,
         reader: str | None = None,
     ) -> Response:
-        """A response that follows a log. A negative `from_line` counts from the end."""
+        """Return an SSE response that replays a job log, and then follows it until it ends.
+
+        :param task: The name of the log's task.
+        :param run_id: The log's id, which is `log.id` in a `write_log` block.
+        :param from_line: The first line to send, counted from 0, or from the end if negative. The
+            request's `Last-Event-ID` overrides it.
+        :param replay_limit: The most stored lines to replay, up to 50,000. A `dropped` event stands
+            for the rest.
+        :param tenant: The tenant that owns the log.
+        :param reader: A name, such as `user:7`, by which `disconnect` can end the response.
+        :return: The response for your view to return. It is a 404 if there is no such log.
+        """
         return Responses(tenant, reader, self._memory).log(task, run_id, from_line, replay_limit)
 
     def disconnect(self, reader: str, *, tenant: str = DEFAULT_TENANT) -> None:
-        """End, within 2 s and on every worker, the open responses that were given this `reader`."""
+        """End the open responses of a named reader, on every worker, within 2 s.
+
+        Call it at a logout. The browser then reconnects, and meets your login check again.
+
+        :param reader: The `reader` that was given to `stream`, `stream_run` or `stream_log`.
+        :param tenant: The tenant that those calls were given.
+        :raises Invalid: If `reader` is empty or not a string.
+        """
         self._target(tenant).disconnect(reader_key(tenant, reader))
 
     # Runs and logs
@@ -205,10 +331,18 @@ class Arbiter:
         resumable: bool = False,
         thread: bool = False,
     ) -> Callable[[F], F]:
-        """Register a generator, plain or async, as an agent: for every tenant, or for those named.
+        """Register the decorated generator, plain or async, as an agent.
 
-        A `resumable` one is called again if its worker leaves or dies. `thread` gives a plain one a
-        real thread, for a library that starts an asyncio loop or blocks in C.
+        The agent is called with a `Run`, and yields strings and `Event` objects.
+
+        :param name: The agent's name: 1 to 100 letters, digits or `. _ : -`.
+        :param tenants: The tenants that may run the agent. None allows every tenant.
+        :param resumable: Call the agent again if its worker leaves or dies in mid-run.
+        :param thread: Run a plain agent on a real thread, for a library that starts an asyncio loop
+            or blocks in C.
+        :return: A decorator that returns its function unchanged.
+        :raises Invalid: From the decorator, if the name is malformed.
+        :raises SetupError: From the decorator, if `thread` is set for an async agent.
         """
 
         def register(function: F) -> F:
@@ -223,7 +357,12 @@ class Arbiter:
         return register
 
     def agent_errorhandler(self, handler: H) -> H:
-        """Register what turns an agent's exception, AgentFailed aside, into its run's error."""
+        """Register the function that turns an agent's exception into its run's error message.
+
+        :param handler: Takes the exception, and returns the message that readers see. It is not
+            called for AgentFailed, and it replaces any earlier handler.
+        :return: `handler`, so that this works as a decorator.
+        """
         self._error_handlers[:] = [handler]
         return handler
 
@@ -236,14 +375,35 @@ class Arbiter:
         *,
         tenant: str = DEFAULT_TENANT,
     ) -> str:
-        """Start an agent in this process, or with `queue` in any worker. Returns the run's id."""
+        """Start a run of an agent in the background.
+
+        :param agent: The agent's name.
+        :param message: The user's message, or a conversation as a list of `{"role", "content"}`.
+        :param data: Any JSON value, which the agent gets as `run.data`.
+        :param queue: Queue the run for any worker that has room, and do not start it in this
+            process. A process that runs no agents always queues.
+        :param tenant: The tenant that owns the run.
+        :return: The run's id, for `stream_run`, `result` and `cancel`.
+        :raises Invalid: If `message` or `data` is malformed or too large.
+        :raises NotFound: If there is no such agent, or the tenant may not run it.
+        :raises OverLimit: If the run is not queued, and this process has no room for another.
+        """
         target = self._target(tenant)
         return target.start(agent, make_input(message, data, target.to_json), queue)
 
     def chat_blueprint(
         self, agent: str, user: Callable[[], object], *, tenant: str = DEFAULT_TENANT
     ) -> Blueprint:
-        """The routes that the AI SDK's `useChat` calls. `user()` names whose chats they serve."""
+        """Build the routes that the AI SDK's `useChat` calls, behind your own login.
+
+        :param agent: The name of the agent that answers.
+        :param user: Called in each request to say whose chats it sees. It returns the user's id as
+            a str, an int or a UUID, or None to answer 401.
+        :param tenant: The tenant that owns the chats.
+        :return: A blueprint for you to register under a `url_prefix`.
+        :raises Invalid: If the agent's name is malformed.
+        :raises SetupError: If `user` is not callable.
+        """
         if not callable(user):
             raise SetupError("user must be a function, such as lambda: current_user.get_id()")
         blueprint = hosts_blueprint(check_agent_name(agent), user, check_tenant(tenant))
@@ -251,29 +411,69 @@ class Arbiter:
         return blueprint
 
     def open_run(self, *, lease_seconds: float = 300, tenant: str = DEFAULT_TENANT) -> str:
-        """Open a run for `write_run`, and return its id. It fails if nobody writes for so long."""
+        """Open a run for a task to write with `write_run`.
+
+        :param lease_seconds: How long the run may go without a writer before it fails, from 0.1 s
+            to 7 days. It must cover the task's wait in its queue.
+        :param tenant: The tenant that owns the run.
+        :return: The run's id.
+        :raises Invalid: If `lease_seconds` is out of range.
+        """
         return tasks.open_run(self._target(tenant), lease_seconds)
 
     def write_run(
         self, request_id: str, *, tenant: str = DEFAULT_TENANT
     ) -> AbstractContextManager[RunWriter]:
-        """A block that writes an open run. Leaving it completes the run; an exception fails it."""
+        """Write an open run in a `with` block, which keeps the run's lease renewed.
+
+        Leaving the block completes the run, and an exception fails it.
+
+        :param request_id: The id that `open_run` returned.
+        :param tenant: The tenant that owns the run.
+        :return: A context manager that gives a `RunWriter`, with `send` and `cancelled`. If the run
+            has ended already, `cancelled` is true from the start.
+        :raises Invalid: If `request_id` is empty or not a string.
+        :raises NotFound: On entering the block, if there is no such run.
+        """
         return tasks.write_run(self._target(tenant), request_id)
 
     def write_log(
         self, task: str, *, lease_seconds: float = LOG_LEASE_SECONDS, tenant: str = DEFAULT_TENANT
     ) -> AbstractContextManager[LogWriter]:
-        """A block in which a new log of `task` is a text file. An exception is exit code 1."""
+        """Open a new job log, and write it as a text file in a `with` block.
+
+        Leaving the block ends the log with exit code 0, and an exception with exit code 1.
+
+        :param task: The name of the log's task: 1 to 100 letters, digits or `. _ -`.
+        :param lease_seconds: How long after this process dies the log is marked as interrupted.
+        :param tenant: The tenant that owns the log.
+        :return: A context manager that gives a `LogWriter`, whose `id` is the log's.
+        :raises Invalid: On entering the block, if `task` or `lease_seconds` is not valid.
+        """
         return tasks.write_log(self._target(tenant), task, lease_seconds)
 
     def cancel(self, request_id: str, *, tenant: str = DEFAULT_TENANT) -> bool:
-        """Cancel a run, wherever it runs. True if that ended it."""
+        """Cancel a run, whichever process is running it.
+
+        :param request_id: The run's id.
+        :param tenant: The tenant that owns the run.
+        :return: True if this call ended the run. False if it had ended, or does not exist.
+        :raises Invalid: If `request_id` is empty or not a string.
+        """
         return tasks.cancel(self._target(tenant), request_id)
 
     def result(
         self, request_id: str, timeout: float | None = None, *, tenant: str = DEFAULT_TENANT
     ) -> Result:
-        """Wait for a run to end. At the timeout, its state is still `running`."""
+        """Wait for a run to end, and return its outcome.
+
+        :param request_id: The run's id.
+        :param timeout: The most seconds to wait. None waits for as long as the run takes.
+        :param tenant: The tenant that owns the run.
+        :return: The run's state, text and error. At the timeout, the state is still `running`.
+        :raises Invalid: If `request_id` is empty or not a string.
+        :raises NotFound: If there is no such run.
+        """
         return tasks.result(self._target(tenant), request_id, timeout)
 
     # Looking at it
@@ -281,7 +481,14 @@ class Arbiter:
     def console_blueprint(
         self, allow: Callable[[], object], *, tenant: str = DEFAULT_TENANT
     ) -> Blueprint:
-        """The console, with no key, for the requests on which `allow()` is true."""
+        """Build the web console, behind your own access check and with no key.
+
+        :param allow: Called in each request. A true result grants every scope of the tenant, a
+            false one answers 403, and a response, such as a redirect, is sent as it is.
+        :param tenant: The tenant whose data the console shows.
+        :return: A blueprint for you to register under a `url_prefix`.
+        :raises SetupError: If `allow` is not callable.
+        """
         if not callable(allow):
             raise SetupError("allow must be a function, such as lambda: current_user.is_admin")
         return hosted_console(allow, check_tenant(tenant))
@@ -290,7 +497,11 @@ class Arbiter:
 
     @contextmanager
     def capture(self) -> Iterator[list[Published]]:
-        """Keep writes in memory, with no Postgres. The list has what named streams have got."""
+        """Keep writes in memory during a `with` block, so that a test needs no Postgres.
+
+        :return: A context manager that gives a list, to which each event that a named stream gets
+            is added as a `Published`.
+        """
         outer = self._memory
         with capturing() as self._memory:
             try:
@@ -304,7 +515,7 @@ class Arbiter:
         return Target(self._installation(), tenant)
 
     def _installation(self, app: Flask | None = None) -> Installation:
-        """That of the given app, or of the current one or, outside any, of the only one."""
+        """Return Arbiter's state for `app`, or for the current app, or else for the only app."""
         if app is not None or has_app_context():
             candidates = [(app or current_app).extensions.get("arbiter")]
         else:

@@ -1,4 +1,4 @@
-"""Setting Arbiter up on an app. A mistake that can be seen now is reported now."""
+"""Installing Arbiter on a Flask app, and reporting the mistakes that show without connecting."""
 
 import difflib
 import logging
@@ -40,6 +40,7 @@ def install(
     python_agents: dict[str, Agent],
     error_handlers: list[Callable[[Exception], str]],
 ) -> Installation:
+    """Do the work of `init_app`: load the settings and agents, and add the routes and commands."""
     if "arbiter" in app.extensions:
         raise SetupError("this app has Arbiter already; give yours to create_app(arbiter=...)")
     if url_prefix and not url_prefix.startswith("/"):
@@ -75,6 +76,7 @@ def install(
 
 
 def address_of(engine: Engine) -> Address:
+    """Return the libpq connection parameters in a SQLAlchemy engine's URL."""
     return parse_url(engine.url.render_as_string(hide_password=False), "SQLALCHEMY_DATABASE_URI")
 
 
@@ -90,7 +92,10 @@ def _engine(app: Flask, db: SQLAlchemy) -> Engine:
 
 
 def _hosts_address(app: Flask, engine: Engine) -> Address | None:
-    """Arbiter keeps its own connections to the host's database. None is the embedded one."""
+    """Return the parameters for Arbiter's own connections to the host app's database.
+
+    For SQLite it returns None, which means the embedded Postgres.
+    """
     if engine.name == "sqlite":
         return None
     if engine.name != "postgresql":

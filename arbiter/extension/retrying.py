@@ -1,4 +1,4 @@
-"""A write that is tried again while the database is away, and stored once."""
+"""Retrying a write while the database is unavailable, without storing it twice."""
 
 import secrets
 import time
@@ -12,6 +12,7 @@ RETRY_SECONDS = 0.25
 
 
 def retried(write: Callable[[Idempotency], Any], seconds: float) -> Any:
+    """Call `write` with one idempotency key, retrying on Unavailable for up to `seconds`."""
     once, until = Idempotency(secrets.token_hex(16), ""), time.monotonic() + seconds
     while True:
         try:

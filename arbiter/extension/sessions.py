@@ -1,4 +1,4 @@
-"""Writes that follow a host's transaction: inside it where they can be, and else just after it."""
+"""Writes with `session=`: stored in the host's transaction if possible, or else after it."""
 
 import logging
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ log = logging.getLogger("arbiter")
 
 AnySession = Session | scoped_session[Any] | Connection
 
-#: How long a host's commit is kept waiting for another database that is away.
+#: How long a host's `commit()` waits for Arbiter's separate database while that is unavailable.
 PATIENCE_SECONDS = 5
 
 _addresses: WeakKeyDictionary[Engine, Address] = WeakKeyDictionary()
@@ -38,22 +38,23 @@ def connection_of(session: AnySession) -> Connection:
 
 
 def write_with(session: AnySession, runtime: Runtime, writes: Sequence[Write]) -> None:
+    """Store `writes` when `session` commits: atomically if it is on Arbiter's database."""
     connection = connection_of(session)
-    if _is_ours(connection.engine, runtime):
+    if _is_arbiters_database(connection.engine, runtime):
         append_at_commit(connection, writes, runtime.log)
     else:
         hold_until_commit(connection, _write_afterwards, (runtime, writes))
 
 
-def _is_ours(engine: Engine, runtime: Runtime) -> bool:
+def _is_arbiters_database(engine: Engine, runtime: Runtime) -> bool:
     if engine.name != "postgresql" or not runtime.installation.has_separate_database:
         return engine.name == "postgresql"
     if engine not in _addresses:
         _addresses[engine] = address_of(engine)
-    return _place(_addresses[engine]) == _place(runtime.address)
+    return _database_identity(_addresses[engine]) == _database_identity(runtime.address)
 
 
-def _place(address: Address) -> tuple[object, ...]:
+def _database_identity(address: Address) -> tuple[object, ...]:
     database = address.get("dbname") or address.get("user")
     return address.get("host"), str(address.get("port") or 5432), database, address.get("user")
 

@@ -1,4 +1,4 @@
-"""A host's writes to named streams, and its reads of them."""
+"""The implementation of `Arbiter`'s methods that write and read named streams."""
 
 import json
 from collections.abc import Iterable, Mapping
@@ -20,12 +20,17 @@ from arbiter.web.inputs import load
 
 @dataclass(frozen=True)
 class StreamEvent:
-    """An event of a named stream."""
+    """An event of a named stream, as `Arbiter.read` returns it.
+
+    :param seq: The event's position in its stream, from 1. Pass it as `since_seq` to read on.
+    :param type: The type that it was published with, or the server's `stream.gap` or `stream.end`.
+    :param data: The event's data, parsed from JSON.
+    :param time: When the event was stored, in UTC.
+    """
 
     seq: int
     type: str
     data: Any
-    #: When it was stored, in UTC.
     time: datetime
 
 
@@ -86,11 +91,13 @@ def read(target: Target, name: str, start: Start, limit: int) -> list[StreamEven
 
 
 def start_at(since_seq: int | None, last: int | None, types: Iterable[str] | None) -> Start:
+    """Validate the arguments that say where a read starts, and combine them into a `Start`."""
     wanted = of_types([types] if isinstance(types, str) else types or ())
     return Start(whole_number(since_seq, "since_seq"), whole_number(last, "last"), wanted)
 
 
 def whole_number(value: int | None, name: str) -> int | None:
+    """Return `value` if it is None or an integer from 0 to 2**63 - 1, or else raise Invalid."""
     if value is not None and (not isinstance(value, int) or not 0 <= value < 2**63):
         raise Invalid(name, "must be a whole number, 0 or more")
     return value
