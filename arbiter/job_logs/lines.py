@@ -1,4 +1,4 @@
-"""From what a producer sends to stored lines, and from those back to what was printed."""
+"""Converting a producer's log lines into stored events, and those back into printed text."""
 
 import json
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,17 +12,22 @@ LINE_BYTES = 64 * 1024
 
 
 class Line(NamedTuple):
+    """One line of a job log, as its producer sent it."""
+
     text: str
     stream: str = "stdout"
     ts: int | None = None
-    #: It goes on from its stream's previous line.
+    #: Whether this line continues the previous line of the same output, such as stdout.
     continued: bool = False
-    #: No newline was printed after it.
+    #: Whether this line was printed without a newline after it.
     partial: bool = False
 
 
 class Lines:
-    """A body's lines. Plain text may hold a million, so they stay strings until they are stored."""
+    """The log lines of one write. A line over 64 KiB is stored, and counted, as several.
+
+    Plain text may hold a million lines, so they stay strings until they are stored.
+    """
 
     def __init__(self, given: Sequence[Line | str]) -> None:
         self._given = given
@@ -35,7 +40,7 @@ class Lines:
         return cls(text.replace("\r\n", "\n").removesuffix("\n").split("\n") if text else [])
 
     def events(self, n: int, now: int) -> Iterator[NewEvent]:
-        """The lines as events, numbered from `n`."""
+        """Yield the events that store the lines, numbered from `n`. `now` is the default time."""
         for given in self._given:
             line = Line(given) if isinstance(given, str) else given
             ts, parts = now if line.ts is None else line.ts, _parts(line.text)
@@ -58,7 +63,7 @@ def _parts(text: str) -> list[str]:
 
 
 def printed(pages: Iterable[Page]) -> Iterator[bytes]:
-    """The lines as they were printed, a page at a time."""
+    """Yield a job log's text as it was printed, one page of events at a time."""
     open_line: dict[str, Any] | None = None  # Its newline waits: the next line may continue it.
     for page in pages:
         pieces = []

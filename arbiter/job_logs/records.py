@@ -1,4 +1,4 @@
-"""Describing a job log to its callers."""
+"""The summary of a job log that the API returns."""
 
 from typing import Any
 
