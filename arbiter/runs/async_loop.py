@@ -14,12 +14,12 @@ from arbiter.concurrency import threads
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
 
-#: Calls of `asyncio.to_thread` and name lookups that may run at once.
+#: The most `asyncio.to_thread` calls and DNS lookups that async agents may run at once.
 MAX_THREADS = 256
 
 
 class _Loop(asyncio.SelectorEventLoop):
-    """Its default executor is of real threads.
+    """An asyncio event loop whose default executor uses real threads.
 
     Under gevent, asyncio's own would be of greenlets on this loop's thread, so that a call which
     blocks in C would stop every async agent.
@@ -53,7 +53,10 @@ class _Loop(asyncio.SelectorEventLoop):
 
 
 class AsyncLoop:
-    """It starts with its first use. Any thread may call it."""
+    """A handle by which any thread schedules work on the agents' loop.
+
+    First use starts the loop.
+    """
 
     def __init__(self) -> None:
         self._lock = threads.new_real_lock()
@@ -61,6 +64,8 @@ class AsyncLoop:
         self._tasks: set[asyncio.Task[None]] = set()  # asyncio itself holds them only weakly.
 
     def spawn(self, function: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        """Run a coroutine function as a task on the loop, without waiting for it."""
+
         def create_task() -> None:
             self._tasks.add(task := asyncio.create_task(function()))
             task.add_done_callback(self._tasks.discard)
@@ -68,6 +73,7 @@ class AsyncLoop:
         self.call_soon(create_task)
 
     def call_soon(self, function: Callable[[], object]) -> None:
+        """Have the loop's thread call `function`, in an empty `contextvars` context."""
         with self._lock:
             loop = self._loop = self._loop or _start()
         loop.call_soon_threadsafe(function, context=Context())
@@ -94,5 +100,5 @@ def _loop_of(_pid: int) -> AsyncLoop:
 
 
 def async_loop() -> AsyncLoop:
-    """One for the process, so that agents can share a client that is bound to a loop."""
+    """Return the process's one loop for async agents, so they can share loop-bound clients."""
     return _loop_of(os.getpid())

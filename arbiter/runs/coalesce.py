@@ -1,4 +1,4 @@
-"""Merging neighbouring text deltas, for replay and for a finished run's stored rows alike.
+"""Merging a run's adjacent text deltas, both for replay and for compacting its stored rows.
 
 It works on the stored JSON, without decoding it. A delta's escaped text is a whole number of
 escapes, so deltas can be joined, and cut apart again at their offsets, with nothing changed.
@@ -20,7 +20,7 @@ _LOW_SURROGATES = ("\\udc", "\\udd", "\\ude", "\\udf")
 
 
 def merge_text(page: Page) -> list[Merged]:
-    """The page's events, with deltas merged while they are neighbours and otherwise equal."""
+    """Return a page's events, merging adjacent text events that differ only in their delta."""
     rows: list[Merged] = []
     deltas: list[str] = []
     head = tail = ""
@@ -69,13 +69,13 @@ def _continues(delta: str) -> bool:
 
 
 def _rest_of(data: str, offset: int) -> str:
-    """A merged row without the deltas that the reader has had."""
+    """Return a merged row's JSON without the text before `offset`, which the reader has had."""
     head, delta, tail = _split(data)
     return head + delta[offset:] + tail
 
 
 def _split(data: str) -> tuple[str, str, str]:
-    """A text event's compact JSON: before its delta's characters, those, and after them."""
+    """Split a text event's compact JSON in three: before the delta's text, that text, and after."""
     end = 0
     while True:
         key, colon = jsontext.value_at(data, end + 1)

@@ -1,4 +1,4 @@
-"""Giving back the pooled connection that an agent's `db.session` holds.
+"""Releasing the pooled connection that an agent's `db.session` holds while the agent streams.
 
 A session keeps its connection from its first query until it commits. An answer takes many seconds,
 so a few agents that have each read one row would leave the host's pages without a connection.
@@ -20,7 +20,7 @@ from arbiter.postgres.commit_hook import holds_any
 log = logging.getLogger("arbiter")
 
 _READS = re.compile(r"\s*(SELECT|WITH|SHOW|PRAGMA)\b", re.I)
-_LASTS = re.compile(
+_WRITES_OR_LOCKS = re.compile(
     r"\b(INSERT|UPDATE|DELETE|MERGE|INTO|FOR\s+(KEY\s+)?SHARE|set_config|pg_notify)\b|advisory",
     re.I,
 )
@@ -33,10 +33,13 @@ _warned: set[str] = set()
 
 
 class HostSession:
-    """Make it in the agent's own greenlet or thread, inside its app context."""
+    """Watches an agent's `db.session`, and commits its read-only transactions to free the pool.
+
+    Create it in the agent's own greenlet or thread, inside its app context.
+    """
 
     def __init__(self, app: Flask, agent: str, loop: asyncio.AbstractEventLoop | None) -> None:
-        """`loop` is an async agent's."""
+        """Start watching the app's `db.session`. Pass `loop` only for an async agent."""
         self._agent, self._loop, self._thread = agent, loop, threading.get_ident()
         self._session: Session | None = None
         self._connections: list[Connection] = []
@@ -48,7 +51,10 @@ class HostSession:
             _watching.set(self)
 
     def let_go(self) -> None:
-        """Call it at each `yield`. It ends a transaction that has only read, and else warns."""
+        """Commit the session's transaction if it has only read, or else warn that it is open.
+
+        Call it at each `yield` of the agent's.
+        """
         if (session := self._session) is None:
             return
         self._end_if_safe(session)
@@ -61,7 +67,7 @@ class HostSession:
                 self._agent,
             )
         if session.in_transaction():
-            self._only_read = False  # It is not asked again until it has ended.
+            self._only_read = False  # Do not check this transaction again.
         else:
             self._session = None
 
@@ -98,7 +104,7 @@ class HostSession:
         self, _connection: Any, _cursor: Any, sql: str, _params: Any, context: Any, _many: bool
     ) -> None:
         streams = context is not None and context.execution_options.get("stream_results")
-        if streams or not _READS.match(sql) or _LASTS.search(sql):
+        if streams or not _READS.match(sql) or _WRITES_OR_LOCKS.search(sql):
             self._only_read = False
 
 
@@ -108,7 +114,7 @@ def _note_begin(session: Session, _transaction: Any, connection: Connection) -> 
 
 
 def _is_untouched(connection: Connection) -> bool:
-    if holds_any(connection):  # It has published.
+    if holds_any(connection):  # Events wait for this transaction's commit.
         return False
     return connection.dialect.name != "postgresql" or bool(
         connection.exec_driver_sql(_UNTOUCHED).scalar()

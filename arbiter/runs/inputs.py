@@ -1,4 +1,4 @@
-"""What a run was asked. It is stored, so that any process can run it, and run it again."""
+"""A run's input: its messages and data. It is stored, so any process can run or resume the run."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -13,7 +13,7 @@ from arbiter.postgres.models import metadata
 from arbiter.store.models import streams
 
 MAX_MESSAGES = 10_000
-#: A chat's input holds its text twice, once for the model and once for the page.
+#: The longest JSON input of a run. A chat's holds its text twice: for the model, and for the page.
 MAX_INPUT_CHARACTERS = 40 * 2**20
 
 run_inputs = Table(
@@ -27,7 +27,10 @@ run_inputs = Table(
 def make_input(
     message: Any, data: Any = None, convert: Convert | None = None, where: str = "message"
 ) -> str:
-    """The JSON text of `{"messages", "data"}`, from a string or from a list of messages."""
+    """Validate a run's input, a string or a list of messages, and return it as JSON text.
+
+    The text is an object with the members `messages` and `data`.
+    """
     messages = [{"role": "user", "content": message}] if isinstance(message, str) else message
     if not isinstance(messages, list | tuple) or not messages:
         raise Invalid(where, 'must be a string, or a list of {"role": ..., "content": ...}')
@@ -35,7 +38,7 @@ def make_input(
     for index, each in enumerate(messages):
         if not isinstance(each, Mapping) or not isinstance(each.get("role"), str):
             raise Invalid(f"{where}[{index}].role", "must be a string like 'user'")
-        # None is an assistant's that only calls tools.
+        # The content is None in an assistant's message that only calls tools.
         if not isinstance(jsontext.to_check(each.get("content", 0)), str | list | None):
             raise Invalid(f"{where}[{index}].content", "must be a string, or a list of parts")
     try:
@@ -48,12 +51,13 @@ def make_input(
 
 
 def check_length(count: int, where: str) -> None:
+    """Raise TooLarge if `count` is more messages than a conversation may hold."""
     if count > MAX_MESSAGES:
         raise TooLarge(where, f"holds more than the {MAX_MESSAGES:,} messages of a conversation")
 
 
 def text_of(content: Any) -> str:
-    """A message's text, whether its content is that or a list of parts."""
+    """Return the text of a message's content, which is a string or a list of parts."""
     if not isinstance(content, list):
         return content if isinstance(content, str) else ""
     texts = (

@@ -1,9 +1,9 @@
-"""Keeping the lease of a worker whose agent computes.
+"""A child process that renews a worker's lease while an agent's computation blocks the worker.
 
 Python lets the lease's thread run between any two bytecodes, but not during one long call into C.
 So a child process listens to the worker's renewals. When they stop while the worker still uses CPU
-time, it renews in its place. A worker that is dead, stopped or stuck uses none, and
-loses its lease.
+time, it renews in its place. A worker that is dead, stopped or stuck uses none, and loses its
+lease.
 """
 
 import json
@@ -22,7 +22,7 @@ _RENEW = "UPDATE arbiter.workers SET renewed_at = arbiter.now_ms() WHERE id = %s
 
 
 def start_keeper(runtime: Runtime) -> None:
-    """It ends by itself when this process does."""
+    """Start the child process that renews this worker's lease. It exits when the worker does."""
     command = [sys.executable, "-m", __name__, str(runtime.lease.interval * 1.5)]
     keeper = subprocess.Popen(command, stdin=subprocess.PIPE, bufsize=0, start_new_session=True)
     pipe = keeper.stdin

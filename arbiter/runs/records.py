@@ -1,4 +1,4 @@
-"""What a run looks like from outside."""
+"""Summaries of a run, built from its stream: its description, its result and its output."""
 
 import json
 from collections.abc import Iterable
@@ -11,6 +11,7 @@ from arbiter.runs.coalesce import merge_text
 from arbiter.store.events import Page
 from arbiter.store.streams import Stream
 
+#: The types of a run's events that the server writes, and not the agent.
 SERVERS_TYPES = frozenset({"request_received", "stream_start", "stream_end", "resumed", "done"})
 
 
@@ -29,17 +30,20 @@ def describe_request(stream: Stream) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Result:
-    """A run as it stands."""
+    """A run's state, text and error, as `Arbiter.result` returns them.
 
-    #: running, completed, failed or canceled.
+    :param state: `running`, `completed`, `failed` or `canceled`.
+    :param text: All the text that the run has produced so far.
+    :param error: Why the run failed or was cancelled, or None.
+    """
+
     state: str
-    #: All of its text so far.
     text: str
-    #: Why it failed or was cancelled, or None.
     error: str | None
 
 
 def result_of(stream: Stream, pages: Iterable[Page]) -> Result:
+    """Build a run's Result from its events. Without text events, the text is `done`'s content."""
     text, content = [], ""
     for row in (row for page in pages for row in merge_text(page)):
         if row.type == "text":
@@ -52,7 +56,7 @@ def result_of(stream: Stream, pages: Iterable[Page]) -> Result:
 
 
 def stored_output(pages: Iterable[Page]) -> tuple[str, list[Event]]:
-    """What a run's agent has yielded so far: its text, and its other events."""
+    """Return what a run's agent has yielded so far: its text, and its other events."""
     text, events = [], []
     for row in (row for page in pages for row in merge_text(page)):
         if row.type == "text":
