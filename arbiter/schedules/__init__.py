@@ -1,1 +1,1 @@
-"""Schedules: reading their phrases, firing them, and reporting each firing."""
+"""Schedules: parsing their phrases, starting their runs on time, and reporting each firing."""

@@ -1,4 +1,4 @@
-"""Times of day, wherever they stand in a phrase: "9am", "at 14:30", "noon", "7 in the evening"."""
+"""Parsing the times of day in a schedule's phrase: "at 14:30", "noon", "7 in the evening"."""
 
 import re
 from datetime import time
@@ -34,7 +34,8 @@ _CLOCK = re.compile(
     rf"(?:({'|'.join(_PAST)}) )?([0-9]{{1,2}})(?:[:.]([0-9]{{2}}))?(?::([0-9]{{2}}))?"
     r"(?: oclock)? ?(am|pm)?(?= |$)"
 )
-#: "9" and "9.10" are times only after "at" or "and". Elsewhere they may be dates.
+#: A lookahead for text that can only be a time of day. "9" and "9.10" may be dates, so they count
+#: as times only after "at" or "and".
 _PLAINLY_A_CLOCK = rf"(?={'|'.join(_PAST)}|[0-9]{{1,2}}(?::|[0-9.]*[ap]m| oclock))"
 _CLOCKS = re.compile(
     rf"(?<![^ ])(?:at |{_PLAINLY_A_CLOCK}){_CLOCK.pattern}"
@@ -43,7 +44,7 @@ _CLOCKS = re.compile(
 
 
 def take_times(text: str) -> tuple[list[time], str]:
-    """The times of day in a phrase, in order, and the rest of the phrase."""
+    """Extract the times of day from a phrase. Returns them sorted, and the rest of the phrase."""
     text, part, said = respell(text, _SPELLINGS), None, []
     if found := re.search(rf"\b(?:in the |at )?({_PART})s?\b", text):
         part, text = found[1], _cut(text, found)

@@ -1,4 +1,4 @@
-"""Cron rules: reading one, and finding when it next fires."""
+"""Parsing a cron rule, and finding when it next fires."""
 
 import re
 from datetime import UTC, datetime, time
@@ -19,7 +19,7 @@ _SHORTCUTS = {
     "@annually": "0 0 1 1 *",
 }
 _LOOKS_LIKE_CRON = re.compile(r".*\*|[0-9,/-]+ [0-9,/-]+ [0-9,/?lw-]+( |$)")
-#: What other crons allow, in the spelling of cronsim, which reads the stored rule.
+#: Rewrites from other crons' syntax into that of cronsim, which evaluates the stored rule.
 _SPELLINGS = (
     (" ?, ?", ","),
     (r"(?<= )\?(?= |$)", "*"),
@@ -28,7 +28,7 @@ _SPELLINGS = (
 
 
 def read_cron(text: str) -> str | None:
-    """The five fields to store, or None if the text is not meant as cron."""
+    """Parse a cron rule into the five fields to store. Returns None if the text is not cron."""
     if re.fullmatch("@[a-z_]+", text):
         return _shortcut(text)
     if not _LOOKS_LIKE_CRON.match(text):
@@ -58,7 +58,10 @@ def _shortcut(name: str) -> str:
 
 
 def time_fields(times: list[time]) -> str:
-    """Cron's minute and hour for these times of day. It fires at each minute of each hour."""
+    """Return the cron minute and hour fields that fire at exactly these times of day.
+
+    Cron fires at each listed minute of each listed hour, so times that do not fit are refused.
+    """
     minutes, hours = {each.minute for each in times}, {each.hour for each in times}
     if any(each.second for each in times):
         raise Refused("has seconds, and a time that recurs is a whole minute")
@@ -68,7 +71,11 @@ def time_fields(times: list[time]) -> str:
 
 
 def next_by_cron(cron: str, zone: ZoneInfo, after: datetime) -> datetime:
-    """A rule for every hour goes by elapsed time. One that names hours goes by the wall clock."""
+    """Return the first time after `after` at which a cron rule fires, in UTC.
+
+    Across a clock change, a rule for every hour goes by elapsed time, and one that names hours goes
+    by the wall clock.
+    """
     local = after.astimezone(zone)
     by_wall_clock = CronSim(cron, local.replace(tzinfo=None))
     if len(by_wall_clock.hours) == 24:

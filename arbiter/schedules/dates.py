@@ -1,4 +1,4 @@
-"""One day: "tomorrow", "next monday", "2030-06-01", "june 1st". And one moment, in ISO 8601."""
+"""Parsing a single day ("tomorrow", "next monday", "june 1st") or an ISO 8601 timestamp."""
 
 import re
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from datetime import date, datetime, time, timedelta
 from arbiter.schedules.spans import DAY, span_ahead
 from arbiter.schedules.words import DAY_NUMBER, MONTH, MONTHS, WEEKDAY, WEEKDAYS, Refused, without
 
-#: A day that is named without its year comes within eight: February 29 may take that long.
+#: How far ahead to search for a date without a year. February 29 may be eight years away.
 _SEARCHED_DAYS = 8 * 366
 _FROM_TODAY = {"yesterday": -1, "today": 0, "tomorrow": 1, "day after tomorrow": 2}
 _ISO = re.compile(
@@ -18,7 +18,7 @@ _ISO = re.compile(
 
 
 def read_iso(text: str) -> datetime | None:
-    """Naive if the text has no offset."""
+    """Parse an ISO 8601 date and time, or return None. Without an offset, the result is naive."""
     if not (said := _ISO.fullmatch(text)):
         return None
     try:
@@ -28,7 +28,10 @@ def read_iso(text: str) -> datetime | None:
 
 
 def read_day(text: str, today: date, earliest: date, has_time: bool) -> date | None:
-    """Words that fit many days, as "monday" does, mean the first of them from `earliest` on."""
+    """Parse a phrase that names one day, or return None if it names none.
+
+    Words that fit many days, as "monday" does, mean the first of them from `earliest` on.
+    """
     if span := span_ahead(text):
         if span.seconds % DAY:
             raise Refused("gives a time of day after a span that is not whole days")

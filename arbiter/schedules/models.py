@@ -1,4 +1,4 @@
-"""Scheduled tasks, and the history of their runs."""
+"""The tables of schedules and of their firings."""
 
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
@@ -11,6 +11,8 @@ from arbiter.schedules.cron import next_by_cron
 
 
 class ScheduledTask(Model):
+    """A schedule: an agent and a message to run once, at an interval, or by a cron rule."""
+
     __tablename__ = "scheduled_tasks"
     __table_args__ = (
         Index("scheduled_tasks_listed", "tenant", "id"),
@@ -29,10 +31,10 @@ class ScheduledTask(Model):
     timezone: Mapped[str]
     interval_seconds: Mapped[int | None] = mapped_column(BigInteger)
     cron: Mapped[str | None]
-    #: active, paused or completed.
+    #: The schedule's state: active, paused or completed.
     status: Mapped[str] = mapped_column(default="active")
     next_fire_at: Mapped[datetime | None]
-    #: Whether its last run is still going. A task does not overlap itself.
+    #: Whether the schedule's last run is still going. It does not fire again until that ends.
     running: Mapped[bool] = mapped_column(default=False)
     run_count: Mapped[int] = mapped_column(BigInteger, default=0)
     last_run_at: Mapped[datetime | None]
@@ -43,7 +45,7 @@ class ScheduledTask(Model):
         return bool(self.cron or self.interval_seconds)
 
     def next_after(self, now: datetime) -> datetime | None:
-        """The next firing still to come. Those that were missed are not made up for."""
+        """Return the first firing after `now`, or None for a one-off. Missed ones are skipped."""
         if self.cron:
             return next_by_cron(self.cron, ZoneInfo(self.timezone), now)
         if self.interval_seconds and self.next_fire_at:
@@ -53,7 +55,7 @@ class ScheduledTask(Model):
 
 
 class ScheduledRun(Model):
-    """It outlives its task, so that a client can still catch up on it."""
+    """One firing of a schedule. It outlives the schedule, so a client can still catch up on it."""
 
     __tablename__ = "scheduled_runs"
     __table_args__ = (
@@ -67,7 +69,7 @@ class ScheduledRun(Model):
     task_id: Mapped[int] = mapped_column(BigInteger)
     agent_id: Mapped[str]
     request_id: Mapped[str] = mapped_column(unique=True)
-    #: running, succeeded or failed.
+    #: The firing's state: running, succeeded or failed.
     status: Mapped[str] = mapped_column(default="running")
     started_at: Mapped[datetime]
     completed_at: Mapped[datetime | None]

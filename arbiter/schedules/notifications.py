@@ -1,4 +1,4 @@
-"""A tenant's notifications: one stream, written only by the scheduler."""
+"""A tenant's notification stream, in which only the scheduler writes, to report each firing."""
 
 from typing import Any
 
@@ -18,7 +18,7 @@ def notifications_ref(tenant: str) -> StreamRef:
 
 
 def notification_write(run: ScheduledRun) -> Write:
-    """The write that reports a run's present state."""
+    """Build the write that appends a scheduled run's current status to its notifications."""
     data: dict[str, Any] = {
         "kind": _KINDS[run.status],
         "task_id": run.task_id,

@@ -1,7 +1,7 @@
-"""Reading a schedule's phrase.
+"""Parsing a schedule's phrase, such as "every weekday at 09:00", into the times that it fires.
 
-Whatever its words, a schedule is one moment, an interval or a cron rule. A phrase that fits none
-of them exactly, or that could mean two things, is refused with the cause.
+Whatever its words, a schedule is one moment, an interval or a cron rule. A phrase that fits none of
+them exactly, or that could mean two things, is refused with the cause.
 """
 
 import re
@@ -49,6 +49,7 @@ class Timing:
 
 
 def read_phrase(phrase: str, zone: ZoneInfo, now: datetime) -> Timing:
+    """Parse a schedule's phrase. Raises Invalid if it is unreadable, ambiguous or in the past."""
     text = " ".join(phrase.lower().split()).lstrip(f" {_QUOTES}").rstrip(f" .,;!{_QUOTES}")
     try:
         timing = _PhraseReader(zone, now).read(text)
@@ -63,6 +64,8 @@ def read_phrase(phrase: str, zone: ZoneInfo, now: datetime) -> Timing:
 
 @dataclass(frozen=True)
 class _PhraseReader:
+    """Parses a schedule's phrase, relative to a time zone and the present moment."""
+
     zone: ZoneInfo
     now: datetime
 

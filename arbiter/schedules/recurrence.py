@@ -1,4 +1,4 @@
-"""Days that recur, as cron's last three fields: "weekdays", "monthly on the 1st", "every may 1"."""
+"""Parsing recurring days ("weekdays", "monthly on the 1st") into cron's last three fields."""
 
 import re
 from calendar import monthrange
@@ -33,13 +33,15 @@ _SPELLINGS = (
 
 @dataclass(frozen=True)
 class Days:
-    #: Day of month, month and day of week.
+    """The days on which a schedule recurs, as cron fields and in words."""
+
+    #: Cron's last three fields: day of month, month and day of week.
     fields: str
     wording: str
 
 
 def read_days(text: str) -> Days | None:
-    """None if the text does not say that it recurs, or on which days."""
+    """Parse the days on which a phrase recurs. Returns None if it names no recurring days."""
     text = respell(text, _SPELLINGS)
     if re.search(r"\b(2nd|3rd)[ -](to[ -])?last", text):
         raise Refused("counts back from a month's end, and only the last day is served")

@@ -1,4 +1,4 @@
-"""Lengths of time: "5 min", "half an hour", "1h30m", "2 months"."""
+"""Parsing lengths of time in a schedule's phrase: "5 min", "half an hour", "1h30m"."""
 
 import re
 from calendar import monthrange
@@ -23,7 +23,7 @@ _SHORT = {
 _UNITS = {word: unit for unit in _SHORT for word in (unit, f"{unit}s", *_SHORT[unit].split())}
 _UNIT = f"(?:{'|'.join(_UNITS)})(?![a-z])"
 _TERM = re.compile(rf"([0-9]+(?:\.[0-9]+)?)[ -]?({_UNIT})(?: and | )?")
-#: After these, every term is a number and a unit.
+#: Rewrites that turn each term of a span, such as "half an hour", into a number and a unit.
 _SPELLINGS = (
     (r"^(?:an? |1 )?fortnight\b", "2 weeks"),
     (r"\b(?:an? |1 )?half[ -](?:an? )?(?=[a-z])", "0.5 "),
@@ -39,10 +39,12 @@ _SPELLINGS = (
 
 @dataclass(frozen=True)
 class Span:
-    #: Apart from the seconds, because months differ in length.
+    """A length of time, in calendar months plus seconds."""
+
+    #: The span's whole months, which are kept apart from its seconds since they differ in length.
     months: int
     seconds: int
-    #: The unit to say the seconds in.
+    #: The unit, such as "hour", in which `wording` states the span's seconds.
     unit: str
 
     @property
@@ -51,7 +53,7 @@ class Span:
         return self.unit if count == 1 else f"{count} {self.unit}s"
 
     def after(self, start: datetime) -> datetime:
-        """A day that the later month lacks becomes that month's last."""
+        """Add the span to `start`. A day that the later month lacks becomes that month's last."""
         year, month = divmod(start.year * 12 + start.month - 1 + self.months, 12)
         if year > datetime.max.year:
             raise OverflowError
@@ -60,16 +62,18 @@ class Span:
 
 
 def span_ahead(text: str) -> Span | None:
+    """Parse a delay, such as "in 5 minutes" or "2 days from now", or return None."""
     said = re.fullmatch("(?:once )?(?:(?:in|after) (.+?)(?: from now| time)?|(.+) from now)", text)
     return _read_span(said[1] or said[2]) if said else None
 
 
 def span_between(text: str) -> Span | None:
+    """Parse an interval, such as "every 10 minutes", or return None."""
     return _read_span(text.removeprefix("every ")) if text.startswith("every ") else None
 
 
 def refuse_unserved_span(text: str) -> None:
-    """Say what is wrong with a span that was not read, if the text has one."""
+    """Raise Refused, with the reason, if the text uses a span in a way that no schedule can."""
     if (span := span_between(text)) and span.months:
         raise Refused("counts months, which differ in length: name them, as in '0 9 1 */2 *'")
     if re.match(f"hourly|every {_TERM.pattern}", _spell_out(text)):

@@ -1,13 +1,13 @@
-"""The words of a phrase: names, numbers, and one spelling for what people spell in many ways."""
+"""Normalising the words of a schedule's phrase: names, numbers and variant spellings."""
 
 import re
 
 
 class Refused(Exception):
-    """Why a phrase gives no schedule, in words that follow "schedule: "."""
+    """A phrase cannot be made into a schedule. The message is worded to follow "schedule: "."""
 
 
-#: In cron's order, so a day's index is its number there.
+#: The weekdays' names in cron's order, so that a day's index is its cron number.
 WEEKDAYS = ("sunday", "monday", "tuesday", "wednesday", "thursday", "friday", "saturday")
 MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july"),
@@ -15,7 +15,7 @@ MONTHS = (
 )
 WEEKDAY = "|".join(WEEKDAYS)
 MONTH = "|".join(MONTHS)
-#: A day of the month. The group is its number.
+#: A pattern for a day of the month, such as "3" or "3rd". Its group is the number.
 DAY_NUMBER = "([0-9]{1,2})(?:st|nd|rd|th)?"
 
 _FULL_NAMES = {name[:3]: name for name in WEEKDAYS + MONTHS} | {
@@ -42,7 +42,8 @@ _NUMBER = rf"\b(?:({'|'.join(_TENS.split())})[ -](?={'|'.join(_SMALL.split()[1:1
 _NUMBER += rf"({'|'.join(_NUMBERS)})\b"
 _ORDINAL = rf"\b(?:(20|30)[ -])?({'|'.join(_ORDINALS)})\b"
 
-#: Applied in order. No rule drops a sign or a decimal point, which would change a number.
+#: The rewrites that `tidy` applies, in order. None drops a sign or a decimal point, which would
+#: change a number.
 _SPELLINGS = (
     (r"(?<=[0-9]) ?([ap])\.? ?m\b", r"\1m"),
     (r" ?\bo ?['\u2019]? ?clock\b", " oclock"),
@@ -61,7 +62,7 @@ _SPELLINGS = (
 
 
 def tidy(text: str) -> str:
-    """Lower-case text with its names in full, its numbers as digits, and no stray punctuation."""
+    """Normalise a lower-case phrase: names in full, numbers as digits, no stray punctuation."""
     text = re.sub("[a-z]+", lambda word: _SYNONYMS.get(word[0], word[0]), text)
     text = re.sub("[a-z]+", lambda word: _FULL_NAMES.get(word[0], word[0]), text)
     text = re.sub(_NUMBER, lambda said: str(_NUMBERS.get(said[1], 0) + _NUMBERS[said[2]]), text)
@@ -69,24 +70,31 @@ def tidy(text: str) -> str:
 
 
 def respell(text: str, rules: tuple[tuple[str, str], ...]) -> str:
+    """Apply each rule, a regular expression and its replacement, to `text` in turn."""
     for pattern, replacement in rules:
         text = re.sub(pattern, replacement, text)
     return text
 
 
 def ordinals_as_digits(text: str) -> str:
-    """Apart from `tidy`, because "second" is an ordinal only where it is not a unit."""
+    """Rewrite ordinals with digits, so that "third" becomes "3rd".
+
+    This is not part of `tidy`, because "second" is an ordinal only where it is not a unit.
+    """
     return re.sub(_ORDINAL, lambda said: nth(int(said[1] or 0) + _ORDINALS[said[2]]), text)
 
 
 def without(text: str, fillers: str) -> str:
+    """Remove from `text` each of the space-separated words in `fillers`."""
     return " ".join(word for word in text.split() if word not in fillers.split())
 
 
 def nth(number: int) -> str:
+    """Format a number as an ordinal, such as "2nd"."""
     endings = {} if 11 <= number <= 13 else {1: "st", 2: "nd", 3: "rd"}
     return f"{number}{endings.get(number % 10, 'th')}"
 
 
 def listed(items: list[str]) -> str:
+    """Join items as an English list: "a, b and c"."""
     return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"

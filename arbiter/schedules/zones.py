@@ -1,4 +1,4 @@
-"""Time zones: their names, and the local times that they skip or repeat."""
+"""Looking up time zones, and resolving the local times that a clock change skips or repeats."""
 
 from datetime import UTC, datetime, timedelta
 from functools import cache
@@ -11,12 +11,18 @@ def _by_lower_case() -> dict[str, str]:
 
 
 def zone_name(given: str) -> str | None:
-    """A zone's proper name, from any letter case. `ZoneInfo` may find it under no other."""
+    """Return a time zone's proper name, given in any letter case, or None if it is unknown.
+
+    `ZoneInfo` may find the zone only under its proper name.
+    """
     return _by_lower_case().get(given.strip().lower())
 
 
 def instant(wall: datetime, zone: ZoneInfo) -> datetime:
-    """A repeated local time means its first passing, and a skipped one the end of the skip."""
+    """Convert a wall-clock time in `zone` to UTC.
+
+    A repeated local time means its first occurrence, and a skipped one the end of the skip.
+    """
     while True:
         moment = wall.replace(tzinfo=zone, fold=0).astimezone(UTC)
         if moment.astimezone(zone).replace(tzinfo=None) == wall:
