@@ -1,1 +1,1 @@
-"""Running under gunicorn."""
+"""Running Arbiter under gunicorn: the configuration, the hooks and the worker class."""

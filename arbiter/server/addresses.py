@@ -1,4 +1,4 @@
-"""Where gunicorn is to listen, and where it does."""
+"""Checking the addresses that gunicorn is to bind, and finding those that it has bound."""
 
 import errno
 import os
@@ -9,7 +9,7 @@ from typing import Any
 
 from arbiter.errors import SetupError
 
-#: A host and a port, or the path of a unix socket.
+#: An address to listen on: a host and a port, or the path of a unix socket.
 Address = tuple[str, int] | str
 
 
@@ -18,7 +18,11 @@ def host_and_port(host: str, port: int) -> str:
 
 
 def check_addresses(cfg: Any, remedy: str) -> None:
-    """gunicorn would try for five seconds, and say so in many lines."""
+    """Raise SetupError if an address in gunicorn's config cannot be bound.
+
+    gunicorn itself would retry for five seconds, and report it in many lines. `remedy` names the
+    option that the user should change.
+    """
     try:
         addresses = cfg.address
     except RuntimeError as error:
@@ -62,7 +66,10 @@ def _check_path(path: str) -> None:
 
 
 def listening_on(master: Any) -> list[Address]:
-    """Only the socket knows the address of a descriptor, or the port that was chosen for 0."""
+    """Return the addresses on which gunicorn listens.
+
+    Only a socket knows the address of a descriptor, or the port that was chosen for 0.
+    """
     # With --reuse-port the workers open the sockets, and the master has none.
     names = [listener.getsockname() for listener in master.LISTENERS] or master.cfg.address
     return [name[:2] if isinstance(name, tuple) else name for name in names]

@@ -38,12 +38,14 @@ control_socket_disable = True
 
 
 def post_worker_init(worker: Any) -> None:
+    """Run Arbiter's hook of this name, then exempt all existing objects from garbage collection."""
     hooks.post_worker_init(worker)
     # A full collection walks every module and every reader, and all of them wait meanwhile.
     gc.freeze()
 
 
 def on_starting(_server: Any) -> None:
+    """Check the settings and migrate the database before any fork, or exit with the reason."""
     try:
         prepare(Settings.load())
     except SetupError as error:

@@ -1,4 +1,7 @@
-"""What a gunicorn config needs for Arbiter: `from arbiter.server.hooks import *`."""
+"""The gunicorn hooks that Arbiter needs. Use `from arbiter.server.hooks import *` in a config.
+
+If you define one of these hooks yourself, call Arbiter's from it.
+"""
 
 import logging
 import os
@@ -20,22 +23,28 @@ __all__ = ["post_fork", "post_worker_init", "worker_class", "worker_exit", "work
 
 log = logging.getLogger("arbiter")
 
+#: gunicorn's `worker_class` setting: its gevent worker, with fewer system calls.
 worker_class = "arbiter.server.worker.Worker"
 
-#: Streams may take this part of a worker's connections.
+#: The fraction of a worker's connections that open streams may take.
 STREAM_SHARE = 0.9
-#: Descriptors kept for the database, commands and files.
+#: The file descriptors that a worker reserves for the database, commands and files.
 SPARE_DESCRIPTORS = 100
-#: This long before gunicorn would kill a leaving worker, it fails the runs that are still going.
+#: How long before gunicorn would kill it a stopping worker gives up its unfinished runs.
 FAIL_RUNS_SECONDS = 2
-#: A new worker waits this long for the database, or half of gunicorn's timeout if that is less.
+#: How long a new worker waits for the database, unless half of gunicorn's timeout is less.
 START_SECONDS = 10
 
 _SECRETS = re.compile(r"(?<=ticket=)[^&\s'\"]+|(?<=atr_)\w+")
 
 
 def post_fork(server: Any, worker: Any) -> None:
-    """Check our patches to gunicorn, and let the new worker hear a signal to leave at once."""
+    """Check Arbiter's patches to gunicorn, and make a new worker obey an early signal to stop.
+
+    :param server: gunicorn's master.
+    :param worker: The worker that has just been forked.
+    :raises SetupError: If this version of gunicorn lacks something that Arbiter patches.
+    """
     gunicorn_keep_alive.check()
     gunicorn_sockets.check()
     gunicorn_signals.check(server)
@@ -43,7 +52,13 @@ def post_fork(server: Any, worker: Any) -> None:
 
 
 def post_worker_init(worker: Any) -> None:
-    """Start before the first request, and watch for the signal to leave."""
+    """Start Arbiter in a worker before its first request, and drain it when it is told to stop.
+
+    It also raises the limit on open files, caps the worker's open streams, and redacts keys and
+    tickets from gunicorn's logs. If the database is unavailable, it logs that and keeps trying.
+
+    :param worker: The gunicorn worker, which has loaded the app.
+    """
     for logger in (worker.log.error_log, worker.log.access_log):
         logger.addFilter(_redact)
     connections = min(worker.cfg.worker_connections, _raise_file_limit() - SPARE_DESCRIPTORS)
@@ -64,11 +79,21 @@ def post_worker_init(worker: Any) -> None:
 
 
 def worker_int(worker: Any) -> None:
+    """Note that a worker got INT or QUIT, so that `worker_exit` does not wait for its runs.
+
+    :param worker: The gunicorn worker that got the signal.
+    """
     worker.arbiter_interrupted = True
 
 
 def worker_exit(_server: Any, worker: Any) -> None:
-    """gunicorn has waited for connections only. Give the runs the rest of its graceful timeout."""
+    """Stop Arbiter in an exiting worker, giving its runs the rest of the graceful timeout.
+
+    gunicorn itself waits only for connections. After INT or QUIT, runs are stopped at once.
+
+    :param _server: gunicorn's master, which is not used.
+    :param worker: The worker that is exiting.
+    """
     if worker.pid != os.getpid():  # The master calls this too, for a worker that it finds gone.
         return
     at_once = worker.alive or getattr(worker, "arbiter_interrupted", False)
@@ -87,7 +112,10 @@ def _drain_on_leaving(worker: Any, runtimes: list[Runtime], idle: IdleConnection
 
 
 def _runs_deadline(worker: Any) -> float:
-    """Until when runs may go on, counted from when the worker was first seen to be leaving."""
+    """Return the monotonic time by which a stopping worker's runs must end.
+
+    It counts from when the worker was first seen to be stopping.
+    """
     timeout = min(worker.cfg.graceful_timeout, worker.cfg.timeout or float("inf"))
     left_at: float = vars(worker).setdefault("arbiter_left_at", time.monotonic())
     return left_at + float(timeout) - FAIL_RUNS_SECONDS
@@ -103,6 +131,6 @@ def _raise_file_limit() -> int:
 
 
 def _redact(record: logging.LogRecord) -> bool:
-    """gunicorn logs whole URLs, and a ticket in one is a credential."""
+    """Remove tickets and keys from a log record, since gunicorn logs whole URLs."""
     record.msg, record.args = _SECRETS.sub("-", record.getMessage()), None
     return True

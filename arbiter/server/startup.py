@@ -1,4 +1,4 @@
-"""What has to be right before anything is served, checked where one line can report it."""
+"""The checks before the server starts, made early so that one line can report a fault."""
 
 import psycopg2
 
@@ -10,6 +10,7 @@ from arbiter.settings import Settings
 
 
 def prepare(settings: Settings) -> None:
+    """Check the agents' file and ARBITER_LISTEN_URL, and migrate the database."""
     load_agents(settings.agents)
     if settings.listen_url:
         try:

@@ -1,4 +1,4 @@
-"""gunicorn's gevent worker, with fewer system calls."""
+"""Arbiter's gunicorn worker class."""
 
 from typing import Any
 
@@ -9,6 +9,8 @@ from arbiter.patches.gunicorn_sockets import EagerSocket, JoiningSocket
 
 
 class Worker(GeventWorker):  # type: ignore[misc]
+    """gunicorn's gevent worker, with sockets that make fewer system calls."""
+
     def handle(self, listener: Any, client: Any, addr: Any) -> None:
         if type(client) is gevent.socket.socket:  # Not one that speaks TLS.
             client.__class__ = EagerSocket
