@@ -1,4 +1,4 @@
-"""FastAppend responses, and the decorators that tell OpenAPI what a view answers."""
+"""Building JSON, empty and SSE responses, and declaring a view's responses for OpenAPI."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -17,13 +17,13 @@ EVENT_STREAM = "text/event-stream"
 
 @dataclass
 class Contract:
-    """What the decorators on a view have declared."""
+    """A view's scopes, inputs and responses, as its decorators declared them for OpenAPI."""
 
     scopes: str | None = None
-    #: Schemas by where their fields are found: "path", "query" or "body".
+    #: The view's input schemas, by location: "path", "query" or "body".
     inputs: dict[str, Any] = field(default_factory=dict)
     reads_text: bool = False
-    #: For each status, a JSON schema, a media type, or None for no body.
+    #: The view's response body for each status: a JSON schema, a media type, or None for none.
     answers: dict[int, Any] = field(default_factory=dict)
 
     @property
@@ -32,7 +32,10 @@ class Contract:
 
 
 def contract_of(view: Callable[..., Any]) -> Contract:
-    """`functools.wraps` copies it, so all of a view's wrappers share one."""
+    """Return a view's Contract, creating it if need be.
+
+    `functools.wraps` copies the reference, so all of a view's wrappers share one.
+    """
     contract: Contract = view.__dict__.setdefault("contract", Contract())
     return contract
 
@@ -40,7 +43,10 @@ def contract_of(view: Callable[..., Any]) -> Contract:
 def answers(
     status: int, body: type[Schema] | str | list[Any] | None = None
 ) -> Callable[[View], View]:
-    """Declare an answer. A list means any one of its items, and `[Schema]` in it an array."""
+    """Declare a view's response for OpenAPI: its status, and its body's schema or media type.
+
+    A list means any one of its items, and `[Schema]` inside it means an array.
+    """
 
     def declare(view: View) -> View:
         contract_of(view).answers[status] = body
@@ -67,6 +73,7 @@ def no_content() -> Response:
 
 
 def event_stream(body: str | Iterable[bytes]) -> Response:
+    """Wrap SSE text in a response that caches do not store and nginx does not buffer."""
     return Response(
         body,
         headers=[("Cache-Control", "no-store"), ("X-Accel-Buffering", "no"), NOSNIFF],

@@ -1,4 +1,4 @@
-"""Who is asking, and whether they may."""
+"""Authenticating a request by its key or ticket, and checking its scopes."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -17,10 +17,16 @@ _GRANT = "arbiter.grant"
 
 
 def requires(*scopes: Scope, either: bool = False, public: bool = False) -> Callable[[View], View]:
-    """Admit keys that have all of `scopes`, or with `either` one of them.
+    """Decorate a view so that it needs an Arbiter key or ticket with the given scopes.
 
-    `public` marks a stream or a page of events, which ARBITER_PUBLIC_TENANT opens to everyone.
-    It also answers the view's own refusals, so it works on a host's blueprint as it does on ours.
+    A request without a valid one gets 401, and one without the scopes 403. An ArbiterError from the
+    view becomes an error response too, so this works on your blueprints as on Arbiter's.
+
+    :param scopes: The scopes that the key must have.
+    :param either: Accept a key that has any one of `scopes`.
+    :param public: Let anyone read the view without a key, as the tenant in ARBITER_PUBLIC_TENANT,
+        if that is set. It is meant for a stream or a page of events.
+    :return: The decorator. Put it below the route's.
     """
     needed = frozenset(scopes)
     wording = (" or " if either else " and ").join(scopes)
@@ -48,17 +54,21 @@ def requires(*scopes: Scope, either: bool = False, public: bool = False) -> Call
 
 
 def admit(grant: Grant) -> None:
-    """Have `requires` take this for the request's key."""
+    """Authenticate the current request as `grant`, so that `requires` asks for no key."""
     current_request().environ[_GRANT] = grant
 
 
 def current_grant() -> Grant | None:
-    """None in a view that is behind the host's own login."""
+    """Return the request's tenant and scopes, or None in a view behind the host's own login."""
     return cast(Grant | None, current_request().environ.get(_GRANT))
 
 
 def current_tenant() -> str:
-    """The tenant of the key that `requires` admitted."""
+    """Return the tenant of the current request, in a view that `requires` guards.
+
+    :return: The tenant of the request's key or ticket, or the public tenant if it needed neither.
+    :raises KeyError: If `requires` has not authenticated this request.
+    """
     return cast(Grant, current_request().environ[_GRANT]).tenant
 
 

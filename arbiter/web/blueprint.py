@@ -1,4 +1,4 @@
-"""The blueprint that every dialect is made of."""
+"""The blueprint class of every dialect, and the errors for requests that match no route."""
 
 import time
 from collections.abc import Mapping, Sequence
@@ -19,7 +19,7 @@ from arbiter.web.uploads import keep_body
 
 
 class Api(Blueprint):
-    """A blueprint whose routes answer their errors in one shape."""
+    """A dialect's blueprint, which turns its routes' errors into responses of one shape."""
 
     def __init__(
         self,
@@ -27,14 +27,21 @@ class Api(Blueprint):
         errors: ErrorShape = ErrorShape.PROBLEM,
         name_rules: Mapping[str, str] | None = None,
     ) -> None:
-        """`name_rules` has, for a path that a name follows, what that name must be."""
+        """Create the blueprint `arbiter_<name>`.
+
+        `name_rules` maps a path prefix to the rule for the name that follows it. The 404 for a name
+        with a slash quotes that rule.
+        """
         super().__init__(f"arbiter_{name}", __name__)
         self.errors, self.name_rules = errors, name_rules or {}
         self.register_error_handler(Exception, self._answer_error)
         self.after_request(add_common_headers)
 
     def _answer_error(self, error: Exception) -> Any:
-        """Flask asks a blueprint first, even about an exception that the host has a handler for."""
+        """Turn a route's exception into a response, or pass it to the host's handler for its type.
+
+        Flask asks a blueprint first, even about an exception that the host has a handler for.
+        """
         hosts = current_app.error_handler_spec.get(None, {}).get(None, {})
         if not isinstance(error, ArbiterError | HTTPException):
             for kind in type(error).__mro__:
@@ -54,11 +61,13 @@ def add_common_headers(response: Response) -> Response:
 
 
 def api_of(endpoint: str | None) -> Api | None:
+    """Return the Api blueprint that an endpoint belongs to, or None if it is not Arbiter's."""
     blueprint = current_app.blueprints.get((endpoint or "").rpartition(".")[0])
     return blueprint if isinstance(blueprint, Api) else None
 
 
 def mount(app: Flask, apis: Sequence[Api], url_prefix: str | None) -> None:
+    """Register the blueprints on `app`, with a hook that explains their 404s and 405s."""
     for api in apis:
         app.register_blueprint(api, url_prefix=url_prefix)
     prefix = (url_prefix or "").rstrip("/")
@@ -71,6 +80,11 @@ def mount(app: Flask, apis: Sequence[Api], url_prefix: str | None) -> None:
 
 
 def before_hosts_hooks(app: Flask) -> None:
+    """Prepare a request before the host's `before_request` hooks run.
+
+    It notes the start time. On Arbiter's routes it also keeps the body, and lets a host's own
+    `/healthz` or the like win.
+    """
     asked = current_request()
     environ, rule = asked.environ, asked.url_rule
     environ[BEGAN] = time.monotonic()
@@ -82,14 +96,17 @@ def before_hosts_hooks(app: Flask) -> None:
 
 
 def _prefer_hosts_route(app: Flask, ours: Rule) -> None:
-    """Where the host has a `/healthz` or the like of its own, it wins, even if added later."""
+    """Send the request to the host's own `/healthz` or the like, even if that was added later."""
     for rule in app.url_map.iter_rules():
         if rule.rule == ours.rule and rule is not ours and request.method in (rule.methods or ()):
             request.url_rule = rule
 
 
 def _refuse_wrong_method() -> Response | None:
-    """A 405 belongs to no blueprint. Answer it if the path is ours, and leave the host's alone."""
+    """Return a 405 in the dialect's error shape if the path is Arbiter's, or else None.
+
+    Flask gives a 405 to no blueprint's error handler.
+    """
     if not isinstance(error := request.routing_exception, MethodNotAllowed):
         return None
     adapter = current_app.create_url_adapter(request)
@@ -101,7 +118,7 @@ def _refuse_wrong_method() -> Response | None:
 
 
 def _refuse_name_with_slash(apis: Sequence[Api], prefix: str) -> Response | None:
-    """Such a name matches no route, and a bare 404 would not say what is wrong with it."""
+    """Return a 404 that states the naming rule, if a name in the path may hold a slash."""
     if isinstance(request.routing_exception, exceptions.NotFound):
         for api in apis:
             for start, rule in api.name_rules.items():
@@ -112,7 +129,7 @@ def _refuse_name_with_slash(apis: Sequence[Api], prefix: str) -> Response | None
 
 
 def refuse_unrouted(error: Exception) -> Response:
-    """In the stand-alone app, an error outside our routes takes the shape of the nearest one."""
+    """Answer an error outside the stand-alone app's routes, in the nearest route's error shape."""
     depth = 3 if request.path.startswith("/v1/") else 2
     area = request.path.split("/")[:depth]
     nearby = (

@@ -27,7 +27,7 @@ from arbiter.web.large_json import LargeJson
 from arbiter.web.uploads import body_parts
 from arbiter.web.wrappings import Part
 
-#: A text up to this long is parsed in one step, which is quicker.
+#: The longest body that is parsed in one call, which is quicker than `LargeJson`'s steps.
 WHOLE_CHARACTERS = 2**17
 
 _REMEDY = "send UTF-8, or name the charset in Content-Type"
@@ -38,7 +38,10 @@ def body_size() -> int:
 
 
 def body_text(remedy: str = _REMEDY) -> str:
-    """A form's files follow one another, each from a new line."""
+    """Decode the request's body as text. A form's files are joined, each starting on a new line.
+
+    `remedy` is the advice in the error for a body that cannot be decoded.
+    """
     *others, last = [_text(part, remedy) for part in body_parts()] or [""]
     return "".join([text.removesuffix("\n") + "\n" for text in others if text] + [last])
 
@@ -61,18 +64,18 @@ def _reading(text: str, longest: int = MAX_EVENT_BYTES) -> Iterator[LargeJson]:
 
 
 class Batch(NamedTuple):
-    """The field of a body that holds a long list of objects, and what refuses too many."""
+    """Names a body's field that holds a long list of objects, and the limits on that list."""
 
     field: str
     check: Callable[[int, str], None] = check_batch
-    #: How long any one member of those objects may be.
+    #: The most characters that any one member of an object in the list may take.
     longest: int = MAX_EVENT_BYTES
 
 
 def json_object(text: str, batch: Batch | None = None) -> dict[str, Any]:
-    """A body's text as one object. An empty text is an empty object.
+    """Parse a body's text as one JSON object. An empty text gives an empty object.
 
-    In a large body, a long array or object comes as a Verbatim, unless it is the batch.
+    In a large body, a long array or object stays text, in a Verbatim, unless it is the batch.
     """
     if len(text) <= WHOLE_CHARACTERS:
         found, *others = list(islice(jsontext.values(text, "body"), 2)) or [{}]
@@ -97,22 +100,22 @@ def json_object(text: str, batch: Batch | None = None) -> dict[str, Any]:
 def _records(
     reader: LargeJson, where: str, before: int, check: Callable[[int, str], None] = check_batch
 ) -> Iterator[Any]:
-    """The items of an array, in a batch that has had `before` already."""
+    """Yield the items of a JSON array, checking the batch's size. `before` items came earlier."""
     for index, _ in enumerate(reader.members(), before):
         check(index + 1, where)
         yield reader.record(f"{where}[{index}]")
 
 
 class EventBatch:
-    """The body as events: one object, an array of them, or several of either, as in NDJSON."""
+    """The events in a request's body: one object, an array, or several of either, as in NDJSON."""
 
     def __init__(self, fields: frozenset[str] = EVENT_FIELDS) -> None:
         self._fields, self.size = fields, body_size()
-        #: Whether the body is one event that is in no array. It is known once an event is read.
+        #: Whether the body is a single event, outside any array. Set when the first event is read.
         self.single = False
 
     def __iter__(self) -> Iterator[tuple[str, dict[str, Any]]]:
-        """Each event, with its location for error messages."""
+        """Yield each event of the body, after its location for error messages."""
         text, where = body_text(), None
         items = self._whole(text) if len(text) <= WHOLE_CHARACTERS else self._in_steps(text)
         for index, item in enumerate(items):
@@ -146,12 +149,13 @@ class EventBatch:
 
 
 def idempotency() -> Idempotency | None:
+    """Return the hashes of the request's Idempotency-Key and body, or None without that header."""
     if not (key := current_request().environ.get("HTTP_IDEMPOTENCY_KEY")):
         return None
     if len(key) > 255:
         raise Invalid("header.Idempotency-Key", "is longer than 255 characters")
     scope = "\n".join((current_tenant(), request.path.rstrip("/"), key))
-    # Of the content, since a form's boundary and a gzip's time differ with each try.
+    # Hash the unwrapped content, since a form's boundary and a gzip's time differ with each try.
     content = b"\n".join([part.content for part in body_parts()])
     return Idempotency(_digest(scope.encode()), _digest(content))
 

@@ -1,4 +1,4 @@
-"""The installation and the runtime of the app that is handling this request."""
+"""Access to the installation and the runtime of the app that is handling this request."""
 
 from collections.abc import Callable
 from typing import Any, cast
@@ -7,11 +7,13 @@ from flask import Flask, Request, current_app, request
 
 from arbiter.runtime import Installation, Runtime
 
-#: In a request's environ: the key of the reader that the host has named, and when it began.
+#: Keys in a request's environ: for the reader that the host named, and for the request's start
+#: time.
 READER, BEGAN = "arbiter.reader", "arbiter.began"
 
 _app: Callable[[], Flask] = cast(Any, current_app)._get_current_object
-#: Quicker than `flask.request`, which looks the request up anew for each attribute.
+#: Returns the current request. It is quicker than `flask.request`, which looks the request up anew
+#: for each attribute.
 current_request: Callable[[], Request] = cast(Any, request)._get_current_object
 
 
@@ -21,7 +23,7 @@ def current_installation() -> Installation:
 
 
 def current_runtime() -> Runtime:
-    """The started runtime of the current app."""
+    """Return the current app's runtime, starting it if this is its first use."""
     runtime = current_installation().runtime
     if not runtime.started:
         runtime.start()

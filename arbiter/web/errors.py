@@ -1,4 +1,4 @@
-"""The one place where errors become HTTP, in the shape of the route's dialect."""
+"""Turning exceptions into HTTP responses, in the error shape of the route's dialect."""
 
 from enum import Enum, auto
 from http import HTTPStatus
@@ -13,7 +13,7 @@ from arbiter.live.frames import retry_soon
 from arbiter.web.answers import event_stream, json_answer
 
 RETRY_AFTER_SECONDS = 1
-#: In the environ of a request whose route is never read by one.
+#: The environ key that marks a request to a route that `EventSource` never calls.
 NOT_EVENT_SOURCE = "arbiter.not_event_source"
 
 _STATUSES: dict[type, int] = {
@@ -39,20 +39,26 @@ _CODES = {
 
 
 class ErrorShape(Enum):
-    #: {"error": "message"}
+    """The JSON format in which a dialect reports errors."""
+
+    #: An error as a bare message: `{"error": "message"}`.
     MESSAGE = auto()
-    #: {"error": {"code", "message", "details"}}
+    #: An error with a code: `{"error": {"code", "message", "details"}}`.
     CODED = auto()
-    #: application/problem+json
+    #: An error as problem details, of the type `application/problem+json`.
     PROBLEM = auto()
 
 
 def is_browser() -> bool:
-    """`EventSource` can send no header of its own."""
+    """Whether the request may come from an `EventSource`, which cannot send Authorization."""
     return "HTTP_AUTHORIZATION" not in request.environ and NOT_EVENT_SOURCE not in request.environ
 
 
 def error_response(error: Exception, shape: ErrorShape, streams: bool = False) -> Response:
+    """Build the HTTP response for an exception. An unexpected one is logged, and gives 500.
+
+    In place of a 429 or a 503, a browser that asks for a stream gets a 200 that tells it to retry.
+    """
     status, message = _STATUSES.get(type(error)), str(error)
     if isinstance(error, HTTPException):
         status, message = error.code, _reason(error)
@@ -61,13 +67,13 @@ def error_response(error: Exception, shape: ErrorShape, streams: bool = False) -
     if status is None:
         log_failure(f"{request.method} {request.url_rule}", error)
         status, message = 500, "internal server error"
-    passing = status in (429, 503)
-    if passing and is_browser() and (streams or _accepts_stream()):
+    temporary = status in (429, 503)
+    if temporary and is_browser() and (streams or _accepts_stream()):
         return event_stream(retry_soon())  # At any other status, EventSource gives up for good.
     response = json_answer(_body(error, shape, status, message), status)
     if shape is ErrorShape.PROBLEM:
         response.content_type = "application/problem+json"
-    if passing:
+    if temporary:
         response.headers["Retry-After"] = str(RETRY_AFTER_SECONDS)
     elif status == 401:
         response.headers["WWW-Authenticate"] = 'Bearer realm="arbiter"'
@@ -79,7 +85,10 @@ def error_response(error: Exception, shape: ErrorShape, streams: bool = False) -
 
 
 def _reason(error: HTTPException) -> str:
-    """A host's hook or extension says why it refuses. Werkzeug's own texts are meant for a page."""
+    """Return an HTTPException's message: the description that a host gave it, or else its name.
+
+    Werkzeug's stock descriptions are not used, since they are meant for an HTML page.
+    """
     stock = type(error).__module__ == HTTPException.__module__ and "description" not in vars(error)
     return error.name.lower() if stock or not error.description else str(error.description)
 

@@ -1,4 +1,7 @@
-"""What the browser module must know of a response before it trusts its cursor or another tab."""
+"""The X-Arbiter-Feed header, which tells the browser module what a response streams.
+
+The module checks it before it trusts a saved cursor, or shares another tab's connection.
+"""
 
 import hashlib
 from collections.abc import Sequence
@@ -11,12 +14,15 @@ from arbiter.store.events import Filter
 from arbiter.web.auth import current_grant
 from arbiter.web.current import READER
 
-#: Only a request that has this header is answered with it.
+#: The response header that identifies a feed. It is sent only if the request has it too.
 FEED = "X-Arbiter-Feed"
 
 
 def name_feed(frames: Frames, cursors: Sequence[Cursor], wanted: Filter) -> str:
-    """A name for the streams, and then one that tabs have in common if they may share."""
+    """Return the value of X-Arbiter-Feed: a hash of the streams, then a hash for sharing.
+
+    Tabs whose second hash is equal may share a connection. It is left out if none may.
+    """
     streams = _digest(sorted(cursor.stream.ref.key for cursor in cursors))
     kind, reader, grant = type(frames), request.environ.get(READER), current_grant()
     if frames.shared_as is None and not reader and not kind.__module__.startswith("arbiter."):

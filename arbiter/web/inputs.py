@@ -18,7 +18,10 @@ _NESTS = (fields.List, fields.Nested)
 
 
 def path(schema_type: type[Schema]) -> Callable[[View], View]:
-    """Check the URL's variables. Each is a field's `data_key`, and arrives under its name."""
+    """Decorate a view to validate its URL variables.
+
+    Each variable is a field's `data_key`, and reaches the view under the field's name.
+    """
     schema = schema_type(partial=True)
     keys = _keys(schema.fields.items())
 
@@ -29,7 +32,7 @@ def path(schema_type: type[Schema]) -> Callable[[View], View]:
 
 
 def query(schema_type: type[Schema]) -> Callable[[View], View]:
-    """Pass the query's parameters to the view. Unknown ones are ignored."""
+    """Decorate a view to validate its query, and pass it as arguments. Unknown keys are ignored."""
     schema = schema_type(unknown=EXCLUDE)
     lists = _keys(item for item in schema.fields.items() if isinstance(item[1], fields.List))
     defaults = None if schema.validate({}) else schema.load({})
@@ -45,7 +48,7 @@ def query(schema_type: type[Schema]) -> Callable[[View], View]:
 
 
 def body(schema_type: type[Schema]) -> Callable[[View], View]:
-    """Pass the fields of a JSON object to the view."""
+    """Decorate a view to validate its JSON body, and pass the fields as keyword arguments."""
     schema = schema_type()
     nests = _keys(item for item in schema.fields.items() if isinstance(item[1], _NESTS))
 
@@ -61,7 +64,7 @@ def body(schema_type: type[Schema]) -> Callable[[View], View]:
 def reads(
     *schema_types: type[Schema] | list[type[Schema]], plain_text: bool = False
 ) -> Callable[[View], View]:
-    """Declare a body that the view reads by itself. `[Schema]` is an array."""
+    """Declare, for OpenAPI, a body that the view parses by itself. `[Schema]` is an array."""
 
     def declare(view: View) -> View:
         contract_of(view).inputs["body"] = list(schema_types)
@@ -72,6 +75,7 @@ def reads(
 
 
 def load(schema: Schema, given: Any, location: str) -> dict[str, Any]:
+    """Validate `given` with a schema, and return the result. Raises Invalid at the first fault."""
     try:
         return cast(dict[str, Any], schema.load(given))
     except ValidationError as error:
@@ -85,7 +89,7 @@ def load(schema: Schema, given: Any, location: str) -> dict[str, Any]:
 
 @contextmanager
 def found_in(place: str) -> Iterator[None]:
-    """Say which part of the request a domain's error is about: `schedule` is `body.schedule`."""
+    """Prefix the location of an Invalid raised in the block: `schedule` becomes `body.schedule`."""
     try:
         yield
     except Invalid as error:

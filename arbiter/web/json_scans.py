@@ -1,4 +1,4 @@
-"""Quick looks at JSON text. They only find where things end, and leave its faults to the parser."""
+"""Fast scans that find where JSON values end, without parsing or validating them."""
 
 import re
 
@@ -6,7 +6,7 @@ from arbiter.concurrency.tasks import Pace
 from arbiter.formats.jsontext import MAX_DEPTH
 
 SLICE_CHARACTERS = 2**15
-#: How deep the patterns below follow arrays and objects.
+#: How many levels of nested arrays and objects the scans' patterns can match.
 SLICE_DEPTH = 8
 
 _STRING = r'"(?>(?:(?>[^"\\]+)|\\.)*)"'
@@ -28,14 +28,17 @@ _NEXT_NEST = re.compile(rf"[ \t\r\n,]*{_nest(SLICE_DEPTH)}")
 
 
 def whole_members(text: str, at: int, levels_left: int) -> str:
-    """As many members of an array or object as fit in a slice and nest no deeper than they may."""
+    """Return the text of as many whole array or object members, from `at`, as fit in a slice.
+
+    It stops before a member that might nest deeper than `levels_left`.
+    """
     pattern = _MEMBERS if levels_left >= SLICE_DEPTH else _FLAT_MEMBERS
     found = pattern.match(text, at, at + SLICE_CHARACTERS)
     return found[0] if found else ""
 
 
 def more_objects_than(count: int, text: str) -> bool:
-    """Whether a text surely holds so many objects, in one array or one after another."""
+    """Whether a text certainly holds over `count` objects, in an array or one after another."""
     if text.count("{") <= count:
         return False
     at, pace = text.find("{"), Pace()

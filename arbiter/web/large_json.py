@@ -18,7 +18,7 @@ from arbiter.formats.checks import EVENT_TOO_LARGE, MAX_EVENT_BYTES
 from arbiter.formats.jsontext import MAX_DEPTH, NOT_SPACE, Verbatim
 from arbiter.web import json_scans
 
-#: An array or object up to this long is parsed as usual.
+#: The longest array or object that `LargeJson` parses into Python objects in one call.
 SHORT_CHARACTERS = 4096
 MAX_FIELDS = 1000
 
@@ -28,7 +28,7 @@ _CLOSERS = {"[": "]", "{": "}"}
 
 
 class LargeJson:
-    """A place in a text. Its methods raise JSONDecodeError where the text is not JSON."""
+    """An incremental parser of a large JSON text. It raises JSONDecodeError at invalid JSON."""
 
     def __init__(self, text: str, longest: int = MAX_EVENT_BYTES) -> None:
         self._text, self._at, self._longest = text, 0, longest
@@ -41,7 +41,7 @@ class LargeJson:
         return found[0] if found else ""
 
     def members(self) -> Iterator[None]:
-        """Enter an array or an object, and stop before each member, for the caller to read it."""
+        """Iterate over the next array or object, pausing for the caller to read each member."""
         closer = _CLOSERS[self.peek()]
         self._at += 1
         more = self.peek() != closer
@@ -55,14 +55,14 @@ class LargeJson:
         self._at += 1
 
     def keys(self, where: str) -> Iterator[str]:
-        """Enter an object of fields, and stop before the value of each."""
+        """Yield each key of the next object, pausing for the caller to read its value."""
         for count, _ in enumerate(self.members()):
             if count == MAX_FIELDS:
                 raise TooLarge(where, f"has more than {MAX_FIELDS} fields")
             yield self._key()
 
     def record(self, where: str) -> Any:
-        """The next value. If it is an object it comes as a dict, however long it is."""
+        """Read the next JSON value as `value` does, except that an object is always a dict."""
         self._pace()
         if self.peek() != "{":
             return self.value(where)
@@ -71,7 +71,7 @@ class LargeJson:
         return {key: self.value(f"{where}.{key[:100]}") for key in self.keys(where)}
 
     def value(self, where: str) -> Any:
-        """The next value. A long array or object comes as a Verbatim."""
+        """Read the next JSON value. A long array or object stays text, in a Verbatim."""
         if self.peek() not in _CLOSERS:
             return self._scalar()
         if (short := self._short()) is not None:
@@ -101,7 +101,7 @@ class LargeJson:
         return key
 
     def _rewrite(self, where: str, depth: int) -> str:
-        """The compact text of the next value."""
+        """Read the next JSON value, and return it as compact text."""
         if (opener := self.peek()) not in _CLOSERS:
             return jsontext.dumps(self._scalar())
         if depth > MAX_DEPTH:

@@ -42,7 +42,10 @@ _MEANINGS = {200: "OK", 201: "Stored", 204: "Done, or nothing more to send"}
 
 
 def document_of(app: Flask) -> Verbatim:
-    """Built once, since anyone may ask for it, and an app that serves takes no more routes."""
+    """Return the app's OpenAPI document, as JSON text.
+
+    It is built once, since anyone may ask for it, and an app that serves takes no more routes.
+    """
     if _DOCUMENT not in app.extensions:
         app.extensions[_DOCUMENT] = Verbatim(jsontext.dumps(_describe(app)))
     document: Verbatim = app.extensions[_DOCUMENT]
@@ -113,7 +116,7 @@ def _answer(status: int, body: Any) -> dict[str, Any]:
 
 
 def _any_of(declared: Any) -> Any:
-    """A list is any one of its items. A list inside it is an array of any of its own."""
+    """Convert a declared body to an OpenAPI schema: a list is `anyOf`, a nested list an array."""
     if not isinstance(declared, list):
         return declared
     choices = [

@@ -11,7 +11,7 @@ DEFAULT_LEASE_SECONDS = 300
 
 
 class Pattern(validate.Regexp):
-    """A pattern for the whole string. Python's `$` alone would let a final newline through."""
+    """A validator that matches the whole string, where `$` alone would allow a final newline."""
 
     def __call__(self, value: Any) -> Any:
         if not self.regex.fullmatch(value):
@@ -20,13 +20,18 @@ class Pattern(validate.Regexp):
 
 
 class Seconds(fields.Float):
+    """A float field for a duration, which also takes a number that was kept as Verbatim text."""
+
     def _deserialize(self, value: Any, *args: Any, **kwargs: Any) -> float:
         plain = value.text if isinstance(value, Verbatim) else value
         return super()._deserialize(plain, *args, **kwargs)
 
 
 class Strings(fields.List[str]):
-    """A list that is refused at its first fault. Marshmallow's own would word a million of them."""
+    """A field for a list of strings, which stops validating at the first bad item.
+
+    Marshmallow's own list would build a message for each of a million bad items.
+    """
 
     def __init__(self, each: Any = None, **options: Any) -> None:
         super().__init__(fields.String(validate=each), **options)
@@ -45,6 +50,7 @@ class Strings(fields.List[str]):
 
 
 def whole(least: int = 0, most: int = INT64_MAX, **options: Any) -> fields.Integer:
+    """Return an integer field that allows `least` to `most`, inclusive."""
     return fields.Integer(validate=validate.Range(least, most), **options)
 
 
@@ -53,12 +59,14 @@ def lease_field() -> Seconds:
 
 
 class _Answer(Schema):
+    """The base of the response schemas."""
+
     class Meta:
         unknown = INCLUDE  # A later release may add members.
 
 
 def object_of(name: str, /, **members: Any) -> type[Schema]:
-    """The schema of an answer in which every member is present.
+    """Build a response schema in which every member is required.
 
     A member is a field, a schema, one of str, int, bool and dict, or a list that holds one.
     """
@@ -66,6 +74,7 @@ def object_of(name: str, /, **members: Any) -> type[Schema]:
 
 
 def nullable(kind: Any) -> "fields.Field[Any]":
+    """Return a member for `object_of` that may also be null."""
     field = _field(kind)
     field.allow_none = True
     return field
@@ -84,11 +93,15 @@ def _field(kind: Any) -> "fields.Field[Any]":
 
 
 class ListQuery(Schema):
+    """The query for a page of a list: its size, and the last item of the previous page."""
+
     limit = whole(1, 200, load_default=100)
     before = fields.String(load_default=None)
 
 
 class EventIn(Schema):
+    """One event, as a producer posts it: a type and any JSON data."""
+
     type = fields.String(required=True, validate=Pattern("^[A-Za-z0-9_.:-]{1,100}$"))
     data = fields.Raw(required=True, allow_none=True)
 

@@ -1,4 +1,4 @@
-"""Telling the operator when the WSGI server cannot hold streams open."""
+"""Warning the operator when the WSGI server cannot hold many streams open."""
 
 import logging
 from typing import Any
@@ -13,8 +13,11 @@ log = logging.getLogger("arbiter")
 _HOOKS = "`from arbiter.server.hooks import *` in gunicorn.conf.py"
 
 
-def _mend(environ: dict[str, Any]) -> tuple[str, str] | None:
-    """The server, and what mends it. The test client and `flask run` have a thread for everyone."""
+def _server_advice(environ: dict[str, Any]) -> tuple[str, str] | None:
+    """Return the WSGI server's name, and advice on how to serve with gevent.
+
+    It returns None for the test client and `flask run`, which have a thread for every request.
+    """
     server = environ.get("SERVER_SOFTWARE", "").partition("/")[0]
     if "uwsgi.version" in environ:
         flags = "`--gevent 1000 --gevent-early-monkey-patch`"
@@ -27,16 +30,24 @@ def _mend(environ: dict[str, Any]) -> tuple[str, str] | None:
 
 
 def _has_own_greenlet() -> bool:
-    """Patching is not enough: a server without gevent's loop serves from its main greenlet."""
+    """Whether this request runs in a greenlet of its own.
+
+    Monkey-patching is not enough: a server without gevent's loop serves from its main greenlet.
+    """
     return cooperative() and gevent.getcurrent().parent is not None
 
 
 class ServerCheck(Service):
+    """The service that warns, once in each process, of streams that are served without gevent."""
+
     _warned = False
 
     def warn_once(self, environ: dict[str, Any]) -> None:
-        """Call it for each stream, in its request."""
-        if not self._warned and not _has_own_greenlet() and (found := _mend(environ)):
+        """Log a warning, the first time that a stream's request has no greenlet of its own.
+
+        Call it for each stream, inside its request.
+        """
+        if not self._warned and not _has_own_greenlet() and (found := _server_advice(environ)):
             self._warned = True
             log.warning(
                 "%s runs without gevent, so each open stream takes one of its few workers or "

@@ -1,4 +1,4 @@
-"""Receiving a request's body, once, whoever has read it before."""
+"""Receiving a request's body within its limits, even if a host's hook has already read it."""
 
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
@@ -16,16 +16,19 @@ from arbiter.web.current import current_request, current_runtime
 from arbiter.web.wrappings import BODY_TOO_LARGE, MAX_BODY_BYTES, Part, codings_in, unwrap, within
 
 SMALL_BODY_BYTES = 2**16
-#: Large bodies that one worker reads at once, and how long each may take.
+#: The most large bodies that one worker receives at once.
 UPLOADS = 32
+#: How long one body may take to arrive.
 UPLOAD_SECONDS = 60
-#: A refused body is no longer waited for once so long passes without a piece of it.
+#: How long a refused body may stall before the worker stops draining it.
 STALL_SECONDS = 5
 
 _PARTS = "arbiter.parts"
 
 
 class _Uploads(Service):
+    """The service that limits how many large bodies a worker receives at once."""
+
     def __init__(self, runtime: Runtime) -> None:
         super().__init__(runtime)
         self._slots = FairSemaphore(UPLOADS)
@@ -35,7 +38,7 @@ class _Uploads(Service):
 
 
 class _KeptInput:
-    """The server's input stream, which keeps what is read from it."""
+    """A wrapper of `wsgi.input` that records what is read, so that the body can be read again."""
 
     def __init__(self, source: Any) -> None:
         self.source, self._chunks, self._size = source, list[bytes](), 0
@@ -60,12 +63,16 @@ class _KeptInput:
 
 
 def keep_body(environ: dict[str, Any]) -> None:
-    """Call it before a host's hooks run. One that looks at `request.values` uses the body up."""
+    """Record the request's body as it is read, so that Arbiter's view can still read it.
+
+    Call it before a host's hooks run: one that looks at `request.values` uses the body up.
+    """
     if "stream" not in vars(environ["werkzeug.request"]):
         environ["wsgi.input"] = _KeptInput(environ["wsgi.input"])
 
 
 def body_parts() -> list[Part]:
+    """Return the request's body, decompressed: one part, or one for each file of a form."""
     environ = current_request().environ
     parts: list[Part] | None = environ.get(_PARTS)
     if parts is None:
@@ -99,7 +106,7 @@ def _receive(environ: dict[str, Any]) -> bytes:
 
 
 def _then_discard(source: Any, response: Response) -> Response:
-    """Take the rest of a refused body, once the answer is sent.
+    """Drain the rest of a refused body, once the response has been sent.
 
     Most clients read no answer until they have sent everything. gunicorn would hang up after 2 s,
     and they would report a broken connection in place of the reason.

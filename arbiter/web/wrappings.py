@@ -1,4 +1,4 @@
-"""Taking a body out of its wrappings: gzip or deflate, and a multipart form."""
+"""Unwrapping a request's body: decompressing gzip or deflate, and splitting a multipart form."""
 
 import gzip
 import io
@@ -21,13 +21,14 @@ _GZIP_MARK = b"\x1f\x8b\x08"
 
 
 class Part(NamedTuple):
-    """A whole body, or one file of a form."""
+    """The bytes and the content type of a whole request body, or of one file of a form."""
 
     content: bytes
     content_type: str
 
 
 def unwrap(raw: bytes, content_type: str, codings: Sequence[str]) -> list[Part]:
+    """Decompress a body, and split it into its files if it is a form, within the size limit."""
     for coding in codings:
         raw = _inflate(raw, coding, MAX_BODY_BYTES)
     is_form = content_type[:10].lower() == "multipart/"
@@ -41,13 +42,14 @@ def unwrap(raw: bytes, content_type: str, codings: Sequence[str]) -> list[Part]:
 
 
 def within(content: bytes, room: int) -> bytes:
+    """Return `content`, or raise TooLarge if it is longer than `room` bytes."""
     if len(content) > room:
         raise TooLarge("body", BODY_TOO_LARGE)
     return content
 
 
 def codings_in(header: str) -> list[str]:
-    """In the order in which to undo them."""
+    """Parse a Content-Encoding header into its codings, in the order in which to undo them."""
     names = [name for name in header.lower().replace(",", " ").split() if name != "identity"]
     if len(names) > 2 or not set(names) <= {"gzip", "x-gzip", "deflate"}:
         problem = f"{header[:100]!r} cannot be read; send gzip, deflate or the plain body"
@@ -56,7 +58,10 @@ def codings_in(header: str) -> list[str]:
 
 
 class _PacedBytes(io.BytesIO):
-    """A gzip body may be a million empty members, which take seconds to read."""
+    """A BytesIO that lets other greenlets run between reads.
+
+    A gzip body may be a million empty members, which take seconds to read.
+    """
 
     def __init__(self, content: bytes) -> None:
         super().__init__(content)
@@ -68,7 +73,7 @@ class _PacedBytes(io.BytesIO):
 
 
 def _inflate(raw: bytes, coding: str, room: int) -> bytes:
-    """It stops one byte past `room`, however much more the body would swell to."""
+    """Decompress gzip or deflate, and raise TooLarge as soon as the output exceeds `room` bytes."""
     try:
         if coding != "deflate":
             return within(gzip.GzipFile(fileobj=_PacedBytes(raw)).read(room + 1), room)
@@ -83,7 +88,7 @@ def _inflate(raw: bytes, coding: str, room: int) -> bytes:
 
 
 def _files(raw: bytes, content_type: str) -> Iterator[Part]:
-    """A form's files. A form with none may have one field, as `curl -F 'log=<file'` sends."""
+    """Yield the files of a multipart form, or its only field, as `curl -F 'log=<file'` sends it."""
     boundary = parse_options_header(content_type)[1].get("boundary", "")
     decoder = multipart.MultipartDecoder(boundary.encode(), max_parts=MAX_FILES)
     decoder.receive_data(raw)
