@@ -1,1 +1,1 @@
-"""Webhooks: the task outbox, delivered at least once and in order."""
+"""Webhooks, which post a tenant's task events to subscribers, in order and at least once."""

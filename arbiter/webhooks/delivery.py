@@ -1,6 +1,7 @@
-"""Delivering the outbox. One worker at a time claims a subscription and moves its cursor.
+"""Delivering task events to webhooks. One worker at a time claims each subscription.
 
-The cursor moves only after an event's attempt, so a crash repeats an event and never skips one.
+A subscription's cursor moves only after an event's attempt, so a crash repeats an event and never
+skips one.
 """
 
 import hmac
@@ -26,8 +27,9 @@ from arbiter.webhooks.sending import Reply, post
 MAX_ATTEMPTS = 8
 MAX_BACKOFF_SECONDS = 3600
 POLL_SECONDS = 0.5
-#: Subscriptions that one worker serves at once, and how long it keeps each claim.
+#: The most subscriptions that one worker delivers to at once.
 AT_ONCE = 100
+#: How long a worker goes on starting deliveries to a subscription before it releases the claim.
 CLAIM_SECONDS = 5.0
 
 _CLAIM = """
@@ -43,6 +45,8 @@ _RELEASE = "UPDATE arbiter.subscriptions SET worker_id = NULL WHERE id = %s AND 
 
 
 class WebhookSender(Service):
+    """The service that claims subscriptions with events due, and delivers to each concurrently."""
+
     def __init__(self, runtime: Runtime) -> None:
         super().__init__(runtime)
         self._busy: set[str] = set()
@@ -70,17 +74,19 @@ class WebhookSender(Service):
 
 
 class _ClaimLost(Exception):
-    """The subscription was disabled, or another worker has it now."""
+    """A worker's claim has ended: the subscription was disabled, or another worker has it now."""
 
 
 class _Claim:
+    """One worker's short, exclusive turn at delivering to one subscription."""
+
     def __init__(self, runtime: Runtime, subscription_id: str, worker_id: str) -> None:
         self.subscription_id, self.worker_id = subscription_id, worker_id
         self._runtime, self._settings = runtime, runtime.settings
         self._until = time.monotonic() + CLAIM_SECONDS
 
     def deliver(self) -> None:
-        """Deliver until no event is left, the claim is over, or a retry lies far off."""
+        """Post the subscription's events in order, until none is due before the claim expires."""
         while self._may_go_on():
             with self._runtime.db.transaction() as tx:
                 subscription = self._claimed(tx)
@@ -113,7 +119,7 @@ class _Claim:
         raise _ClaimLost
 
     def _attempt(self, subscription: Subscription, event: StoredEvent) -> float:
-        """Try once, and record it. Returns the seconds until the next attempt, if one follows."""
+        """Post an event once, and record the attempt. Returns the seconds until a retry, or 0."""
         delivery = Delivery(
             id=f"dlv_{ULID()}",
             subscription_id=subscription.id,
@@ -125,7 +131,7 @@ class _Claim:
         headers = _headers(subscription, delivery, body)
         reply = post(subscription.url, headers, body, self._settings.webhook_allow_private)
         delivery.response_status, delivery.error = reply.status, reply.error
-        delivery.status = _verdict(reply, delivery.attempt)
+        delivery.status = _delivery_status(reply, delivery.attempt)
         self._runtime.log.counts[f"webhook_attempts_total:{delivery.status}"] += 1
         wait = self._backoff(reply, delivery.attempt) if delivery.status == "retrying" else 0
         with self._runtime.db.transaction() as tx:
@@ -145,7 +151,7 @@ class _Claim:
         return min(max(grown * random.uniform(0.8, 1.2), reply.retry_after), MAX_BACKOFF_SECONDS)
 
 
-def _verdict(reply: Reply, attempt: int) -> str:
+def _delivery_status(reply: Reply, attempt: int) -> str:
     if reply.status is not None and 200 <= reply.status < 300:
         return "delivered"
     return "failed" if reply.status == 410 or attempt >= MAX_ATTEMPTS else "retrying"

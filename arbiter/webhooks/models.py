@@ -1,4 +1,4 @@
-"""Subscriptions, and the record of each attempt to deliver to them. Ids sort by age."""
+"""The tables of webhook subscriptions and of their delivery attempts. Ids sort by age."""
 
 from datetime import datetime
 
@@ -9,6 +9,8 @@ from arbiter.postgres.models import AnyText, Model
 
 
 class Subscription(Model):
+    """A URL that a tenant's task events are posted to, and how far delivery has come."""
+
     __tablename__ = "subscriptions"
     __table_args__ = (
         Index("subscriptions_listed", "tenant", "id"),
@@ -25,16 +27,19 @@ class Subscription(Model):
     task_ids: Mapped[list[str] | None] = mapped_column(ARRAY(Text))
     created_at: Mapped[datetime]
     disabled_reason: Mapped[str | None]
-    #: Everything up to this seq of the outbox is dealt with.
+    #: The outbox seq up to which every event has been delivered, given up on or filtered out.
     cursor: Mapped[int] = mapped_column(BigInteger)
-    #: How often the next event has been tried, and when it may be tried again.
+    #: How many attempts to deliver the next event have failed.
     attempts: Mapped[int] = mapped_column(default=0)
+    #: The earliest time of the next delivery attempt.
     due_at: Mapped[datetime]
-    #: The worker that is delivering. The claim lasts no longer than its lease.
+    #: The worker that has claimed the subscription. The claim lapses with the worker's lease.
     worker_id: Mapped[str | None]
 
 
 class Delivery(Model):
+    """The record of one attempt to post one event to a subscription's URL."""
+
     __tablename__ = "deliveries"
     __table_args__ = (
         Index("deliveries_listed", "subscription_id", "id"),
@@ -46,7 +51,7 @@ class Delivery(Model):
     event_id: Mapped[str]
     event_type: Mapped[str]
     attempt: Mapped[int]
-    #: delivered, retrying or failed.
+    #: The attempt's outcome: delivered, retrying or failed.
     status: Mapped[str]
     response_status: Mapped[int | None]
     error: Mapped[str | None] = mapped_column(AnyText)

@@ -1,4 +1,4 @@
-"""One POST to a subscriber's URL: to a public address only, with no redirect, under a deadline."""
+"""Sending one webhook POST: to a public address only, with no redirect, under a deadline."""
 
 import ipaddress
 import socket
@@ -28,12 +28,15 @@ _PROTOCOL_V4 = ipaddress.ip_network("192.0.0.0/24")
 
 @dataclass(frozen=True)
 class Reply:
+    """The outcome of a webhook POST: the receiver's status, or the error if none came."""
+
     status: int | None = None
     error: str | None = None
     retry_after: float = 0
 
 
 def is_public(text: str) -> bool:
+    """Whether an IP address is on the public internet. An IPv4 address inside IPv6 is unwrapped."""
     address = ipaddress.ip_address(text)
     if isinstance(address, ipaddress.IPv6Address):
         translated = ipaddress.IPv4Address(address.packed[-4:]) if address in _NAT64 else None
@@ -44,7 +47,10 @@ def is_public(text: str) -> bool:
 
 
 def check_url(text: str, allow_private: bool) -> None:
-    """Refuse early what can be refused without a lookup. The guard itself is in `_Dialer`."""
+    """Raise Invalid for a webhook URL that is malformed, or private without a DNS lookup.
+
+    This only refuses early. `_Dialer` enforces the rule at each connection.
+    """
     try:
         url = httpx.URL(text)
         valid = url.scheme in ("http", "https") and url.host and 0 < (url.port or 80) < 65_536
@@ -61,6 +67,7 @@ def check_url(text: str, allow_private: bool) -> None:
 
 
 def post(url: str, headers: Mapping[str, str], body: bytes, allow_private: bool) -> Reply:
+    """POST `body` to a webhook's URL. A network failure is returned in the Reply, not raised."""
     target, until = httpx.URL(url), time.monotonic() + ATTEMPT_SECONDS
     address = httpcore.URL(
         scheme=target.raw_scheme, host=target.raw_host, port=target.port, target=target.raw_path
@@ -88,7 +95,10 @@ def post(url: str, headers: Mapping[str, str], body: bytes, allow_private: bool)
 
 
 class _Dialer(httpcore.SyncBackend):
-    """Looks the name up once and dials the very address that it checked, so DNS cannot switch."""
+    """An httpcore backend that connects only to public addresses, unless private ones are allowed.
+
+    It resolves the name once and dials the very address that it checked, so DNS cannot switch.
+    """
 
     def __init__(self, allow_private: bool, until: float, cleanup: ExitStack) -> None:
         self._allow_private, self._until, self._cleanup = allow_private, until, cleanup
@@ -112,7 +122,10 @@ class _Dialer(httpcore.SyncBackend):
         raise failure
 
     def _cut_at_deadline(self, sock: socket.socket) -> None:
-        """A thread cannot be interrupted, and a read timeout would let a receiver trickle."""
+        """Start a timer that shuts the socket down at the attempt's deadline.
+
+        A thread cannot be interrupted, and a read timeout would let a receiver trickle.
+        """
         twin = self._cleanup.enter_context(sock.dup())  # TLS takes the original over.
 
         def cut() -> None:
