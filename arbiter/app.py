@@ -1,4 +1,4 @@
-"""The stand-alone application."""
+"""The factory of the stand-alone Flask app, which `arbiter serve` runs."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,7 +11,14 @@ from arbiter.web.blueprint import refuse_unrouted
 
 
 def create_app(config: Mapping[str, Any] | None = None, arbiter: Arbiter | None = None) -> Flask:
-    """An app that is all Arbiter. Pass `arbiter` to bring agents registered in Python."""
+    """Create a Flask app that serves only Arbiter: its routes, and the console at `/`.
+
+    :param config: Values for `app.config`, such as `ARBITER_DATABASE_URL`.
+    :param arbiter: The extension to install, with the agents that you registered on it. By default,
+        a new one.
+    :return: The app. It has not yet connected to the database.
+    :raises SetupError: If a setting or the agents' TOML file is invalid.
+    """
     app = Flask("arbiter", static_folder=None)
     app.config.update(config or {})
     app.logger.setLevel("INFO")  # It is the logger of the whole package, and now has a handler.

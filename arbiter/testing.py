@@ -1,4 +1,4 @@
-"""For a host's own tests. See also `Arbiter.capture`."""
+"""Helpers for testing an app that uses Arbiter. See also `Arbiter.capture`."""
 
 from itertools import takewhile
 
@@ -14,9 +14,14 @@ __all__ = ["read_events"]
 
 
 def read_events(response: Response) -> list[Message]:
-    """The events that a test client's streaming response has now. It never waits for more.
+    """Return the events that a test client's streaming response has now, without waiting for more.
 
     The response stays open, so a second call gives what has been published since the first.
+
+    :param response: A response from Flask's test client.
+    :return: The events, oldest first, each with `.id`, `.type`, `.data`, `.text` and `.gap`. A 204
+        has none.
+    :raises ArbiterError: If the response is neither an event stream nor a 204.
     """
     if response.status_code == 204:
         return []
