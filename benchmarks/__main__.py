@@ -5,13 +5,13 @@ import math
 import shutil
 import sys
 import time
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import click
 import psutil
 
-from benchmarks import answers, backlogs, databases, delivery
+from benchmarks import answers, backlogs, claims, databases, delivery
 from benchmarks.backlogs import EVENTS
 from benchmarks.load import drive
 from benchmarks.report import Report
@@ -27,15 +27,21 @@ IDLE_READERS, IDLE_SECONDS = 10_000, 30
 
 class Bench:
     def __init__(self, stack, rounds):
-        self.folder = folder = open_folder()
-        stack.callback(shutil.rmtree, folder)
-        servers = (Arbiter, Nchan, FlaskSse, DurableStreams)
-        self.arbiter, nchan, self.flask, self.durable = (
-            stack.enter_context(s(folder)) for s in servers
-        )
-        self.live = {"Arbiter": self.arbiter, "Nchan": nchan, "Flask-SSE": self.flask}
+        self.folder = open_folder()
+        stack.callback(shutil.rmtree, self.folder)
+        self._stack = stack
         self.report, self.rounds = Report(), range(rounds)
         self.short_rounds = range(3 * rounds)  # A replay takes a fraction of a second.
+
+    # Each server starts at its first use, so a part that needs no peer runs without any.
+    arbiter = cached_property(lambda self: self._stack.enter_context(Arbiter(self.folder)))
+    nchan = cached_property(lambda self: self._stack.enter_context(Nchan(self.folder)))
+    flask = cached_property(lambda self: self._stack.enter_context(FlaskSse(self.folder)))
+    durable = cached_property(lambda self: self._stack.enter_context(DurableStreams(self.folder)))
+
+    @property
+    def live(self):
+        return {"Arbiter": self.arbiter, "Nchan": self.nchan, "Flask-SSE": self.flask}
 
     def measure(self, work, unit, system, target, value, **load):
         result = drive(target, **load)
@@ -157,7 +163,7 @@ class Bench:
             f"{cpu}, % of a core", self.report.works[cpu].median("Arbiter"), "≤", 1.5
         )
 
-    answers, delivery = answers.answers, delivery.delivery
+    answers, claims, delivery = answers.answers, claims.claims, delivery.delivery
     slow_disk, standby, snapshot = databases.slow_disk, databases.standby, databases.snapshot
 
 
@@ -166,7 +172,7 @@ def deliveries(result):
 
 
 PARTS = ("answers", "replay", "latency", "fan_out", "many_streams", "appends", "resume", "idle")
-PARTS += ("slow_disk", "delivery", "standby", "snapshot")
+PARTS += ("claims", "slow_disk", "delivery", "standby", "snapshot")
 
 
 @click.command()

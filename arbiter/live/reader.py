@@ -50,7 +50,7 @@ class Reader:
         self.sock = sock
         #: Whether a worker that leaves keeps this reader until its last moment.
         self.lingers = lingers
-        #: The time slot in which the ticker next looks at it, and the ticker's callback for its end.
+        #: The time slot in which the ticker next looks at it, and the ticker's hook for its end.
         self.slot = 0
         self.on_end: Callable[[Reader], None] | None = None
         self.ending: Ending | None = None

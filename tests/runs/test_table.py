@@ -12,7 +12,8 @@ WITH made AS (
     SELECT gen_random_uuid(), %(tenant)s, 'request', n, true FROM generate_series(1, %(count)s) n
     RETURNING id, name)
 INSERT INTO arbiter.runs
-SELECT id, %(tenant)s, name, %(agent)s, 'queued', NULL, %(attempt)s, 0, %(limit)s, NULL, id FROM made
+SELECT id, %(tenant)s, name, %(agent)s, 'queued', NULL, %(attempt)s, 0, %(limit)s, NULL, id
+FROM made
 """
 ROWS_READ = """SELECT sum(pg_stat_get_xact_tuples_returned(oid)) FROM pg_class
                WHERE relnamespace = 'arbiter'::regnamespace"""

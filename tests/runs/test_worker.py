@@ -155,10 +155,10 @@ def test_a_queued_run_fails_only_after_a_minute_of_uptime_with_no_process_for_it
     def after_a_sweep(uptime):
         """The run's state after a whole sweep, which shows by marking a worker as gone."""
         sweeps = "SELECT count(*) FROM arbiter.executors WHERE worker_id = 'x' AND gone_at IS NULL"
+        since = "UPDATE arbiter.pulse SET unbroken_since = seen_at - %s"
         for _ in range(2):
             sql(database, "DELETE FROM arbiter.executors WHERE worker_id = 'x'")
             sql(database, "INSERT INTO arbiter.executors VALUES ('x', 'x', NULL, false)")
-            since = "UPDATE arbiter.pulse SET unbroken_since = seen_at - %s"
             until(lambda: sql(database, since, [uptime * 1000]) or sql(database, sweeps) == [(0,)])
         return queued.request["state"]
 
