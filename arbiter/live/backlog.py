@@ -6,7 +6,7 @@ from functools import partial
 from arbiter.concurrency.tasks import prefetch
 from arbiter.postgres.database import Database
 from arbiter.store.events import PAGE_ROWS, Filter, Page
-from arbiter.store.read import looks_plain, read_page
+from arbiter.store.read import looks_dense, read_page
 from arbiter.store.standby import Standby, StandbyReplay
 from arbiter.store.streams import Stream
 
@@ -27,11 +27,11 @@ class Backlog:
         """Return a stream's page after seq `after`. With `goes_on`, prefetch the pages after it."""
         ref = stream.ref
         prefetched, self._prefetched = self._prefetched, {}
-        plain = self._plain.get(ref.key, looks_plain(stream, after))
+        plain = self._plain.get(ref.key, looks_dense(stream, after))
         page = (
             prefetched.get((ref.key, after)) or partial(self._read, stream, after, rows, plain)
         )()
-        self._plain[ref.key] = plain = looks_plain(page.stream, page.upto, page)
+        self._plain[ref.key] = plain = looks_dense(page.stream, page.upto, page)
         if goes_on:
             # After a full page the next is likely full too, so the one after it can start now.
             usual = page.upto - page.after == PAGE_ROWS

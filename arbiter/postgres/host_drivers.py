@@ -10,7 +10,7 @@ DRIVERS = ("psycopg2", "psycopg")
 UNFIT = "publish(session=...) needs a session on psycopg2 or psycopg 3, with plain transactions"
 
 
-def check_fit(connection: Connection) -> None:
+def check_connection(connection: Connection) -> None:
     """Raise SetupError if a host connection is async, autocommit, two-phase or not psycopg's."""
     two_phase = isinstance(connection.get_transaction(), TwoPhaseTransaction)
     driver = None if connection.dialect.is_async else connection.dialect.driver

@@ -166,7 +166,7 @@ class Execution:
             event = as_event(item, source, self._installation.to_json, "the agent yielded")
         if event:
             self._output.put(event)
-        session.let_go()
+        session.release_connection()
 
     def _ending_for(self, failure: BaseException) -> Ending:
         if isinstance(failure, AgentFailed):

@@ -50,7 +50,7 @@ class HostSession:
                 event.listen(db.session, "after_begin", _note_begin)
             _watching.set(self)
 
-    def let_go(self) -> None:
+    def release_connection(self) -> None:
         """Commit the session's transaction if it has only read, or else warn that it is open.
 
         Call it at each `yield` of the agent's.

@@ -15,7 +15,7 @@ from arbiter.errors import Unavailable
 from arbiter.patches.sqlalchemy_commit import after_commit
 from arbiter.postgres.commit_hook import hold_until_commit
 from arbiter.postgres.database import Transaction, local_settings, lock_limits
-from arbiter.postgres.host_drivers import check_fit, cursor_on, sqlstate
+from arbiter.postgres.host_drivers import check_connection, cursor_on, sqlstate
 from arbiter.store.append import Write, apply_writes, lock_streams
 from arbiter.store.events import Page
 from arbiter.store.fast_append import append_fast, count_events
@@ -28,7 +28,7 @@ HINT_WAIT_MS = 50
 
 def append_at_commit(connection: Connection, writes: Sequence[Write], log: Log) -> None:
     """Queue writes on a host's connection, to be stored just before its transaction commits."""
-    check_fit(connection)
+    check_connection(connection)
     hold_until_commit(connection, _store, (log, writes))
 
 

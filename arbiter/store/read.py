@@ -56,22 +56,22 @@ def read_pages(
     wanted: Filter = EVERYTHING,
     rows: int = PAGE_ROWS,
     times: bool = False,
-    try_plain: bool = True,
+    try_dense: bool = True,
 ) -> list[Page]:
     """Read the next page of events of each stream, from that stream's cursor.
 
     If events were trimmed or deleted, the page's `after` lies past its cursor. The cheap *plain*
-    query, for unfiltered, small, unmerged events, is tried first. `try_plain=False` skips it, which
+    query, for unfiltered, small, unmerged events, is tried first. `try_dense=False` skips it, which
     saves a query where the caller knows that it would fail.
     """
-    try_plain = try_plain and wanted == EVERYTHING and not times
-    plain = _read_plain(db, cursors, rows) if try_plain else {}
+    try_dense = try_dense and wanted == EVERYTHING and not times
+    plain = _read_plain(db, cursors, rows) if try_dense else {}
     others = [cursor for cursor in cursors if cursor[0].key not in plain]
     pages = plain | (_read_any(db, others, wanted, rows, times) if others else {})
     return [pages[ref.key] for ref, _ in cursors]
 
 
-def looks_plain(stream: Stream, after: int, previous: Page | None = None) -> bool:
+def looks_dense(stream: Stream, after: int, previous: Page | None = None) -> bool:
     """Guess whether the cheap query for small, unmerged events can read the page after a seq.
 
     A wrong guess only costs time. The stream's row shows whether it has large events. Merged rows
@@ -136,9 +136,9 @@ def read_page(
     after: int,
     wanted: Filter = EVERYTHING,
     rows: int = PAGE_ROWS,
-    try_plain: bool = True,
+    try_dense: bool = True,
 ) -> Page:
-    return read_pages(db, [(ref, after)], wanted, rows, try_plain=try_plain)[0]
+    return read_pages(db, [(ref, after)], wanted, rows, try_dense=try_dense)[0]
 
 
 def read_all(
@@ -148,7 +148,7 @@ def read_all(
     page = read_page(db, ref, after, wanted)
     yield page
     while (after := page.upto) < page.stream.last_seq:
-        page = read_page(db, ref, after, wanted, try_plain=looks_plain(page.stream, after, page))
+        page = read_page(db, ref, after, wanted, try_dense=looks_dense(page.stream, after, page))
         yield page
 
 

@@ -13,7 +13,7 @@ from werkzeug.routing import Rule
 from arbiter.errors import ArbiterError, NotFound
 from arbiter.web.answers import NOSNIFF
 from arbiter.web.cors import allow_origins
-from arbiter.web.current import BEGAN, current_installation, current_request
+from arbiter.web.current import STARTED_AT, current_installation, current_request
 from arbiter.web.errors import ErrorShape, error_response
 from arbiter.web.uploads import keep_body
 
@@ -87,7 +87,7 @@ def before_hosts_hooks(app: Flask) -> None:
     """
     asked = current_request()
     environ, rule = asked.environ, asked.url_rule
-    environ[BEGAN] = time.monotonic()
+    environ[STARTED_AT] = time.monotonic()
     if rule is not None and rule.endpoint.startswith("arbiter_"):
         if asked.method not in ("GET", "HEAD"):
             keep_body(environ)

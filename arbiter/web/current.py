@@ -9,7 +9,7 @@ from arbiter.runtime import Installation, Runtime
 
 #: Keys in a request's environ: for the reader that the host named, and for the request's start
 #: time.
-READER, BEGAN = "arbiter.reader", "arbiter.began"
+READER, STARTED_AT = "arbiter.reader", "arbiter.began"
 
 _app: Callable[[], Flask] = cast(Any, current_app)._get_current_object
 #: Returns the current request. It is quicker than `flask.request`, which looks the request up anew

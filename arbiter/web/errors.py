@@ -49,7 +49,7 @@ class ErrorShape(Enum):
     PROBLEM = auto()
 
 
-def is_browser() -> bool:
+def may_be_event_source() -> bool:
     """Whether the request may come from an `EventSource`, which cannot send Authorization."""
     return "HTTP_AUTHORIZATION" not in request.environ and NOT_EVENT_SOURCE not in request.environ
 
@@ -68,7 +68,7 @@ def error_response(error: Exception, shape: ErrorShape, streams: bool = False) -
         log_failure(f"{request.method} {request.url_rule}", error)
         status, message = 500, "internal server error"
     temporary = status in (429, 503)
-    if temporary and is_browser() and (streams or _accepts_stream()):
+    if temporary and may_be_event_source() and (streams or _accepts_stream()):
         return event_stream(retry_soon())  # At any other status, EventSource gives up for good.
     response = json_answer(_body(error, shape, status, message), status)
     if shape is ErrorShape.PROBLEM:

@@ -18,7 +18,7 @@ from arbiter.web.current import READER
 FEED = "X-Arbiter-Feed"
 
 
-def name_feed(frames: Frames, cursors: Sequence[Cursor], wanted: Filter) -> str:
+def feed_header(frames: Frames, cursors: Sequence[Cursor], wanted: Filter) -> str:
     """Return the value of X-Arbiter-Feed: a hash of the streams, then a hash for sharing.
 
     Tabs whose second hash is equal may share a connection. It is left out if none may.

@@ -88,7 +88,7 @@ def load(schema: Schema, given: Any, location: str) -> dict[str, Any]:
 
 
 @contextmanager
-def found_in(place: str) -> Iterator[None]:
+def errors_located_in(place: str) -> Iterator[None]:
     """Prefix the location of an Invalid raised in the block: `schedule` becomes `body.schedule`."""
     try:
         yield

@@ -22,8 +22,8 @@ from arbiter.store.log import Store
 from arbiter.store.streams import Stream
 from arbiter.web.answers import event_stream, no_content
 from arbiter.web.auth import current_grant
-from arbiter.web.current import BEGAN, READER, current_runtime
-from arbiter.web.feeds import FEED, name_feed
+from arbiter.web.current import READER, STARTED_AT, current_runtime
+from arbiter.web.feeds import FEED, feed_header
 from arbiter.web.servers import ServerCheck
 
 _ADMITTED = "arbiter.admitted"
@@ -108,7 +108,7 @@ def sse_response(frames: Frames, *cursors: Cursor, wanted: Filter = EVERYTHING) 
             grant.expires_at if grant else None,
             environ.get(READER),
         )
-        runtime.permits.add(reader, permit, environ.get(BEGAN, time.monotonic()))
+        runtime.permits.add(reader, permit, environ.get(STARTED_AT, time.monotonic()))
         cleanup.append(partial(runtime.permits.remove, reader, permit))
         follower = Follower(reader, frames, cursors, wanted)
         chunks = follower.follow(runtime.hub, runtime.db, runtime.log.counts, runtime.standby)
@@ -118,7 +118,7 @@ def sse_response(frames: Frames, *cursors: Cursor, wanted: Filter = EVERYTHING) 
         body, cleanup[:] = _Body(chunks, cleanup[:]), []
         response = event_stream(body)
     if FEED in request.headers:
-        response.headers[FEED] = name_feed(frames, cursors, wanted)
+        response.headers[FEED] = feed_header(frames, cursors, wanted)
     return response
 
 

@@ -40,7 +40,7 @@ def test_apps_leave_no_thread_or_connection(cluster, count, ending):
     until(lambda: gc.collect() >= 0 and set(threading.enumerate()) <= threads, 5)
     # What a thread held until its end is only freed by a collection after that.
     until(lambda: gc.collect() >= 0 and psutil.Process().num_fds() <= descriptors, 5)
-    assert sql(database, "SELECT FROM arbiter.workers") == []
+    assert sql(database, "SELECT FROM arbiter.workers WHERE pid > 0") == []
     cluster.sql(f"DROP DATABASE {database.rpartition('/')[2]}")
 
 

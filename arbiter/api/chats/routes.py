@@ -23,7 +23,7 @@ from arbiter.web.bodies import idempotency
 from arbiter.web.cors import allow_cookies, refuse_other_sites
 from arbiter.web.current import current_runtime
 from arbiter.web.errors import NOT_EVENT_SOURCE, ErrorShape
-from arbiter.web.inputs import found_in, query, reads
+from arbiter.web.inputs import errors_located_in, query, reads
 from arbiter.web.schemas import ListQuery
 from arbiter.web.sse import (
     check_within,
@@ -181,7 +181,7 @@ def _answer(stream: Stream, after: int, message_id: str | None = None) -> Respon
 def _list(
     index: Callable[[int, str | None], tuple[list[Chat], bool]], limit: int, before: str | None
 ) -> Response:
-    with found_in("query"):
+    with errors_located_in("query"):
         found, has_more = index(limit, before)
     return json_answer({"chats": list(map(describe_chat, found)), "has_more": has_more})
 

@@ -25,7 +25,7 @@ from arbiter.web.auth import current_tenant, requires
 from arbiter.web.blueprint import Api
 from arbiter.web.bodies import body_size, idempotency
 from arbiter.web.current import current_runtime
-from arbiter.web.inputs import body, found_in, path, query, reads
+from arbiter.web.inputs import body, errors_located_in, path, query, reads
 from arbiter.web.schemas import ListQuery
 from arbiter.web.sse import sse_response
 
@@ -70,7 +70,7 @@ def open_run(task_name: str, lease_seconds: float, max_lines: int | None) -> Res
 def list_runs(task_name: str, limit: int, before: str | None) -> Response:
     """List a task's runs, newest first."""
     db, tenant, before = current_runtime().db, current_tenant(), before and f"{task_name}/{before}"
-    with found_in("query"):
+    with errors_located_in("query"):
         found, has_more = list_streams(
             db, tenant, KIND, folder=task_name, before=before, limit=limit
         )

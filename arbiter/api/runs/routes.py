@@ -24,8 +24,8 @@ from arbiter.web.auth import current_tenant, requires
 from arbiter.web.blueprint import Api
 from arbiter.web.bodies import Batch, EventBatch, body_text, idempotency, json_object
 from arbiter.web.current import current_installation, current_runtime
-from arbiter.web.errors import ErrorShape, is_browser
-from arbiter.web.inputs import body, found_in, load, query, reads
+from arbiter.web.errors import ErrorShape, may_be_event_source
+from arbiter.web.inputs import body, errors_located_in, load, query, reads
 from arbiter.web.schemas import Appended, EventIn, ListQuery
 from arbiter.web.sse import check_within, last_event_id, parse_seq, reader_admitted, sse_response
 
@@ -102,7 +102,7 @@ def open_request(agent_id: str, lease_seconds: float) -> Response:
 def list_requests(limit: int, before: str | None) -> Response:
     """List runs, newest first."""
     db = current_runtime().db
-    with found_in("query"):
+    with errors_located_in("query"):
         found, has_more = list_streams(db, current_tenant(), KIND, before=before, limit=limit)
     return json_answer({"requests": list(map(describe_request, found)), "has_more": has_more})
 
@@ -182,5 +182,5 @@ def run_start(store: Store, ref: StreamRef, since_seq: int, merges: bool) -> tup
     check_within(stream, after, "since_seq")
     cursor = Cursor(stream, after)
     # With nothing to send, a browser still needs an id to come back with, to be told 204.
-    opening_id = stream.last_seq if cursor.finished and is_browser() else None
+    opening_id = stream.last_seq if cursor.finished and may_be_event_source() else None
     return RunFrames(opening_id, merges), cursor

@@ -25,7 +25,7 @@ from arbiter.web.blueprint import Api
 from arbiter.web.bodies import idempotency
 from arbiter.web.current import current_runtime
 from arbiter.web.errors import ErrorShape
-from arbiter.web.inputs import body, found_in, query
+from arbiter.web.inputs import body, errors_located_in, query
 from arbiter.web.sse import last_event_id, sse_response
 
 blueprint = Api("schedules", ErrorShape.MESSAGE)
@@ -50,7 +50,7 @@ def create_schedule(schedule: str, message: str, agent: str, timezone: str) -> R
     """Have an agent run at a time, or again and again."""
 
     def create() -> dict[str, Any]:
-        with found_in("body"):
+        with errors_located_in("body"):
             timing = read_phrase(schedule, ZoneInfo(timezone), tx.now())
         task = ScheduledTask(
             tenant=current_tenant(),

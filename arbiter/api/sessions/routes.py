@@ -23,7 +23,7 @@ from arbiter.web.auth import current_tenant, requires
 from arbiter.web.blueprint import Api
 from arbiter.web.bodies import EventBatch, idempotency
 from arbiter.web.current import current_runtime
-from arbiter.web.inputs import body, found_in, path, query, reads
+from arbiter.web.inputs import body, errors_located_in, path, query, reads
 from arbiter.web.sse import check_within, last_event_id, last_id_location, sse_response
 
 blueprint = Api("sessions")
@@ -52,7 +52,7 @@ def list_sessions(limit: int, before: str | None) -> Response:
     """List sessions, newest first."""
     db, tenant = current_runtime().db, current_tenant()
     before = before and session_ref(tenant, before).name
-    with found_in("query"):
+    with errors_located_in("query"):
         found, has_more = list_streams(db, tenant, KIND, before=before, limit=limit)
     return json_answer({"data": list(map(describe_session, found)), "has_more": has_more})
 

@@ -41,8 +41,8 @@ from arbiter.web.auth import current_tenant, requires
 from arbiter.web.blueprint import Api
 from arbiter.web.bodies import EventBatch, idempotency
 from arbiter.web.current import current_runtime
-from arbiter.web.errors import is_browser
-from arbiter.web.inputs import body, found_in, query, reads
+from arbiter.web.errors import may_be_event_source
+from arbiter.web.inputs import body, errors_located_in, query, reads
 from arbiter.web.schemas import Appended
 from arbiter.web.sse import last_event_id, sse_response
 
@@ -119,7 +119,7 @@ def page_stream(name: str, start: Start, limit: int) -> Response:
 def list_named_streams(limit: int, before: str | None, prefix: str) -> Response:
     """List streams, newest first."""
     db = current_runtime().db
-    with found_in("query"):
+    with errors_located_in("query"):
         found, has_more = list_streams(
             db, current_tenant(), KIND, prefix=prefix, before=before, limit=limit
         )
@@ -177,7 +177,7 @@ def stream_start(
             start.last is not None and start.wanted != EVERYTHING
         )
     else:
-        needs_id = cursor.finished and is_browser()
+        needs_id = cursor.finished and may_be_event_source()
     frames.opening_id = position_id(cursor) if needs_id else None
     return frames, cursor
 

@@ -8,7 +8,7 @@ from arbiter.formats.checks import STREAM_NAME
 from arbiter.formats.times import rfc3339
 from arbiter.store.streams import Stream
 from arbiter.streams.reading import MAX_STREAMS, Start, of_types
-from arbiter.web.inputs import found_in
+from arbiter.web.inputs import errors_located_in
 from arbiter.web.schemas import EventIn, ListQuery, Pattern, nullable, object_of, whole
 
 _CENTURY_SECONDS = 100 * 365 * 86_400
@@ -53,7 +53,7 @@ class _StartQuery(Schema):
 
     @post_load
     def _as_start(self, given: dict[str, Any], **_: Any) -> dict[str, Any]:
-        with found_in("query"):
+        with errors_located_in("query"):
             wanted = of_types(given.pop("types"))
         start = Start(given.pop("since_seq", None), given.pop("last"), wanted)
         return given | {"start": start}

@@ -19,7 +19,7 @@ from arbiter.web.blueprint import Api
 from arbiter.web.bodies import idempotency
 from arbiter.web.current import current_runtime
 from arbiter.web.errors import ErrorShape
-from arbiter.web.inputs import body, found_in, query
+from arbiter.web.inputs import body, errors_located_in, query
 from arbiter.webhooks.models import Delivery, Subscription
 from arbiter.webhooks.sending import check_url
 
@@ -37,7 +37,7 @@ def subscribe(url: str, filters: dict[str, Any] | None, **given: Any) -> Respons
     runtime, outbox = current_runtime(), outbox_ref(current_tenant())
 
     def create() -> dict[str, Any]:
-        with found_in("body"):
+        with errors_located_in("body"):
             check_url(url, runtime.settings.webhook_allow_private)
         subscription = Subscription(
             id=f"whs_{ULID()}",
