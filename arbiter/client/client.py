@@ -10,6 +10,7 @@ import httpx
 
 from arbiter.client.faults import Refused
 from arbiter.client.following import Following, Message
+from arbiter.client.job_log import JobLog
 from arbiter.client.transport import Transport
 from arbiter.client.writers import LOG_LEASE_SECONDS, LogWriter, RunWriter, writing_log, writing_run
 from arbiter.errors import ArbiterError, Conflict, NotFound
@@ -72,9 +73,10 @@ class Client:
         """A block that writes an open run. Leaving it completes the run; an exception fails it."""
         home = f"/v1/requests/{quote(request_id, safe='')}"
 
+        @_domain_errors()
         def store(events: list[NewEvent]) -> None:
             lines = "\n".join(f'{{"type":"{each.type}","data":{each.data}}}' for each in events)
-            self._produce(f"{home}/events" if events else f"{home}/heartbeat", lines.encode())
+            self.post(f"{home}/events" if events else f"{home}/heartbeat", lines.encode())
 
         return writing_run(request_id, store)
 
@@ -83,16 +85,10 @@ class Client:
         self, task: str, *, lease_seconds: float = LOG_LEASE_SECONDS
     ) -> Iterator[LogWriter]:
         """A block in which a new log of `task` is a text file. An exception is exit code 1."""
-        runs = f"/api/tasks/{quote(task, safe='').replace('.', '%2E')}/runs"
-        run_id = self.post(runs, {"lease_seconds": lease_seconds})["id"]
-
-        def store(lines: list[dict[str, Any]]) -> None:
-            self._produce(f"{runs}/{run_id}/{'log' if lines else 'heartbeat'}", {"lines": lines})
-
-        def end(exit_code: int) -> None:
-            self._produce(f"{runs}/{run_id}/end", {"exit_code": exit_code})
-
-        with writing_log(run_id, store, end, lease_seconds) as log:
+        job_log = JobLog(task, self.post)
+        job_log.open(lease_seconds)
+        store, end = _domain_errors()(job_log.store), _domain_errors()(job_log.end)
+        with writing_log(job_log.id, store, end, lease_seconds) as log:
             yield log
 
     def post(self, path: str, body: Any = None, *, idempotency_key: str | None = None) -> Any:
@@ -116,20 +112,23 @@ class Client:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _produce(self, path: str, body: Any) -> None:
-        try:
-            self.post(path, body)
-        except Refused as refusal:
-            if refusal.status not in (404, 409):
-                raise
-            raise (NotFound if refusal.status == 404 else Conflict)(str(refusal)) from None
-
     def _url(self, path: str, /, **params: Any) -> str:
         url, base = httpx.URL(path), self._transport.http.base_url
         if url.host and (url.scheme, url.netloc) != (base.scheme, base.netloc):
             raise ArbiterError(f"{url.host} is not this client's server, and will not get its key")
         given = {name: value for name, value in params.items() if value is not None}
         return str(url.copy_merge_params(given) if given else url)
+
+
+@contextmanager
+def _domain_errors() -> Iterator[None]:
+    """Turn a 404 into NotFound and a 409 into Conflict, as the extension raises them."""
+    try:
+        yield
+    except Refused as refusal:
+        if refusal.status not in (404, 409):
+            raise
+        raise (NotFound if refusal.status == 404 else Conflict)(str(refusal)) from None
 
 
 def _encode(body: Any) -> bytes | None:

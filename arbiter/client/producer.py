@@ -1,10 +1,10 @@
-"""A thread that stores what a task writes, in batches, and keeps its lease meanwhile."""
+"""The background thread that sends buffered output in batches, and renews the lease meanwhile."""
 
 import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from typing import Generic, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 from arbiter.concurrency.flag import Flag
 from arbiter.concurrency.signals import blocking_term
@@ -22,77 +22,132 @@ SLOWED_CHARACTERS_PER_SECOND = 2**20
 PAUSE_SECONDS = 0.01
 
 
+class Buffer(Protocol[T]):
+    """Holds a producer's items until they are sent: a `MemoryBuffer`, or a `Spool` on disk."""
+
+    def add(self, item: T, size: int, /) -> None: ...
+    def next_batch(self) -> list[T]: ...
+    def has_batch(self) -> bool: ...
+    def is_full(self) -> bool: ...
+
+
+class MemoryBuffer(Generic[T]):
+    """A queue of unsent items in memory. The producer's lock guards it."""
+
+    def __init__(self) -> None:
+        self._queue: deque[tuple[T, int]] = deque()
+        self._size = 0
+
+    def add(self, item: T, size: int) -> None:
+        self._queue.append((item, size + 100))
+        self._size += size + 100
+
+    def next_batch(self) -> list[T]:
+        batch: list[T] = []
+        room = BATCH_CHARACTERS
+        while self._queue and len(batch) < BATCH_ITEMS and (not batch or self._queue[0][1] <= room):
+            item, size = self._queue.popleft()
+            batch.append(item)
+            room, self._size = room - size, self._size - size
+        return batch
+
+    def has_batch(self) -> bool:
+        return bool(self._queue)
+
+    def is_full(self) -> bool:
+        return self._size >= QUEUED_CHARACTERS
+
+
 class _StoringThread(threading.Thread):
     pass
 
 
 def is_storing() -> bool:
-    """Whether the caller is some producer's thread."""
+    """Whether the caller is running on a producer's background thread."""
     return isinstance(threading.current_thread(), _StoringThread)
 
 
 class Producer(Generic[T]):
-    """`store` renews the lease, also when it is given no items. It retries passing faults itself,
-    and raises Conflict or NotFound once someone else has ended the run."""
+    """Sends the items of a run or a job log from a background thread, in batches.
 
-    def __init__(self, store: Callable[[list[T]], object], renew_seconds: float) -> None:
+    The thread calls `begin`, then `store` with each batch, and last the `end` given to `close`.
+    After `renew_seconds` with nothing to send, it renews the lease by storing an empty batch.
+    These functions retry passing faults themselves, and raise Conflict or NotFound once someone
+    else has ended the run. Any exception stops the thread.
+    """
+
+    def __init__(
+        self,
+        store: Callable[[list[T]], object],
+        renew_seconds: float,
+        buffer: Buffer[T] | None = None,
+        pause_seconds: float = PAUSE_SECONDS,
+        begin: Callable[[], object] = lambda: None,
+    ) -> None:
         #: Set once nothing more will be stored.
-        self.over = Flag()
-        self._store, self._renew_seconds = store, renew_seconds
-        self._queue: deque[tuple[T, int]] = deque()
-        self._queued = 0
+        self.stopped = Flag()
+        self._store, self._buffer = store, buffer or MemoryBuffer[T]()
+        self._renew_seconds, self._pause_seconds = renew_seconds, pause_seconds
         self._changed = threading.Condition()
-        self._closing = False
+        self._end: Callable[[], object] | None = None
         self._failure: Exception | None = None
-        self._thread = _StoringThread(target=blocking_term(self._run), daemon=True, name="arbiter")
+        self._thread = _StoringThread(
+            target=blocking_term(self._run), args=[begin], daemon=True, name="arbiter"
+        )
         self._thread.start()
 
     def add(self, item: T, size: int) -> None:
+        """Buffer an item of `size` characters. If the buffer is full, wait a moment first."""
         with self._changed:
             longest = PAUSE_SECONDS + size / SLOWED_CHARACTERS_PER_SECOND
-            self._changed.wait_for(lambda: self._queued < QUEUED_CHARACTERS or self.over, longest)
+            self._changed.wait_for(lambda: not self._buffer.is_full() or self.stopped, longest)
             if self._failure:
                 raise self._failure
-            if self._closing:
+            if self._end:
                 raise Conflict("the block has been left, and with it the run has ended")
-            if not self.over:
-                self._queue.append((item, size + 100))
-                self._queued += size + 100
+            if not self.stopped:
+                self._buffer.add(item, size)
                 self._changed.notify_all()
 
-    def finish(self) -> bool:
-        """Store what is queued. Says whether the run is still ours to end."""
+    def close(self, end: Callable[[], object]) -> None:
+        """Tell the thread to drain the buffer, call `end` and exit. Do not wait for it."""
         with self._changed:
-            self._closing = True
+            self._end = end
             self._changed.notify_all()
-        self._thread.join()
+
+    def join(self, seconds: float | None = None) -> bool:
+        """Wait for the thread to exit, and return whether it has."""
+        self._thread.join(seconds)
+        return not self._thread.is_alive()
+
+    def finish(self, end: Callable[[], object] = lambda: None) -> None:
+        """Drain the buffer, call `end`, and raise the exception if storing failed."""
+        self.close(end)
+        self.join()
         if self._failure:
             raise self._failure
-        return not self.over
 
-    def _run(self) -> None:
+    def _run(self, begin: Callable[[], object]) -> None:
         try:
-            while (batch := self._next_batch()) or not self._closing or self._queue:
+            begin()
+            while (batch := self._next_batch()) is not None:
                 self._store(batch)
-                if not self._queue and not self._closing:
-                    time.sleep(PAUSE_SECONDS)  # So that a quick task's writes share a commit.
+                if not self._buffer.has_batch() and not self._end:
+                    time.sleep(self._pause_seconds)  # So that a quick task's writes share a commit.
+            if self._end and not self.stopped:
+                self._end()
         except Exception as error:
             with self._changed:
                 self._failure = None if isinstance(error, Conflict | NotFound) else error
-                self.over.set()
+                self.stopped.set()
                 self._changed.notify_all()
 
-    def _next_batch(self) -> list[T]:
-        batch: list[T] = []
-        size = 0
+    def _next_batch(self) -> list[T] | None:
+        """Wait for a batch. It is empty if the lease is due, and None once closed and drained."""
         with self._changed:
-            self._changed.wait_for(lambda: self._queue or self._closing, self._renew_seconds)
-            while self._queue and len(batch) < BATCH_ITEMS:
-                if batch and size + self._queue[0][1] > BATCH_CHARACTERS:
-                    break
-                item, its_size = self._queue.popleft()
-                batch.append(item)
-                size += its_size
-            self._queued -= size
+            self._changed.wait_for(
+                lambda: self._buffer.has_batch() or self._end, self._renew_seconds
+            )
+            batch = self._buffer.next_batch()
             self._changed.notify_all()
-        return batch
+            return None if self._end and not batch else batch

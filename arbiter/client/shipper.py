@@ -1,16 +1,18 @@
-"""Shipping a program's output to a run log, through any absence of the server."""
+"""How `arbiter run` stores a command's output: it outlasts any outage, and reports on stderr."""
 
 import math
 import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property, partial
 from typing import Any
-from urllib.parse import quote
 
 from arbiter.client.batching import Batcher
 from arbiter.client.faults import PassingFault
-from arbiter.client.lines import split_line
+from arbiter.client.job_log import JobLog
+from arbiter.client.lines import encode_line, split_line
+from arbiter.client.producer import Producer
 from arbiter.client.spool import Spool
 from arbiter.client.transport import Transport, write_headers
 from arbiter.errors import ArbiterError
@@ -22,37 +24,34 @@ RETRY_SECONDS = 0.25
 HURRY_SECONDS = 2
 
 
-class _Abandoned(Exception):
-    """`finish` has stopped waiting for the thread."""
-
-
 class Shipper:
-    """Sends the spool from a thread of its own, so that the program never waits for the server."""
+    """Sends a command's lines to a new job log, through a producer whose buffer is on disk.
+
+    So the command never waits for the server. `say` tells the user of outages and refusals.
+    """
 
     def __init__(self, transport: Transport, task: str, say: Callable[[str], None]) -> None:
-        self._transport, self._say = transport, say
-        self._runs = f"/api/tasks/{quote(task, safe='').replace('.', '%2E')}/runs"
-        # Keys count for each route apart, so this one serves all that is done once for a run.
-        self._once = write_headers()
-        self._run: str | None = None
-        self._exit_code: int | None = None
+        self._transport, self._say, self._log = transport, say, JobLog(task, self._post)
+        # Keys count for each route apart, so this one serves all that is done once for a log.
+        self._headers = write_headers()
         self._answered_at, self._deadline = time.monotonic(), math.inf
-        self._away, self._spooling, self._ended = False, True, False
+        self._away, self._spooling, self._finishing, self._ended = False, True, False, False
         self._abandoned = threading.Event()
-        self._thread = threading.Thread(target=self._ship, daemon=True)
         self._problem = "it did not answer in time"
         try:
-            self._open()  # A wrong key or name is refused before the program starts.
+            self._open()  # A wrong key or name is refused before the command starts.
         except PassingFault as fault:
             self._note_away(fault)
         self._spool = Spool()
-        self._thread.start()
+        store, begin = partial(self._retry, self._store), partial(self._retry, self._open)
+        self._producer = Producer(store, HEARTBEAT_SECONDS, self._spool, BATCH_SECONDS, begin)
 
     def add(self, lines: list[dict[str, object]]) -> None:
         if self._spooling:
+            encoded = b"".join(map(encode_line, lines))
             try:
-                self._spool.add(lines)
-            except OSError as error:  # A full disk must not end the program.
+                self._producer.add(encoded, len(encoded))
+            except OSError as error:  # A full disk must not end the command.
                 self._spooling = False
                 self._say(f"cannot write {self._spool.path}: {error.strerror}; the log stops here")
 
@@ -61,104 +60,88 @@ class Shipper:
         self._deadline = min(self._deadline, time.monotonic() + HURRY_SECONDS)
 
     def finish(self, exit_code: int, patience: float) -> None:
-        """Send the rest and the exit code. Give up after `patience` seconds with no answer."""
-        self._answered_at, self._exit_code = time.monotonic(), exit_code
-        while self._thread.is_alive():
-            self._thread.join(0.05)
+        """Send the remaining lines and the exit code. Give up after `patience` silent seconds."""
+
+        def end_if_all_was_sent() -> None:
+            if self._spool.sending:
+                self._retry(self._end, exit_code)
+
+        self._answered_at, self._finishing = time.monotonic(), True
+        self._producer.close(end_if_all_was_sent)
+        while not self._producer.join(0.05):
             if time.monotonic() > min(self._answered_at + patience, self._deadline):
                 break
         self._abandoned.set()
         if unsent := self._spool.close():
             self._say(f"gave up on the server: {self._problem}. The unsent lines are in {unsent}")
-        if self._run and not self._ended:
-            # What keeps lines out may let these through. Else the run would seem to be going on.
+        if self._log.id and not self._ended:
+            # What keeps lines out may let these through. Else the job would seem to be going on.
             if unsent:
-                self._mark_incomplete()
+                notice = f"the rest of the output was not sent: {self._problem}"
+                with suppress(ArbiterError):
+                    self._log.store([{"text": notice, "stream": "system"}])
             with suppress(ArbiterError):
-                self._end(timeout=HURRY_SECONDS)
+                self._end(exit_code)
         if not unsent and not self._ended:
             self._say(f"every line was sent, but not the exit code: {self._problem}")
 
-    def _ship(self) -> None:
-        try:
-            if self._run is None:
-                self._retry_while_unavailable(self._open)
-            try:
-                self._send_lines()
-            except (ArbiterError, OSError) as error:
-                self._give_up(error)
-                with suppress(ArbiterError):  # Hold the lease, so that `finish` can end the run.
-                    while self._exit_code is None:
-                        self._idle()
-            else:
-                self._retry_while_unavailable(self._end)
-        except ArbiterError as error:
-            self._give_up(error)
-        except (_Abandoned, ValueError):
-            if not self._abandoned.is_set():  # Otherwise the spool was closed under us.
-                raise
-
-    def _send_lines(self) -> None:
-        batcher = Batcher(self._transport, f"{self._run}/log", b'{"lines":[%s]}', split_line)
-        while True:
-            exit_code = self._exit_code  # Read first: after it, no line is added.
-            if lines := self._spool.first_lines(batcher.batch_bytes):
-                stored, _ = batcher.send_first(lines, self._wait)
-                self._spool.acknowledge(lines, stored)
-                self._note_answer()
-            elif exit_code is not None:
-                return
-            else:
-                self._idle()
-
-    def _idle(self) -> None:
-        if time.monotonic() - self._answered_at > HEARTBEAT_SECONDS:
-            path = f"{self._run}/heartbeat"
-            self._retry_while_unavailable(lambda: self._transport.attempt("POST", path))
-        time.sleep(BATCH_SECONDS)
-
     def _open(self) -> None:
-        run = self._transport.receipt(self._post(self._runs))
-        self._run = f"{self._runs}/{run['id']}"
-        self._say(f"follow it with: arbiter tail {self._run}/log/stream")
+        if not self._log.id:
+            self._log.open()
+            self._say(f"follow it with: arbiter tail {self._log.lines_path}/stream")
 
-    def _mark_incomplete(self) -> None:
-        line = {"text": f"the rest of the output was not sent: {self._problem}", "stream": "system"}
-        with suppress(ArbiterError):
-            self._post(f"{self._run}/log", json={"lines": [line]}, timeout=HURRY_SECONDS)
+    def _store(self, lines: list[bytes]) -> None:
+        if lines:
+            stored, _ = self._batcher.send_first(lines, self._wait)
+            self._spool.acknowledge(lines, stored)
+            self._spool.batch_bytes = self._batcher.batch_bytes
+        elif self._log.id:
+            self._log.store([])
 
-    def _end(self, **options: Any) -> None:
-        self._post(f"{self._run}/end", json={"exit_code": self._exit_code}, **options)
+    def _end(self, exit_code: int) -> None:
+        self._log.end(exit_code)
         self._ended = True
 
-    def _post(self, path: str, **options: Any) -> Any:
-        return self._transport.attempt("POST", path, headers=self._once, **options)
+    @cached_property
+    def _batcher(self) -> Batcher:
+        return Batcher(self._transport, self._log.lines_path, b'{"lines":[%s]}', split_line)
 
-    def _retry_while_unavailable(self, request: Callable[[], object]) -> None:
-        while True:
-            try:
-                request()
-                return self._note_answer()
-            except PassingFault as fault:
-                self._wait(fault)
+    def _post(self, path: str, body: Any) -> Any:
+        options = {"timeout": HURRY_SECONDS} if self._abandoned.is_set() else {}
+        answer = self._transport.attempt("POST", path, json=body, headers=self._headers, **options)
+        return answer if self._log.id else self._transport.receipt(answer)
+
+    def _retry(self, request: Callable[..., None], *arguments: object) -> None:
+        """Repeat a request through passing faults. At any other error, stop sending lines.
+
+        It never raises, so the producer goes on spooling, and holds the lease for `finish`.
+        """
+        try:
+            while True:
+                try:
+                    request(*arguments)
+                    break
+                except PassingFault as fault:
+                    self._wait(fault)
+        except Exception as error:
+            if self._spool.sending and not self._abandoned.is_set():
+                self._spool.sending, self._problem = False, str(error)
+                if not self._finishing:  # After that, `finish` is about to say it.
+                    self._say(
+                        f"gave up shipping: {error}. The output is kept in {self._spool.path}"
+                    )
+        else:
+            if self._away:
+                self._say("the server is back")
+            self._answered_at, self._away = time.monotonic(), False
 
     def _wait(self, fault: PassingFault) -> None:
         self._note_away(fault)
         if self._abandoned.wait(max(RETRY_SECONDS, fault.retry_after)):
-            raise _Abandoned
-
-    def _note_answer(self) -> None:
-        if self._away:
-            self._say("the server is back")
-        self._answered_at, self._away = time.monotonic(), False
+            raise TimeoutError("`finish` has stopped waiting for this thread")
 
     def _note_away(self, fault: PassingFault) -> None:
         self._problem = f"cannot get through to {self._transport.host}: {fault}"
         if not self._away:
             self._say(f"{self._problem}; the output is kept on disk until it is back")
         self._away = True
-
-    def _give_up(self, error: Exception) -> None:
-        self._problem = str(error)
-        if self._exit_code is None:  # After that, `finish` is about to say it.
-            self._say(f"gave up shipping: {error}. The output is kept in {self._spool.path}")

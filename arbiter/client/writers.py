@@ -10,7 +10,7 @@ from typing import Any
 from arbiter.client.lines import LineCutter
 from arbiter.client.producer import Producer, is_storing
 from arbiter.concurrency.flag import Flag
-from arbiter.errors import Conflict, NotFound
+from arbiter.errors import Conflict
 from arbiter.formats.checks import NewEvent
 from arbiter.formats.decoding import cut
 from arbiter.formats.jsontext import Convert
@@ -29,7 +29,7 @@ class RunWriter:
     ) -> None:
         self.request_id = request_id
         #: True once the run has been ended from outside. It is also a `threading.Event`.
-        self.cancelled: Flag = producer.over
+        self.cancelled: Flag = producer.stopped
         self._producer, self._convert = producer, convert
 
     def send(self, text_or_event: str | Event | None) -> None:
@@ -49,7 +49,7 @@ def writing_run(
         ended = True
     producer = Producer(store, RENEW_RUN_SECONDS)
     if ended:
-        producer.over.set()
+        producer.stopped.set()
     done: dict[str, Any] = {"ok": True}
     try:
         yield RunWriter(request_id, producer, convert)
@@ -57,9 +57,7 @@ def writing_run(
         done = {"ok": False, "error": cut(_describe(error), ERROR_BYTES)}
         raise
     finally:
-        if producer.finish():
-            with suppress(Conflict, NotFound):
-                store([run_event("done", done, "done")])
+        producer.finish(lambda: store([run_event("done", done, "done")]))
 
 
 class LogWriter(io.TextIOBase):
@@ -115,9 +113,7 @@ def writing_log(
             producer.add({"text": text, "stream": "stderr"}, len(text))
         raise
     finally:
-        if producer.finish():
-            with suppress(Conflict, NotFound):
-                end(exit_code)
+        producer.finish(lambda: end(exit_code))
 
 
 def _describe(error: BaseException) -> str:

@@ -119,3 +119,13 @@ def test_term_ends_the_wait_for_an_absent_server(api, tmp_path, monkeypatch):
         assert job.wait(20) == 3
     [spool] = tmp_path.iterdir()
     assert f'"text": "{pid}"' in spool.read_text()
+
+
+def test_a_spool_that_cannot_grow_stops_the_log_but_not_the_command(api):
+    shell = in_shell('ulimit -f 1; exec "$@"')
+    command = sh("echo a; read x; seq 20; exit 4")
+    with started(api, *command, before=shell, stdin=PIPE, stdout=PIPE, stderr=PIPE) as job:
+        until(lambda: logged(api)[1])
+        printed, said = job.communicate(timeout=20)
+    assert job.returncode == logged(api)[0]["exit_code"] == 4
+    assert printed.endswith(b"\n20\n") and b"the log stops here" in said
