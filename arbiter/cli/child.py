@@ -1,4 +1,4 @@
-"""Starting a command as a shell would, and passing signals on to it."""
+"""Starts a command as a shell would, and forwards signals to it."""
 
 import atexit
 import errno
@@ -16,7 +16,10 @@ STUCK_SECONDS = 2
 
 
 def start(command: Sequence[str], hurry: Callable[[], None]) -> "subprocess.Popen[bytes]":
-    """`hurry` is called at a signal to stop that comes when the command has ended already."""
+    """Start the command with its output piped to us, and forward our signals to it from now on.
+
+    `hurry` is called if a signal to stop arrives when the command has already ended.
+    """
     process: subprocess.Popen[bytes] | None = None
     starting = True
     early: list[int] = []
@@ -76,7 +79,10 @@ def _spawn(command: Sequence[str]) -> "subprocess.Popen[bytes]":
 
 
 def _find(name: str) -> str:
-    """A folder on PATH that cannot be read holds nothing. A file that cannot be run is found."""
+    """Look a command up on PATH as a shell does, and return its path.
+
+    A folder that cannot be read is skipped. A file that is not executable is the last resort.
+    """
     if "/" in name:
         return name
     if found := shutil.which(name) or shutil.which(name, os.F_OK):
@@ -96,7 +102,10 @@ def _in_foreground() -> bool:
 
 
 def _drop_stuck_outputs(process: "subprocess.Popen[bytes] | None") -> None:
-    """The write that the alarm has interrupted is tried again, and then goes nowhere."""
+    """Point a blocked stdout or stderr at /dev/null, if the command has ended.
+
+    Python retries the write that the alarm has interrupted, which then returns at once.
+    """
     if process is None or process.poll() is not None:
         with open(os.devnull, "wb") as nowhere:
             for descriptor in {1, 2} - set(select.select([], [1, 2], [], 0)[1]):

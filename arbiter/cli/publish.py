@@ -1,4 +1,4 @@
-"""`arbiter publish`."""
+"""`arbiter publish`: appends events from a file or a pipe to a named stream."""
 
 import codecs
 import json
@@ -72,12 +72,12 @@ def publish(encoding: str | None, stream: str, file: BinaryIO) -> None:
 def _send(
     transport: Transport, stream: str, arrivals: Iterable[list[bytes]]
 ) -> Iterator[tuple[int, int | None]]:
-    """For each batch that is stored, its number of events and its last seq."""
+    """Send the events in batches, and yield each stored batch's event count and last seq."""
     batcher = Batcher(transport, f"/v1/streams/{quote(stream, safe='')}/events", b"[%s]")
     for events in arrivals:
         done = 0
         while first := events[done : done + BATCH_ITEMS]:
-            batch, answer = batcher.send_first(first, transport.backoff().wait_out)
+            batch, answer = batcher.send_first(first, transport.backoff().wait_or_raise)
             done += batch.count
             yield batch.count, answer.get("last_seq")
 
@@ -87,7 +87,7 @@ def _encoding(start: bytes, charset: str | None) -> str:
 
 
 def _whole_lines(pipe: BinaryIO, charset: str | None) -> Iterator[tuple[str, int]]:
-    """The text that has arrived, up to its last newline, with the number of its first line."""
+    """Yield a pipe's text as it arrives, in whole lines, with the number of the first line."""
     chunk, pending, line = b"", "", 1
     while len(chunk) < 8 and (more := read_some(pipe.fileno(), 8)):  # Enough to tell the encoding.
         chunk += more
@@ -110,6 +110,7 @@ def _whole_lines(pipe: BinaryIO, charset: str | None) -> Iterator[tuple[str, int
 
 
 def _events(text: str, first_line: int, numbers: Iterator[int]) -> list[bytes]:
+    """Parse and check the events in `text`, and return each as encoded JSON."""
     events = []
     for value in jsontext.values(text, "the input", first_line):
         for item in value if isinstance(value, list) else [value]:

@@ -1,4 +1,4 @@
-"""How the client's commands find the server."""
+"""What `run`, `publish` and `tail` share: the server's URL and key, and messages on stderr."""
 
 import logging
 import os
@@ -20,11 +20,12 @@ def required_key() -> str:
 
 
 def report_retries() -> None:
+    """Print the client's notices of retries on stderr."""
     logging.basicConfig(format="arbiter: %(message)s")
     logging.getLogger("arbiter.client").setLevel(logging.INFO)
 
 
 def say(message: str) -> None:
-    """A remark of ours, kept apart from the output that a pipe reads."""
+    """Print a message of Arbiter's own on stderr, apart from the output that a pipe reads."""
     with suppress(OSError):  # The work goes on when nobody can be told.
         click.secho(f"arbiter: {message}", err=True, dim=True)

@@ -1,4 +1,4 @@
-"""`arbiter run`."""
+"""`arbiter run`: runs a command, and copies its output to a job log."""
 
 import os
 import selectors
@@ -60,7 +60,7 @@ def run(encoding: str, wait: float, task: str, command: tuple[str, ...]) -> None
 
 
 def _relay(process: "subprocess.Popen[bytes]", shipper: Shipper, encoding: str) -> None:
-    """Copy both outputs to ours and to the spool, until soon after the command has ended."""
+    """Copy the command's stdout and stderr to ours and to the log, until soon after it ends."""
     assert process.stdout and process.stderr
     outputs = [_Output(1, "stdout", encoding, shipper), _Output(2, "stderr", encoding, shipper)]
     ended_at, late_reads = None, 0
@@ -90,18 +90,18 @@ def _relay(process: "subprocess.Popen[bytes]", shipper: Shipper, encoding: str) 
 
 
 class _Output:
-    """One of the command's outputs, on its way to the log and to ours of the same name."""
+    """Copies one of the command's output streams to the log, and to ours of the same name."""
 
     def __init__(self, descriptor: int, name: str, encoding: str, shipper: Shipper) -> None:
-        self._descriptor, self._name, self._passing = descriptor, name, True
+        self._descriptor, self._name, self._writable = descriptor, name, True
         self.cutter = LineCutter(name, encoding, shipper.add)
 
     def write(self, chunk: bytes) -> None:
         self.cutter.feed(chunk)  # First, so that the log has it while our reader keeps us waiting.
         try:
-            if self._passing:
+            if self._writable:
                 write_all(self._descriptor, chunk)
         except OSError as error:
-            self._passing = False
+            self._writable = False
             if not isinstance(error, BrokenPipeError):  # That is a reader who has seen enough.
                 say(f"cannot write to {self._name}: {error.strerror}; the log goes on")

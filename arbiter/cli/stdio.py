@@ -1,7 +1,7 @@
-"""Standard streams that lose nothing, in whatever state the caller has left them.
+"""Reads and writes the standard streams without loss, even if they are closed or non-blocking.
 
-The caller may have made one non-blocking. That mode is shared with every process that holds the
-stream, so it is left as it is, and we wait for the stream instead.
+The non-blocking mode is shared with every process that holds the stream, so it is left as it is,
+and we wait for the stream instead.
 """
 
 import io
@@ -12,7 +12,7 @@ from typing import Any
 
 
 def read_some(descriptor: int, size: int) -> bytes:
-    """What has arrived, which is empty only at the end."""
+    """Wait for input, and read up to `size` bytes of it. Only the end of the input is empty."""
     while True:
         try:
             return os.read(descriptor, size)
@@ -21,6 +21,7 @@ def read_some(descriptor: int, size: int) -> bytes:
 
 
 def write_all(descriptor: int, data: bytes) -> None:
+    """Write all of `data`, and wait whenever the descriptor is full."""
     rest = memoryview(data)
     while rest:
         try:
@@ -30,13 +31,18 @@ def write_all(descriptor: int, data: bytes) -> None:
 
 
 class _WaitingFile(io.FileIO):
+    """A file whose writes block until they are complete, even on a non-blocking descriptor."""
+
     def write(self, data: Any) -> int:
         write_all(self.fileno(), data)
         return len(data)
 
 
 def prepare_streams() -> None:
-    """Call it before anything is opened. It serves click's and logging's messages too."""
+    """Open /dev/null for each closed standard stream, and make stdout and stderr wait when full.
+
+    Call it before anything is opened. It serves click's and logging's messages too.
+    """
     # The next socket or file would take the number of a closed stream, and get what we print.
     while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
         pass

@@ -1,4 +1,4 @@
-"""`arbiter tail`."""
+"""`arbiter tail`: follows a stream, and prints its events."""
 
 import json
 import math
@@ -33,7 +33,7 @@ def tail(last_event_id: str | None, target: str) -> None:
     query = parse_qs(url.query)
     if not url.path.startswith("/") or (url.scheme and not url.netloc):
         raise click.UsageError("give a path like /v1/streams/orders/sse, or a URL with http://")
-    key = os.environ.get("ARBITER_KEY") if _is_ours(url) and "ticket" not in query else None
+    key = os.environ.get("ARBITER_KEY") if _may_get_key(url) and "ticket" not in query else None
     if sys.stdout is None:
         raise click.ClickException("stdout is closed")
     report_retries()
@@ -55,8 +55,11 @@ def _print(text: str) -> None:
         raise click.ClickException(f"cannot write to stdout: {error.strerror}") from None
 
 
-def _is_ours(url: SplitResult) -> bool:
-    """The key goes to ARBITER_URL alone or, where that is not set, to this machine."""
+def _may_get_key(url: SplitResult) -> bool:
+    """Check whether ARBITER_KEY may be sent to a URL.
+
+    It goes to ARBITER_URL alone or, where that is not set, to this machine.
+    """
     if not url.netloc or url[:2] == urlsplit(server_url())[:2]:
         return True
     return not os.environ.get("ARBITER_URL") and url.hostname in ("127.0.0.1", "::1", "localhost")
@@ -78,7 +81,10 @@ def _is_json(message: Message) -> bool:
 
 
 class _Terminal:
-    """An agent's text and a log's lines read as they were printed. Other events get a line each."""
+    """Formats messages for a person at a terminal.
+
+    An agent's text and a log's lines read as they were printed. Other events get a line each.
+    """
 
     def __init__(self, is_log: bool) -> None:
         self._is_log, self._mid_line = is_log, False
@@ -86,15 +92,15 @@ class _Terminal:
     def show(self, message: Message) -> str:
         data = message.data if _is_json(message) and isinstance(message.data, dict) else {}
         if message.type == "text" and isinstance(data.get("delta"), str):
-            text = _harmless(data["delta"])
+            text = _escape_controls(data["delta"])
         elif message.type == "line" and self._is_log:
-            text = _harmless(data["text"]) + ("" if data.get("partial") else "\n")
+            text = _escape_controls(data["text"]) + ("" if data.get("partial") else "\n")
         else:
             label = click.style(message.id, dim=True) + " " + click.style(message.type, bold=True)
-            text = "\n" * self._mid_line + _harmless(f"{label} {message.text}\n")
+            text = "\n" * self._mid_line + _escape_controls(f"{label} {message.text}\n")
         self._mid_line = not text.endswith("\n") if text else self._mid_line
         return text
 
 
-def _harmless(text: str) -> str:
+def _escape_controls(text: str) -> str:
     return _CONTROL.sub(lambda match: match[1] or ascii(match[0])[1:-1], text)

@@ -1,4 +1,4 @@
-"""The Python client. It imports nothing of the server."""
+"""The Python client of an Arbiter server. It imports none of the server's code."""
 
 from arbiter.client.client import Client
 from arbiter.client.faults import Refused, Unreachable

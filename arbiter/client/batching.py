@@ -1,4 +1,4 @@
-"""Sending items in bodies that the proxy in front of the server lets through, each stored once.
+"""Sends items in batches that fit a proxy's limit on request bodies, and stores each item once.
 
 A batch that is too large is halved. An earlier, larger attempt may have been stored although its
 answer was lost, so all attempts that begin at the same item share one idempotency key: the server
@@ -20,7 +20,7 @@ BATCH_BYTES = 10**6
 BATCH_ITEMS = 5000
 #: When a connection breaks under a body this small, its size is not the cause.
 SMALL_BYTES = 2048
-#: A limit is forgotten after this long, since a bad network can look like one.
+#: A learned size limit is forgotten after this long, since a bad network can look like one.
 LIMIT_SECONDS = 60
 
 #: Cuts an item into a start of about so many bytes at most, and the rest. None if it cannot.
@@ -29,6 +29,8 @@ Split = Callable[[bytes, int], tuple[bytes, bytes] | None]
 
 @dataclass(frozen=True)
 class Batch:
+    """The body of one request, and how much of the waiting items it carries."""
+
     body: bytes
     #: How many whole items it holds.
     count: int
@@ -37,10 +39,15 @@ class Batch:
 
 
 class Batcher:
+    """Posts JSON items to one route in batches, and halves a batch that a proxy turns away.
+
+    `template` is the request's body, with `%s` where the items go, between commas. `split` cuts an
+    item that is too large by itself. Without it, the refusal of such an item is raised.
+    """
+
     def __init__(
         self, transport: Transport, path: str, template: bytes, split: Split | None = None
     ) -> None:
-        """`template` is the body, with `%s` where the items go, between commas."""
         self._transport, self._path, self._template, self._split = transport, path, template, split
         #: The size of the smallest body that did not get through, and when that was.
         self._too_large: int | None = None
@@ -59,7 +66,7 @@ class Batcher:
         """
         if time.monotonic() - self._learned_at > LIMIT_SECONDS:
             self._too_large = None
-        batch, headers = self._fit(items), write_headers()
+        batch, headers = self._build_batch(items), write_headers()
         unanswered: list[Batch] = []
         while True:
             try:
@@ -69,7 +76,12 @@ class Batcher:
                 unanswered += [] if again else [batch]
                 wait(fault)
                 # Some proxies hang up on a large body, and their 413, if any, is lost in the reset.
-                if again and fault.broke and len(batch.body) > SMALL_BYTES and self._is_up():
+                if (
+                    again
+                    and fault.connection_broke
+                    and len(batch.body) > SMALL_BYTES
+                    and self._is_up()
+                ):
                     batch = self._halve(batch, items)
             except Refused as refusal:
                 if _is_key_taken(refusal) and (others := [b for b in unanswered if b != batch]):
@@ -81,7 +93,7 @@ class Batcher:
     def _find_stored(
         self, batches: list[Batch], headers: dict[str, str], wait: Callable[[PassingFault], None]
     ) -> tuple[Batch, dict[str, Any]]:
-        """One of the batches was stored. Sent again, only that one is not refused."""
+        """Find which unanswered batch was stored. Sent again, only that one is not refused."""
         while len(batches) > 1:
             try:
                 return batches[-1], self._post(batches[-1], headers)
@@ -96,12 +108,13 @@ class Batcher:
         return batches[0], {}
 
     def _halve(self, batch: Batch, items: Sequence[bytes]) -> Batch:
-        """A smaller batch, or the same one if there is none."""
+        """Note that `batch` is too large. Return a smaller one, or the same if there is none."""
         self._too_large, self._learned_at = len(batch.body), time.monotonic()
-        smaller = self._fit(items)
+        smaller = self._build_batch(items)
         return smaller if len(smaller.body) < len(batch.body) else batch
 
-    def _fit(self, items: Sequence[bytes]) -> Batch:
+    def _build_batch(self, items: Sequence[bytes]) -> Batch:
+        """Build the largest batch of the first items that the size limit allows."""
         room, count = self.batch_bytes - len(self._template), 0
         while count < min(len(items), BATCH_ITEMS) and (room := room - len(items[count]) - 1) >= 0:
             count += 1
@@ -115,10 +128,10 @@ class Batcher:
 
     def _post(self, batch: Batch, headers: dict[str, str]) -> dict[str, Any]:
         answer = self._transport.attempt("POST", self._path, content=batch.body, headers=headers)
-        return self._transport.receipt(answer)
+        return self._transport.check_write_answer(answer)
 
     def _is_up(self) -> bool:
-        """Whether a request with no body gets an answer."""
+        """Check whether the server answers a request with no body."""
         try:
             self._transport.attempt("GET", "/healthz")
         except ArbiterError as error:
@@ -127,5 +140,8 @@ class Batcher:
 
 
 def _is_key_taken(refusal: Refused) -> bool:
-    """A finished run and a closed stream are 409 too."""
+    """Check whether a refusal says that the idempotency key was used for another body.
+
+    The status does not tell: a finished run and a closed stream are 409 too.
+    """
     return refusal.status == 409 and "Idempotency-Key was already used" in str(refusal)

@@ -1,4 +1,4 @@
-"""Writing to and following every dialect."""
+"""The HTTP client, which writes to and follows the streams of every dialect."""
 
 import json
 from collections.abc import Generator, Iterable, Iterator, Mapping
@@ -18,9 +18,18 @@ from arbiter.formats.checks import NewEvent
 
 
 class Client:
-    """Every write has an idempotency key, and is retried for `patience` seconds of passing faults.
+    """Writes to and follows the streams of an Arbiter server over HTTP.
 
-    A connection that says nothing, not even a heartbeat, for `silence_seconds` is made anew.
+    Every POST has an idempotency key, so a retry stores nothing twice. A request is retried through
+    passing faults, such as a broken connection or a 503. Use the client in a `with` block, or call
+    `close`.
+
+    :param url: The server's base URL, such as `http://127.0.0.1:8000`.
+    :param key: The API key. Leave it out to follow only URLs that carry a ticket.
+    :param patience: For how many seconds to retry passing faults before raising `Unreachable`.
+    :param silence_seconds: Reconnect a followed stream that has sent nothing, not even a heartbeat,
+        for this long.
+    :raises ArbiterError: If `url` is not an HTTP URL, or `key` holds characters that no key has.
     """
 
     def __init__(
@@ -32,14 +41,36 @@ class Client:
     def follow(
         self, path: str, *, last_event_id: str | int | None = None, **params: Any
     ) -> Generator[Message, None, None]:
-        """The events of any stream route, through any number of reconnects, until it ends."""
+        """Iterate over the events of any stream route until the stream ends.
+
+        It reconnects as often as needed, and resumes after the last event. It connects when you
+        begin to iterate, so the server's errors are raised there.
+
+        :param path: The route's path, or its URL on this client's server. It may have a query.
+        :param last_event_id: Start after the event with this id.
+        :param params: More query parameters. One whose value is None is left out.
+        :return: A generator of messages. Close it to disconnect.
+        :raises Refused: If the server rejects the request, as with 410 for an expired cursor.
+        :raises Unreachable: If passing faults last longer than `patience`.
+        :raises ArbiterError: If `path` is another server's URL or not an event stream, or
+            `last_event_id` is not printable ASCII.
+        """
         last_id = None if last_event_id is None else str(last_event_id)
         return Following(
             self._transport, self._url(path, **params), last_id, self._silence_seconds
         ).messages()
 
     def orchestrate(self, message: str, agent: str = "index") -> Generator[Message, None, None]:
-        """Start an agent, once, and follow its run. Nothing is sent until you iterate."""
+        """Start an agent, and iterate over the events of its run.
+
+        Nothing is sent until you iterate. A reconnect resumes the same run, and starts no other.
+
+        :param message: The agent's input.
+        :param agent: The agent's name.
+        :return: A generator of messages, of which the last is `done`.
+        :raises Refused: If the server rejects the request, as for an unknown agent.
+        :raises Unreachable: If passing faults last longer than `patience`.
+        """
         body = _encode({"message": message, "agent": agent})
         path = "/v1/orchestrate"
         return Following(self._transport, path, None, self._silence_seconds, body).messages()
@@ -47,30 +78,80 @@ class Client:
     def publish(
         self, stream: str, data: Any, type: str = "message", *, expect_seq: int | None = None
     ) -> int:
-        """Append one event to a named stream, and return its seq."""
+        """Append one event to a named stream, which is created if it does not exist.
+
+        :param stream: The stream's name.
+        :param data: The event's data: any JSON value.
+        :param type: The event's type.
+        :param expect_seq: Append only if this is the stream's last seq, which is 0 for a new one.
+        :return: The event's seq.
+        :raises Refused: If the server rejects the event: 409 if the stream is closed or
+            `expect_seq` does not match.
+        :raises Unreachable: If passing faults last longer than `patience`. The write may be stored.
+        :raises ValueError: If the data holds NaN or an infinity.
+        :raises TypeError: If the data cannot be written as JSON.
+        """
         return self.publish_many(stream, [{"type": type, "data": data}], expect_seq=expect_seq)[-1]
 
     def publish_many(
         self, stream: str, events: Iterable[Mapping[str, Any]], *, expect_seq: int | None = None
     ) -> range:
-        """Append events to a named stream, all or none, and return their seqs."""
+        """Append several events to a named stream, all or none.
+
+        :param stream: The stream's name.
+        :param events: Mappings with `data` and, optionally, `type`.
+        :param expect_seq: Append only if this is the stream's last seq, which is 0 for a new one.
+        :return: The events' seqs.
+        :raises Refused: If the server rejects the events: 409 as for `publish`, and 413 if they are
+            too large for one request. They are never split.
+        :raises Unreachable: If passing faults last longer than `patience`. The write may be stored.
+        :raises ValueError: If the data holds NaN or an infinity.
+        :raises TypeError: If the data cannot be written as JSON.
+        """
         query = "" if expect_seq is None else f"?expect_seq={expect_seq}"
         seqs = self.post(f"/v1/streams/{quote(stream, safe='')}/events{query}", list(events))
         return range(seqs["first_seq"], seqs["last_seq"] + 1)
 
     def broadcast(self, names: Iterable[str], data: Any, type: str = "message") -> dict[str, int]:
-        """Append one event to each of several named streams, all or none. Returns their seqs."""
+        """Append the same event to several named streams, all or none.
+
+        :param names: The streams' names, or one name. A repeated name counts once.
+        :param data: The event's data: any JSON value.
+        :param type: The event's type.
+        :return: The event's seq in each stream, by name. With no names, it is empty.
+        :raises Refused: If the server rejects the event: 409 if one of the streams is closed.
+        :raises Unreachable: If passing faults last longer than `patience`. The write may be stored.
+        :raises ValueError: If the data holds NaN or an infinity.
+        :raises TypeError: If the data cannot be written as JSON.
+        """
         names = dict.fromkeys([names] if isinstance(names, str) else names)
         events = [{"stream": name, "type": type, "data": data} for name in names]
         return dict(self.post("/v1/events", events)["streams"]) if events else {}
 
     def open_run(self, *, lease_seconds: float = 300) -> str:
-        """Open a run for `write_run`, and return its id. It fails if nobody writes for so long."""
+        """Open a run, for a task to write with `write_run`.
+
+        :param lease_seconds: The run fails if nobody writes to it or renews its lease for this
+            long. That must cover the task's wait in its queue.
+        :return: The run's id.
+        :raises Refused: If the server rejects the request.
+        :raises Unreachable: If passing faults last longer than `patience`.
+        """
         opened = self.post("/v1/requests", {"lease_seconds": lease_seconds})
         return str(opened["request"]["request_id"])
 
     def write_run(self, request_id: str) -> AbstractContextManager[RunWriter]:
-        """A block that writes an open run. Leaving it completes the run; an exception fails it."""
+        """Write to an open run in a `with` block.
+
+        Leaving the block completes the run, and an exception fails it. A background thread stores
+        what is sent, and renews the lease. Its errors are raised by `send`, and as the block ends.
+
+        :param request_id: The id that `open_run` returned.
+        :return: A context manager that gives a `RunWriter`.
+        :raises NotFound: On entering, if there is no such run.
+        :raises Refused: If the server rejects a write for another reason.
+        :raises Unreachable: If passing faults last longer than `patience`.
+        """
         home = f"/v1/requests/{quote(request_id, safe='')}"
 
         @_domain_errors()
@@ -84,7 +165,18 @@ class Client:
     def write_log(
         self, task: str, *, lease_seconds: float = LOG_LEASE_SECONDS
     ) -> Iterator[LogWriter]:
-        """A block in which a new log of `task` is a text file. An exception is exit code 1."""
+        """Open a new job log, and write to it as a text file in a `with` block.
+
+        Leaving the block ends the log with exit code 0. An exception ends it with 1, and
+        `SystemExit` with its own code. A background thread stores the lines, and renews the lease.
+        Its errors are raised by `write`, and as the block ends.
+
+        :param task: The name that the log is listed under: letters, digits and `. _ -`.
+        :param lease_seconds: The log is marked `interrupted` this long after the process dies.
+        :return: A context manager that gives a `LogWriter`.
+        :raises Refused: If the server rejects the name, the key or a write.
+        :raises Unreachable: If passing faults last longer than `patience`.
+        """
         job_log = JobLog(task, self.post)
         job_log.open(lease_seconds)
         store, end = _domain_errors()(job_log.store), _domain_errors()(job_log.end)
@@ -92,18 +184,54 @@ class Client:
             yield log
 
     def post(self, path: str, body: Any = None, *, idempotency_key: str | None = None) -> Any:
-        """POST JSON to any route, and return the answer. Bytes are taken to be JSON already."""
+        """Send a POST with a JSON body to any route.
+
+        :param path: The route's path, or its URL on this client's server.
+        :param body: Any JSON value, or None for no body. Bytes are taken to be JSON already.
+        :param idempotency_key: A key of your own, so that repeating the call stores nothing twice.
+            By default each call has a new one.
+        :return: The answer's JSON, its text if it is not JSON, or None if it has no body.
+        :raises Refused: If the server rejects the request.
+        :raises Unreachable: If passing faults last longer than `patience`. The write may be stored.
+        :raises ArbiterError: If `path` is another server's URL, or the answer is an event stream
+            or broken JSON.
+        :raises ValueError: If the body holds NaN or an infinity.
+        :raises TypeError: If the body cannot be written as JSON.
+        """
         url = self._url(path)
         return self._transport.send("POST", url, _encode(body), idempotency_key=idempotency_key)
 
     def get(self, path: str, **params: Any) -> Any:
+        """Send a GET to any route that is not an event stream.
+
+        :param path: The route's path, or its URL on this client's server. It may have a query.
+        :param params: More query parameters. One whose value is None is left out.
+        :return: The answer's JSON, its text if it is not JSON, or None if it has no body.
+        :raises Refused: If the server rejects the request.
+        :raises Unreachable: If passing faults last longer than `patience`.
+        :raises ArbiterError: If `path` is another server's URL, or the answer is an event stream
+            or broken JSON.
+        """
         return self._transport.send("GET", self._url(path, **params))
 
     def request(self, method: str, path: str, body: Any = None) -> Any:
-        """PUT, PATCH or DELETE."""
+        """Send a request with another method, such as PUT, PATCH or DELETE, to any route.
+
+        :param method: The HTTP method, in capitals.
+        :param path: The route's path, or its URL on this client's server.
+        :param body: Any JSON value, or None for no body. Bytes are taken to be JSON already.
+        :return: The answer's JSON, its text if it is not JSON, or None if it has no body.
+        :raises Refused: If the server rejects the request.
+        :raises Unreachable: If passing faults last longer than `patience`. The write may be stored.
+        :raises ArbiterError: If `path` is another server's URL, or the answer is an event stream
+            or broken JSON.
+        :raises ValueError: If the body holds NaN or an infinity.
+        :raises TypeError: If the body cannot be written as JSON.
+        """
         return self._transport.send(method, self._url(path), _encode(body))
 
     def close(self) -> None:
+        """Close the client's connections. It cannot be used afterwards."""
         self._transport.http.close()
 
     def __enter__(self) -> Self:

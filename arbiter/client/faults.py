@@ -1,4 +1,4 @@
-"""Which failures of a request pass, and how long to wait for them to."""
+"""The client's errors, which of them are retried, and the backoff between attempts."""
 
 import logging
 import random
@@ -20,7 +20,12 @@ MAX_BACKOFF_SECONDS = 1.0
 
 
 class Refused(ArbiterError):
-    """The server said no, and asking again would not change that."""
+    """Raised when the server rejects a request, and a retry would not change that.
+
+    The message is the server's own, and `status` is the HTTP status code.
+
+    :param response: The server's answer.
+    """
 
     def __init__(self, response: httpx.Response) -> None:
         super().__init__(explain(response))
@@ -28,15 +33,21 @@ class Refused(ArbiterError):
 
 
 class Unreachable(ArbiterError):
-    """The server stayed away longer than the client would wait. A write may have been stored."""
+    """Raised when passing faults, such as broken connections, outlast the client's `patience`.
+
+    A write may have been stored although its answer never came.
+    """
 
 
 class PassingFault(ArbiterError):
-    """One attempt failed, and the next may not. A write may have been stored."""
+    """Raised when one attempt fails in a way that a retry may cure. A write may have been stored.
+
+    :param cause: The answer with a retryable status, or the network error.
+    """
 
     def __init__(self, cause: httpx.Response | httpx.RequestError) -> None:
         #: True if no status came back.
-        self.broke = isinstance(cause, httpx.RequestError)
+        self.connection_broke = isinstance(cause, httpx.RequestError)
         self.retry_after = 0.0
         if isinstance(cause, httpx.RequestError):
             super().__init__(str(cause) or "the connection broke")
@@ -46,6 +57,7 @@ class PassingFault(ArbiterError):
 
 
 def error_of(response: httpx.Response) -> PassingFault | Refused:
+    """Turn an error response into a PassingFault if it is worth a retry, or else a Refused."""
     # Arbiter answers its own passing faults with 503. Its 500, which is JSON, would come again.
     ours = response.status_code == 500 and "json" in response.headers.get("Content-Type", "")
     passes = response.status_code in PASSING_STATUSES and not ours
@@ -53,7 +65,7 @@ def error_of(response: httpx.Response) -> PassingFault | Refused:
 
 
 def explain(response: httpx.Response) -> str:
-    """The message of an error in any dialect's shape."""
+    """Extract the message from an error response of any dialect, and add the status."""
     try:
         response.read()  # A proxy may hang up inside its error page. The status still stands.
         body = response.json()
@@ -76,6 +88,7 @@ class Backoff:
         self._failing_since, self._delay = None, MIN_BACKOFF_SECONDS
 
     def wait(self, cause: object, at_least: float = 0) -> None:
+        """Sleep before the next attempt, or raise Unreachable if patience has run out."""
         now = time.monotonic()
         self._failing_since = self._failing_since or now
         if now - self._failing_since >= self._patience:
@@ -85,8 +98,8 @@ class Backoff:
         time.sleep(max(at_least, self._delay * random.uniform(0.5, 1)))
         self._delay = min(self._delay * 2, MAX_BACKOFF_SECONDS)
 
-    def wait_out(self, error: PassingFault | Refused) -> None:
-        """Wait after an error, or raise it if it is not a passing one."""
+    def wait_or_raise(self, error: PassingFault | Refused) -> None:
+        """Sleep after a passing fault, for its `Retry-After` at least. Raise a refusal."""
         if isinstance(error, Refused):
             raise error
         self.wait(error, error.retry_after)

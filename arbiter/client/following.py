@@ -1,4 +1,7 @@
-"""Following any dialect. They all resume by `Last-Event-ID`, and differ only in a few words."""
+"""Reads the event stream of any dialect, through reconnects.
+
+All dialects resume by `Last-Event-ID`, and differ only in the names of a few events.
+"""
 
 import json
 import re
@@ -17,18 +20,25 @@ from arbiter.errors import ArbiterError
 
 @dataclass(frozen=True)
 class Message:
-    """One event of a stream."""
+    """One event of a stream, as `Client.follow` and `Client.orchestrate` yield it.
 
-    #: Pass it as `last_event_id` to go on after this event.
+    :param id: The event's id. Pass it as `last_event_id` to resume after this event.
+    :param type: The event's type.
+    :param text: The event's data as it was sent, not parsed.
+    :param gap: True if this is a notice that events are missing here.
+    """
+
     id: str
     type: str
-    #: The data as it was sent.
     text: str
-    #: True if this is a notice that events are missing here.
     gap: bool = False
 
     @cached_property
     def data(self) -> Any:
+        """The event's data, parsed as JSON.
+
+        :raises ValueError: If `text` is not JSON, as may be with `format=text`.
+        """
         return json.loads(self.text)
 
 
@@ -53,6 +63,11 @@ GAPS = {name for names in _EVENT_NAMES.values() for name in names.gaps}
 
 
 class Following:
+    """Reads one stream to its end, and reconnects after the last event that it has seen.
+
+    With a `post` body, each connection is a POST with the same idempotency key.
+    """
+
     def __init__(
         self,
         transport: Transport,
@@ -86,7 +101,7 @@ class Following:
                     if response.status_code == 204:
                         return
                     if not response.is_success:
-                        self._backoff.wait_out(error_of(response))
+                        self._backoff.wait_or_raise(error_of(response))
                         continue
                     if "text/event-stream" not in response.headers.get("Content-Type", ""):
                         raise ArbiterError(f"{self._url.path} is not an event stream")
@@ -108,6 +123,7 @@ class Following:
                 self._backoff.wait(error)
 
     def _read(self, event: ServerSentEvent) -> Iterator[Message]:
+        """Yield the messages for one SSE event: none if it is only about the connection."""
         if not event.data and event.event == "message":
             # A bare id or `retry:`. Only as text can an event be empty, and then its id moves on.
             moved_on = self._last_id and event.id and event.id != self._last_id
@@ -115,13 +131,13 @@ class Following:
                 return
         message = Message(event.id, event.event, event.data, event.event in self._names.gaps)
         if message.type == "dropped" and message.gap:
-            yield from self._fill(message)
+            yield from self._fetch_dropped(message)
         elif message.type not in self._names.about_connection:
             yield message
         elif message.data.get("gap"):
             yield Message(event.id, event.event, event.data, gap=True)
 
-    def _fill(self, dropped: Message) -> Iterator[Message]:
+    def _fetch_dropped(self, dropped: Message) -> Iterator[Message]:
         """Fetch from a log's page route the lines that `replay_limit` made its stream skip."""
         path = str(self._url.copy_with(query=None)).removesuffix("/stream")
         n, end = dropped.data["after"] + 1, int(dropped.id) + 1

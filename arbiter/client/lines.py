@@ -1,4 +1,4 @@
-"""A program's output as the lines that the log route takes."""
+"""Splits a program's output into the lines that a job log stores."""
 
 import codecs
 import json
@@ -17,7 +17,7 @@ MIN_PART_CHARACTERS = 32
 
 
 class LineCutter:
-    """Cuts one of a program's outputs into lines."""
+    """Splits one output stream into log lines, and passes them to `emit` as they complete."""
 
     def __init__(self, stream: str, encoding: str, emit: Callable[[list[Any]], None]) -> None:
         self._stream, self._emit = stream, emit
@@ -29,6 +29,7 @@ class LineCutter:
         self.feed_text(self._decoder.decode(chunk, final), final)
 
     def feed_text(self, text: str, final: bool = False) -> None:
+        """Add text. An unfinished line is held back unless it is old, long or `final`."""
         now = time.monotonic()
         *whole, rest = (self._pending + text).split("\n")
         if whole or not self._pending:
@@ -54,7 +55,10 @@ def encode_line(line: dict[str, object]) -> bytes:
 
 
 def split_line(encoded: bytes, most_bytes: int) -> tuple[bytes, bytes] | None:
-    """A line as two, which the log's readers join again. None if it is too short to cut."""
+    """Split an encoded line into a start of at most `most_bytes`, and the rest.
+
+    The log's readers join the two again. Returns None if the line is too short to split.
+    """
     line = json.loads(encoded)
     text, length = line["text"], min(len(line["text"]), 2 * most_bytes)
     while (length := length // 2) >= MIN_PART_CHARACTERS:

@@ -35,13 +35,13 @@ class Shipper:
         # Keys count for each route apart, so this one serves all that is done once for a log.
         self._headers = write_headers()
         self._answered_at, self._deadline = time.monotonic(), math.inf
-        self._away, self._spooling, self._finishing, self._ended = False, True, False, False
+        self._in_outage, self._spooling, self._finishing, self._ended = False, True, False, False
         self._abandoned = threading.Event()
         self._problem = "it did not answer in time"
         try:
             self._open()  # A wrong key or name is refused before the command starts.
         except PassingFault as fault:
-            self._note_away(fault)
+            self._report_outage(fault)
         self._spool = Spool()
         store, begin = partial(self._retry, self._store), partial(self._retry, self._open)
         self._producer = Producer(store, HEARTBEAT_SECONDS, self._spool, BATCH_SECONDS, begin)
@@ -109,7 +109,7 @@ class Shipper:
     def _post(self, path: str, body: Any) -> Any:
         options = {"timeout": HURRY_SECONDS} if self._abandoned.is_set() else {}
         answer = self._transport.attempt("POST", path, json=body, headers=self._headers, **options)
-        return answer if self._log.id else self._transport.receipt(answer)
+        return answer if self._log.id else self._transport.check_write_answer(answer)
 
     def _retry(self, request: Callable[..., None], *arguments: object) -> None:
         """Repeat a request through passing faults. At any other error, stop sending lines.
@@ -131,17 +131,17 @@ class Shipper:
                         f"gave up shipping: {error}. The output is kept in {self._spool.path}"
                     )
         else:
-            if self._away:
+            if self._in_outage:
                 self._say("the server is back")
-            self._answered_at, self._away = time.monotonic(), False
+            self._answered_at, self._in_outage = time.monotonic(), False
 
     def _wait(self, fault: PassingFault) -> None:
-        self._note_away(fault)
+        self._report_outage(fault)
         if self._abandoned.wait(max(RETRY_SECONDS, fault.retry_after)):
             raise TimeoutError("`finish` has stopped waiting for this thread")
 
-    def _note_away(self, fault: PassingFault) -> None:
+    def _report_outage(self, fault: PassingFault) -> None:
         self._problem = f"cannot get through to {self._transport.host}: {fault}"
-        if not self._away:
+        if not self._in_outage:
             self._say(f"{self._problem}; the output is kept on disk until it is back")
-        self._away = True
+        self._in_outage = True

@@ -1,4 +1,4 @@
-"""Requests that are retried through passing faults, and stored once however often they are sent."""
+"""Sends HTTP requests, and retries them with one idempotency key through passing faults."""
 
 import uuid
 from collections.abc import Mapping
@@ -12,6 +12,8 @@ from arbiter.net.outbound import http_client
 
 
 class Transport:
+    """The HTTP connection pool for one server, with its key and its retry policy."""
+
     def __init__(self, url: str, key: str | None, patience: float = 60) -> None:
         try:
             origin = httpx.URL(url)
@@ -36,17 +38,23 @@ class Transport:
         params: Mapping[str, Any] | None = None,
         idempotency_key: str | None = None,
     ) -> Any:
-        """The answer's JSON, its text if it is plain, or None if it has no body."""
+        """Send a request, and retry it through passing faults for `patience` seconds.
+
+        Returns the answer's JSON, its text if it is not JSON, or None if it has no body.
+        """
         headers = write_headers(idempotency_key) if method == "POST" else {}
         backoff = self.backoff()
         while True:
             try:
                 return self.attempt(method, path, content=body, params=params, headers=headers)
             except PassingFault as fault:
-                backoff.wait_out(fault)
+                backoff.wait_or_raise(fault)
 
     def attempt(self, method: str, path: str, **options: Any) -> Any:
-        """As `send`, but once. `options` are httpx's."""
+        """Send a request once, and return its parsed answer or raise PassingFault or Refused.
+
+        `options` are passed to httpx.
+        """
         try:
             with self.http.stream(method, path, **options) as response:
                 if not response.is_success:
@@ -58,8 +66,11 @@ class Transport:
     def backoff(self) -> Backoff:
         return Backoff(self.patience, self.host)
 
-    def receipt(self, answer: object) -> dict[str, Any]:
-        """A proxy's sign-in page comes with a 200 too, and must not pass for a stored write."""
+    def check_write_answer(self, answer: object) -> dict[str, Any]:
+        """Check that the answer to a write came from Arbiter, and return it.
+
+        A proxy's sign-in page comes with a 200 too, and must not pass for a stored write.
+        """
         if not isinstance(answer, dict) or not answer.keys() & {"id", "last_line", "last_seq"}:
             raise ArbiterError(f"what answers at {self.host} is not an Arbiter server")
         return answer
@@ -78,5 +89,6 @@ def _content(response: httpx.Response) -> Any:
 
 
 def write_headers(idempotency_key: str | None = None) -> dict[str, str]:
+    """Build the headers of a JSON write, with a new idempotency key unless one is given."""
     key = idempotency_key or uuid.uuid4().hex
     return {"Content-Type": "application/json", "Idempotency-Key": key}

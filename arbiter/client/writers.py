@@ -1,4 +1,7 @@
-"""What a task writes a run or a log with. `Client` and the extension each supply the storing."""
+"""The objects that a task writes a run or a job log with.
+
+`Client` and the Flask extension share them, and each supplies its own way of storing.
+"""
 
 import io
 import signal
@@ -16,13 +19,18 @@ from arbiter.formats.decoding import cut
 from arbiter.formats.jsontext import Convert
 from arbiter.formats.output import ERROR_BYTES, Event, as_event, describe_failure, run_event
 
-#: This is also how soon a task hears that its run was cancelled.
+#: How often an idle run's lease is renewed, and so how soon a task learns of a cancel.
 RENEW_RUN_SECONDS = 0.5
 LOG_LEASE_SECONDS = 30
 
 
 class RunWriter:
-    """The run of a `write_run` block."""
+    """Sends text and events to a run. A `write_run` block gives one; do not construct it.
+
+    :param request_id: The run's id, kept as the attribute of that name.
+    :param producer: Stores the events in the background.
+    :param convert: Makes JSON values of data that is not JSON as it is.
+    """
 
     def __init__(
         self, request_id: str, producer: Producer[NewEvent], convert: Convert | None
@@ -33,7 +41,17 @@ class RunWriter:
         self._producer, self._convert = producer, convert
 
     def send(self, text_or_event: str | Event | None) -> None:
-        """Add to the run, without waiting for the database. After a cancel it does nothing."""
+        """Append text or an event to the run, without waiting for the database.
+
+        After a cancel it does nothing. A task that is far ahead of the database is slowed down.
+
+        :param text_or_event: Text, which becomes a `text` event, or an `Event`. None and the empty
+            string are skipped.
+        :raises AgentFailed: If it is anything else, or an event of the type `done`.
+        :raises Invalid: If the event's type or data is not valid, or is too large.
+        :raises Conflict: If the block has been left.
+        :raises ArbiterError: If the background thread has failed to store earlier events.
+        """
         if event := as_event(text_or_event, {}, self._convert, "the task sent"):
             self._producer.add(event, len(event.data))
 
@@ -42,6 +60,10 @@ class RunWriter:
 def writing_run(
     request_id: str, store: Callable[[list[NewEvent]], object], convert: Convert | None = None
 ) -> Iterator[RunWriter]:
+    """Give a `with` block a RunWriter, and end the run as the block ends.
+
+    `store` appends events and renews the lease, which is all that it does for an empty list.
+    """
     ended = False
     try:
         store([])  # An unknown id is refused before the task does its work.
@@ -61,7 +83,13 @@ def writing_run(
 
 
 class LogWriter(io.TextIOBase):
-    """The log of a `write_log` block: a text file, for `print` and `logging.StreamHandler`."""
+    """A text file whose lines go to a job log, for `print` and `logging.StreamHandler`.
+
+    A `write_log` block gives one; do not construct it.
+
+    :param run_id: The log's id, kept as the attribute `id`.
+    :param producer: Stores the lines in the background.
+    """
 
     def __init__(self, run_id: str, producer: Producer[dict[str, Any]]) -> None:
         self.id = run_id
@@ -69,9 +97,19 @@ class LogWriter(io.TextIOBase):
         self._cutter = LineCutter("stdout", "utf-8", self._add)
 
     def writable(self) -> bool:
+        """Return True: the file can be written, and not read."""
         return True
 
     def write(self, text: str) -> int:
+        """Append text to the log, without waiting for the database.
+
+        Each whole line is sent. An unfinished one waits for its newline or a `flush`.
+
+        :param text: Any text, with any number of newlines.
+        :return: The number of characters in `text`.
+        :raises ValueError: If the block has been left.
+        :raises ArbiterError: If the background thread has failed to store earlier lines.
+        """
         if is_storing():  # What a store logs would need another store, for ever.
             return len(text)
         if self.closed:
@@ -81,7 +119,10 @@ class LogWriter(io.TextIOBase):
         return len(text)
 
     def flush(self) -> None:
-        """Send an unfinished line too. Whole lines go by themselves."""
+        """Send the unfinished last line, if there is one, without waiting for it to be stored.
+
+        :raises ArbiterError: If there is one, and the background thread has failed.
+        """
         if not is_storing():
             with self._lock:
                 self._cutter.feed_text("", final=True)
@@ -98,6 +139,10 @@ def writing_log(
     end: Callable[[int], object],
     lease_seconds: float,
 ) -> Iterator[LogWriter]:
+    """Give a `with` block a LogWriter, and call `end` with an exit code as the block ends.
+
+    `store` appends lines and renews the lease, which is all that it does for an empty list.
+    """
     producer, exit_code = Producer(store, lease_seconds / 5), 0
     try:
         with LogWriter(run_id, producer) as log:
@@ -125,7 +170,10 @@ def _describe(error: BaseException) -> str:
 
 
 def _signal_behind(error: BaseException) -> signal.Signals | None:
-    """Celery turns a signal, as from `revoke` or a time limit, into `sys.exit(number - 256)`."""
+    """Return the signal that an exception stands for, if any.
+
+    Celery turns a signal, as from `revoke` or a time limit, into `sys.exit(number - 256)`.
+    """
     if isinstance(error, SystemExit) and isinstance(error.code, int):
         with suppress(ValueError):
             return signal.Signals(error.code + 256)
