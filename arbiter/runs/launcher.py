@@ -40,7 +40,7 @@ class Launcher:
         owner: str | None,
         admit: Callable[[Stream, RunRow, Agent], Execution],
     ) -> None:
-        """`owner` is this process's lease. With None, the runs that it opens are only queued."""
+        """Launch under `owner`, this process's lease. With None, runs are only queued."""
         self.tx, self._runs, self._owner, self._admit = tx, runs, owner, admit
         self.executions: list[Execution] = []
 

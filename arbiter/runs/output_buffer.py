@@ -38,7 +38,7 @@ class OutputBuffer:
     def __init__(
         self, runs: Runs, claimed: Stream, attempt: int, on_over: Callable[[], None]
     ) -> None:
-        """`on_over` is called once nothing more can be stored."""
+        """Begin after a claimed stream's last seq. `on_over` is called when storing ends."""
         self._runs, self._claimed, self._on_over = runs, claimed, on_over
         self._last_seq, self._attempt = claimed.last_seq, attempt
         self._queue: deque[NewEvent] = deque()

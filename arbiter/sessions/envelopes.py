@@ -17,8 +17,10 @@ _STATUS_AFTER = {"session.activated": "active", "session.idled": "idle"}
 
 
 class SessionEvent(NamedTuple):
+    """A producer's event for a session, checked but not yet in its envelope."""
+
     type: str
-    #: Both as JSON text.
+    #: This and `data` are JSON text.
     context: str
     data: str
 

@@ -63,8 +63,10 @@ class Start:
 def read_timed(
     store: Store, ref: StreamRef, start: Start, limit: int
 ) -> tuple[list[tuple[StoredEvent, int]], Stream, bool]:
-    """Read a page of events with their times. It begins with a gap if some that were asked for are
-    gone. Also returns the stream as it was then, and whether more follow."""
+    """Read a page of events with their times, the stream's row, and whether more follow.
+
+    The page begins with a gap if some of the events that were asked for are gone.
+    """
     after = start.cursor(store, store.load(ref)[0]).after
     page, has_more = store.read_up_to(ref, after, limit, start.wanted)
     gap = [(gap_event(page), page.stream.now)] if page.after > after else []

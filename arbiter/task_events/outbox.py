@@ -34,9 +34,11 @@ RETURNING task_id, version
 
 
 class TaskEvent(NamedTuple):
+    """A producer's event for the outbox, checked but not yet in its envelope."""
+
     type: str
     task_id: str
-    #: Both as JSON text.
+    #: This and `data` are JSON text.
     trace_id: str
     data: str
 
@@ -52,7 +54,7 @@ def cursor_id(ref: StreamRef, seq: int, milliseconds: int) -> str:
 
 
 def seq_of(outbox: Stream, cursor: str, window_hours: float) -> int:
-    """The position of a cursor from which nothing is missing."""
+    """Read a cursor's seq. Raises CursorExpired if it is unknown, or later events are gone."""
     if re.fullmatch("evt_[0-7][0-9A-HJKMNP-TV-Z]{25}", cursor):
         raw = base32.decode(cursor.removeprefix("evt_"))
         issued_at, seq = int.from_bytes(raw[:6]), int.from_bytes(raw[6:12])
