@@ -6,7 +6,6 @@ so a few agents that have each read one row would leave the host's pages without
 
 import asyncio
 import logging
-import re
 import threading
 from contextvars import ContextVar
 from typing import Any
@@ -15,18 +14,9 @@ from flask import Flask
 from sqlalchemy import Connection, event
 from sqlalchemy.orm import Session, SessionTransactionOrigin
 
-from arbiter.postgres.commit_hook import holds_any
+from arbiter.postgres.harmless import holds_nothing, only_reads
 
 log = logging.getLogger("arbiter")
-
-_READS = re.compile(r"\s*(SELECT|WITH|SHOW|PRAGMA)\b", re.I)
-_WRITES_OR_LOCKS = re.compile(
-    r"\b(INSERT|UPDATE|DELETE|MERGE|INTO|FOR\s+(KEY\s+)?SHARE|set_config|pg_notify)\b|advisory",
-    re.I,
-)
-# A function that a SELECT calls may write too. And a stricter isolation has a snapshot to keep.
-_UNTOUCHED = """SELECT pg_current_xact_id_if_assigned() IS NULL
-                       AND current_setting('transaction_isolation') = 'read committed'"""
 
 _watching: ContextVar["HostSession | None"] = ContextVar("host_session", default=None)
 _warned: set[str] = set()
@@ -86,7 +76,7 @@ class HostSession:
             return False
         if not session.is_active or session.new or session.deleted or session.dirty:
             return False
-        return not session.in_nested_transaction() and all(map(_is_untouched, self._connections))
+        return not session.in_nested_transaction() and all(map(holds_nothing, self._connections))
 
     def _begin(self, session: Session, connection: Connection) -> None:
         if session is self._scoped():
@@ -104,18 +94,10 @@ class HostSession:
         self, _connection: Any, _cursor: Any, sql: str, _params: Any, context: Any, _many: bool
     ) -> None:
         streams = context is not None and context.execution_options.get("stream_results")
-        if streams or not _READS.match(sql) or _WRITES_OR_LOCKS.search(sql):
+        if streams or not only_reads(sql):
             self._only_read = False
 
 
 def _note_begin(session: Session, _transaction: Any, connection: Connection) -> None:
     if watcher := _watching.get():
         watcher._begin(session, connection)
-
-
-def _is_untouched(connection: Connection) -> bool:
-    if holds_any(connection):  # Events wait for this transaction's commit.
-        return False
-    return connection.dialect.name != "postgresql" or bool(
-        connection.exec_driver_sql(_UNTOUCHED).scalar()
-    )

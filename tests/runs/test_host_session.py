@@ -6,6 +6,12 @@ import sqlalchemy as sa
 from tests.support.host import make_host
 from tests.support.postgres import sql
 
+FUNCTIONS = """
+CREATE FUNCTION use_tenant(name text) RETURNS text LANGUAGE sql
+AS $$ SELECT set_config('app.tenant', name, true) $$;
+CREATE VIEW locking AS SELECT pg_advisory_xact_lock(7)::text;
+"""
+
 
 @pytest.fixture
 def host(database):
@@ -14,6 +20,7 @@ def host(database):
     with host.app.app_context():
         host.db.create_all()
         sql(database, "INSERT INTO orders VALUES (1, 'tea')")
+        sql(database, FUNCTIONS)
         yield host
         host.arbiter.shutdown()
         host.db.engine.dispose()
@@ -51,6 +58,12 @@ UNSAFE = {
     "locked": run("SELECT 1 FROM orders FOR SHARE"),
     "set": run("SET LOCAL app.tenant = 'a'"),
     "function": run("SELECT lo_create(0)"),
+    "tenant": run("SELECT use_tenant('acme')"),
+    "view": run("SELECT * FROM locking"),
+    "second": run("SELECT 1; SET LOCAL app.tenant = 'a'"),
+    "option": lambda host, session, order: session.connection().execution_options(
+        schema_translate_map={"tenant": "acme"}
+    ),
     "cursor": run("SELECT * FROM orders", stream_results=True),
     "savepoint": lambda host, session, order: session.begin_nested(),
     "published": lambda host, session, order: host.arbiter.publish("s", 1, session=session),
