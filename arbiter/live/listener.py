@@ -6,16 +6,19 @@ import secrets
 import selectors
 import socket
 import time
+from collections.abc import Iterator
 from contextlib import closing, suppress
+from typing import Any
 
 import psycopg2
+from psycopg2.extensions import Notify
 from psycopg2.extensions import connection as Connection
 
 from arbiter.concurrency.jobs import Jobs
 from arbiter.errors import Unavailable
 from arbiter.live.hub import Hub
 from arbiter.postgres.connections import Address, connect, describe
-from arbiter.store.hints import CHANNEL, notify_sql, parse_hints
+from arbiter.store.hints import CHANNEL, parse_hints
 from arbiter.store.log import Log
 
 log = logging.getLogger("arbiter")
@@ -25,6 +28,7 @@ PING_SECONDS = 2.0
 PROBE_SECONDS = 3.0
 #: How long the worker only polls after a test NOTIFY was lost, before it tries LISTEN again.
 LISTEN_AGAIN_SECONDS = 30.0
+POOLER_TRIES = 5
 SLOW_POLL_SECONDS = 10.0
 FAST_POLL_SECONDS = 0.25
 #: The seconds by which a worker delays acting on its own hints. Its commits reach the hub directly,
@@ -38,10 +42,9 @@ class Listener:
     def __init__(self, address: Address, store: Log, hub: Hub, jobs: Jobs) -> None:
         self._address = {**address, "application_name": "arbiter listener"}
         self._store, self._hub, self._stopped = store, hub, jobs.stopped
-        #: Whether NOTIFYs are known to arrive: the current connection has received its test hint.
+        #: Whether NOTIFYs are known to arrive: the current connection has passed its test.
         self.listening = False
         self._polled_at = 0.0
-        self._probe = ""
         self._warned = False
 
     def run(self) -> None:
@@ -77,25 +80,54 @@ class Listener:
 
     def _listen(self, connection: Connection) -> None:
         cursor = connection.cursor()
-        cursor.execute(f"LISTEN {CHANNEL}")
-        # The probe goes by another connection, as real hints do. Through a transaction pooler
-        # a connection can still hear itself.
-        self._probe = secrets.token_hex(8)
-        self._store.db.command(*notify_sql({self._probe: 0}))
-        self._receive(connection, PROBE_SECONDS, until_proven=True)
-        if not self.listening and not self._stopped.is_set():
-            cursor.execute(f"UNLISTEN {CHANNEL}")  # Raises if the connection itself is broken.
-            self._warn_of_polling()
-            self._stopped.wait(LISTEN_AGAIN_SECONDS)
+        if not self._hears_notifications(connection):
+            if not self._stopped.is_set():
+                self._warn_of_polling()
+                self._stopped.wait(LISTEN_AGAIN_SECONDS)
             return
+        cursor.execute(f"UNLISTEN *; LISTEN {CHANNEL}")
+        self.listening = True
         self._polled_at = 0.0
         with suppress(Unavailable):
             self.poll_if_due()  # Whatever was committed while nobody listened.
         while not self._stopped.is_set():
-            self._receive(connection, PING_SECONDS)
+            for notice in self._notices(connection, PING_SECONDS):
+                origin, hints = parse_hints(notice.payload)
+                self._hub.hint(hints, OWN_HINT_DELAY if origin == self._store.origin else 0)
             cursor.execute("SELECT 1")
 
-    def _receive(self, connection: Connection, seconds: float, until_proven: bool = False) -> None:
+    def _hears_notifications(self, connection: Connection) -> bool:
+        """Test whether a NOTIFY from another connection arrives, as a hint would.
+
+        Behind a transaction pooler, a LISTEN would stay on a connection that the host's queries
+        use. So none is sent if a pooler is seen, and the test has a channel of its own.
+        """
+        if self._is_pooled(connection):
+            return False
+        channel, cursor = f"{CHANNEL}_{secrets.token_hex(8)}", connection.cursor()
+        cursor.execute(f"LISTEN {channel}")
+        self._store.db.command(f"NOTIFY {channel}")
+        if any(notice.channel == channel for notice in self._notices(connection, PROBE_SECONDS)):
+            return True
+        cursor.execute(f"UNLISTEN {channel}")  # Raises if the connection itself is broken.
+        return False
+
+    def _is_pooled(self, connection: Connection) -> bool:
+        """Whether the connection is seen to share its server process, or to change it."""
+        first = _server_pid(cursor := connection.cursor())
+        if first == connection.info.backend_pid:  # A pooler greets its client with a made-up one.
+            return False
+        with closing(connect(self._address, PING_SECONDS)) as rival:
+            for _ in range(POOLER_TRIES):
+                rival.cursor().execute("BEGIN")  # It takes the pooler's most recently used process.
+                pooled = _server_pid(rival.cursor()) == first or _server_pid(cursor) != first
+                rival.cursor().execute("ROLLBACK")
+                if pooled:
+                    return True
+        return False
+
+    def _notices(self, connection: Connection, seconds: float) -> Iterator[Notify]:
+        """Yield the notifications that arrive within `seconds`."""
         until = time.monotonic() + seconds
         with selectors.DefaultSelector() as selector:
             selector.register(connection, selectors.EVENT_READ)
@@ -103,12 +135,8 @@ class Listener:
             while not self._stopped.is_set():
                 connection.poll()
                 notices, connection.notifies = connection.notifies, []
-                for notice in notices:
-                    origin, hints = parse_hints(notice.payload)
-                    self.listening |= self._probe in hints
-                    self._hub.hint(hints, OWN_HINT_DELAY if origin == self._store.origin else 0)
-                left = until - time.monotonic()
-                if left <= 0 or (until_proven and self.listening):
+                yield from notices
+                if (left := until - time.monotonic()) <= 0:
                     return
                 selector.select(left)
 
@@ -119,3 +147,8 @@ class Listener:
                 "polls for events. Set ARBITER_LISTEN_URL to a direct connection to Postgres."
             )
         self._warned = True
+
+
+def _server_pid(cursor: Any) -> int:
+    cursor.execute("SELECT pg_backend_pid()")
+    return int(cursor.fetchone()[0])

@@ -74,14 +74,14 @@ def scripted_proxy(api, script):
 
 
 @contextlib.contextmanager
-def pgbouncer(url):
-    """The URL of the same database, through transaction pooling."""
+def pgbouncer(url, mode="transaction"):
+    """The URL of the same database, through PgBouncer."""
     binary, folder, port = program("pgbouncer"), open_folder(), free_port()
     target, name = re.search(r":(\d+)/(.*)", url).groups()
     (config := folder / "pgbouncer.ini").write_text(
         f"[databases]\n{name} = host=127.0.0.1 port={target} user=postgres\n"
         f"[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n"
-        "auth_type = any\npool_mode = transaction\n"
+        f"auth_type = any\npool_mode = {mode}\n"
     )
     with _running([binary, *(["-u", "nobody"] * (os.geteuid() == 0)), config], port, folder):
         yield url.replace(f":{target}/", f":{port}/")
