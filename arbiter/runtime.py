@@ -1,6 +1,7 @@
 """The engine of one application in one process: its parts, their start, and their stop."""
 
 import atexit
+import logging
 import os
 import time
 import weakref
@@ -10,11 +11,14 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar, cast
 
 from flask import Flask
+from sqlalchemy import Engine
 
 from arbiter.access.keys import REVOCATION, Keyring
 from arbiter.access.quota import StreamQuota
 from arbiter.access.tickets import Tickets
 from arbiter.agents.agent import Agent
+from arbiter.concurrency.failures import unsaved_failures
+from arbiter.concurrency.gate import Gate
 from arbiter.concurrency.jobs import Jobs
 from arbiter.concurrency.primitives import new_lock
 from arbiter.concurrency.semaphore import FairSemaphore
@@ -24,9 +28,11 @@ from arbiter.live.hub import Hub
 from arbiter.live.listener import FAST_POLL_SECONDS, Listener
 from arbiter.live.permits import Permits, forget_old_disconnects
 from arbiter.live.ticker import TICK_SECONDS, Ticker
-from arbiter.postgres.connections import Address, parse_url
+from arbiter.postgres.connections import Address, connect_seconds
+from arbiter.postgres.credentials import address_in
 from arbiter.postgres.database import AWAY
 from arbiter.postgres.embedded import EmbeddedPostgres
+from arbiter.postgres.hosts import hosts_of
 from arbiter.postgres.schema import Unreachable, migrate
 from arbiter.settings import Settings
 from arbiter.store.leases import WorkerLease
@@ -35,8 +41,12 @@ from arbiter.store.metrics import save_counts
 from arbiter.store.standby import Standby
 from arbiter.store.upkeep.janitor import Janitor
 
+log = logging.getLogger("arbiter")
+
 #: How long a runtime that stops waits for the jobs that are in the middle of their work.
 JOBS_END_SECONDS = 2
+#: How long events that follow a commit on another database wait for ours, and a stop for them.
+PATIENCE_SECONDS = 5
 
 
 class Service:
@@ -70,8 +80,8 @@ class Installation:
     services: Sequence[type[Service]]
     #: What turns an agent's exception into its readers' message, if the host has said.
     error_handlers: Sequence[Callable[[Exception], str]] = ()
-    #: Whether the host's own sessions may be on another database than ours.
-    has_separate_database: bool = False
+    #: The host's engine, if Arbiter has taken its address from that.
+    engine: Engine | None = None
     #: Whether it has ever been shut down. A call outside any context then prefers another app.
     ended: bool = False
     _runtimes: dict[int, "Runtime"] = field(default_factory=dict)
@@ -104,13 +114,14 @@ installations: weakref.WeakSet[Installation] = weakref.WeakSet()
 
 @atexit.register
 def _leave_at_exit() -> None:
-    """Hand over the runs of a process that exits without gunicorn's hooks, as at Ctrl-C.
+    """Finish the publishes and hand over the runs of a process that exits without our hooks.
 
     This comes before the embedded Postgres is stopped, which the jobs would report as an outage.
     """
     for installation in list(installations):
         runtime = installation._runtimes.get(os.getpid())
         if runtime and not runtime.jobs.stopped.is_set():
+            runtime.publishing.close(PATIENCE_SECONDS)
             runtime.wind_down(0)
             runtime.jobs.stopped.set()
 
@@ -135,13 +146,15 @@ class Runtime:
         self.hub = Hub(self.log.pools.hub, self.log.counts)
         self.standby = None
         if settings.replica_url:
-            replica = parse_url(settings.replica_url, "ARBITER_REPLICA_URL")
+            replica = address_in(settings, settings.replica_url, "ARBITER_REPLICA_URL", address)
             self.standby = Standby(replica, self.db, self.log.counts)
         self.log.on_commit = self.hub.offer
         if settings.listen_url:
-            address = parse_url(settings.listen_url, "ARBITER_LISTEN_URL")
+            address = address_in(settings, settings.listen_url, "ARBITER_LISTEN_URL", address)
         self.listener = Listener(address, self.log, self.hub, self.jobs)
         self.ticker = Ticker()
+        #: Is passed from a host's commit on another database until its events are stored.
+        self.publishing = Gate()
         self.keyring = Keyring(self.log.pools.hints)  # Not behind a crowd's replays.
         self.hub.watchers[REVOCATION] = self.keyring.forget
         self.tickets = Tickets(self.db, self.keyring)
@@ -153,7 +166,8 @@ class Runtime:
         self._services: dict[type[Service], Service] = {}
         self._making = new_lock()
         self._mutex = FairSemaphore()
-        self._migrated = self.started = False
+        self._unstarted = list(installation.services)
+        self._migrated = self._jobs_added = self.started = False
 
     @property
     def installation(self) -> Installation:
@@ -183,15 +197,20 @@ class Runtime:
         """Take a lease and start the background work. If the database is away, call it again."""
         with self._mutex.hold(5, "the server is starting; try again shortly"):
             if not self.started:
-                self._start()
+                if not self._jobs_added:
+                    self._start()
+                self.jobs.require_started()
+                self.started = True
 
     def _start(self) -> None:
         if self._embedded:
             self._embedded.restart_if_dead()
         self.prepare()
         self.lease.acquire()
-        for service in [self.service(kind) for kind in self._service_types]:
-            service.start()
+        while self._unstarted:  # One that met an outage is where the next try goes on.
+            self.service(self._unstarted[0]).start()
+            del self._unstarted[0]
+        _warn_of_short_lease(self.address, self.settings.lease_seconds)
         self.jobs.run(self.hub.run)
         self.jobs.run(self.listener.run)
         self.jobs.run(self.lease.keep, self.jobs.stopped)
@@ -204,12 +223,12 @@ class Runtime:
         self.jobs.every(30, self.quota.rewrite_counts)
         self.jobs.every(2, self.janitor.work)
         self.jobs.every(0.5, self._stop_if_app_is_gone)
-        self.jobs.every(1, lambda: save_counts(self.db, self.log.counts))
+        self.jobs.every(1, self.save_counts)
         if self.standby:
             self.jobs.every(1, self.standby.check)
         if self._embedded:
             self.jobs.every(1, self._embedded.restart_if_dead)
-        self.started = True
+        self._jobs_added = True
 
     def wind_down(self, until: float) -> None:
         """End the streams, and give the services until a monotonic time to finish."""
@@ -224,6 +243,7 @@ class Runtime:
     def stop(self, until: float = 0) -> None:
         """Wind down, and give up the lease."""
         self.wind_down(until)
+        self.publishing.close(PATIENCE_SECONDS)
         self.jobs.stopped.set()
         self.hub.stop()
         self.listener.wake()
@@ -231,12 +251,17 @@ class Runtime:
         if self.started:
             with suppress(Unavailable):
                 self.lease.release()
-                save_counts(self.db, self.log.counts)
+                self.save_counts()
         self.log.close()
         if self.standby:
             self.standby.close()
         if self._embedded:
             self._embedded.leave()
+
+    def save_counts(self) -> None:
+        """Add what this process has counted to the metrics' totals."""
+        for counts in (self.log.counts, unsaved_failures):
+            save_counts(self.db, counts)
 
     def _stop_if_app_is_gone(self) -> None:
         if self._installation() is None:
@@ -257,3 +282,15 @@ class Runtime:
         if revoked := self.keyring.revoked_among(key_ids):
             self.keyring.forget()  # Or their readers would get in again, if the hint was lost.
         return revoked
+
+
+def _warn_of_short_lease(address: Address, lease_seconds: float) -> None:
+    """Warn if a worker that waits at a silent host in a failover would lose its lease meanwhile."""
+    over_tcp = any(each.hostaddr or (each.host or "/")[0] not in "/@" for each in hosts_of(address))
+    if over_tcp and lease_seconds < 2 * (seconds := connect_seconds(address)):
+        log.warning(
+            "ARBITER_LEASE_SECONDS is %g, less than twice the connect_timeout of %d s, so a "
+            "failover can end runs whose worker is alive. Raise the one or lower the other.",
+            lease_seconds,
+            seconds,
+        )

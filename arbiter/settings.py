@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,6 +23,7 @@ class Settings:
     database_url: str | None = None
     listen_url: str | None = None
     replica_url: str | None = None
+    password_command: tuple[str, ...] = ()
     max_connections: int = 12
     data_dir: Path | None = None
     agents: Path | None = None
@@ -69,6 +71,13 @@ def _url(text: str) -> str:
     return text
 
 
+def _command(text: str) -> tuple[str, ...]:
+    try:
+        return tuple(shlex.split(text))
+    except ValueError:
+        raise ValueError("has a quote that is not closed") from None
+
+
 def _path(text: str) -> Path:
     return Path(text).expanduser().absolute()
 
@@ -110,6 +119,7 @@ PARSERS: dict[str, Callable[[str], Any]] = {
     "ARBITER_DATABASE_URL": _url,
     "ARBITER_LISTEN_URL": _url,
     "ARBITER_REPLICA_URL": _url,
+    "ARBITER_PASSWORD_COMMAND": _command,
     "ARBITER_MAX_CONNECTIONS": _number(4, 1000, int),
     "ARBITER_DATA_DIR": _path,
     "ARBITER_AGENTS": _path,

@@ -7,6 +7,7 @@ import signal
 import pytest
 from hypothesis import HealthCheck, settings
 
+from arbiter.concurrency import failures
 from arbiter.postgres.connections import parse_url
 from arbiter.store.log import Log
 from tests.support import browser
@@ -62,6 +63,12 @@ def pytest_collection_finish():
 def _only_database(item):
     used = item.fixturenames
     return "cluster" in used and "server" not in used and not item.get_closest_marker("slow")
+
+
+@pytest.fixture(autouse=True)
+def _log_failures_anew():
+    """Or a test would miss the line of a failure that another has had within the minute."""
+    failures._logged_at.clear()
 
 
 @pytest.fixture(scope="session")

@@ -3,8 +3,10 @@
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 
-from arbiter.concurrency.failures import log_failure
+from arbiter.concurrency.failures import log_failure, overloaded
 from arbiter.concurrency.primitives import new_event
 from arbiter.concurrency.tasks import Task, join, spawn
 from arbiter.errors import Unavailable
@@ -16,12 +18,27 @@ class Jobs:
     def __init__(self) -> None:
         self.stopped = new_event()
         self._tasks: list[Task] = []
+        self._unstarted: list[Callable[[], object]] = []
         self._wakes: list[threading.Event] = []
         self._began = time.monotonic()
 
     def run(self, function: Callable[..., object], *args: object) -> None:
         """Start a long-running function in the background. It must end once `stopped` is set."""
-        self._tasks.append(spawn(function, *args))
+        self._unstarted.append(partial(function, *args))
+        with suppress(RuntimeError):
+            self._start_tasks()
+
+    def require_started(self) -> None:
+        """Start the jobs for which there was no thread, or else raise Unavailable."""
+        try:
+            self._start_tasks()
+        except RuntimeError:
+            raise overloaded("this process cannot start a thread; try again shortly") from None
+
+    def _start_tasks(self) -> None:
+        while self._unstarted:
+            self._tasks.append(spawn(self._unstarted[0]))
+            del self._unstarted[0]
 
     def join(self, seconds: float) -> None:
         """Wake all jobs, and wait up to `seconds` for them to end. Set `stopped` first."""
@@ -58,6 +75,6 @@ class Jobs:
             try:
                 more = job() is True
             except Unavailable:
-                continue  # The lease reports an outage, once for all jobs.
+                continue  # Whoever raised it has reported its cause.
             except Exception as error:
-                log_failure(getattr(job, "__qualname__", "a job"), error)
+                log_failure(getattr(getattr(job, "func", job), "__qualname__", "A job"), error)

@@ -5,8 +5,8 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from arbiter.concurrency.failures import overloaded
 from arbiter.concurrency.primitives import new_event, new_lock
-from arbiter.errors import Unavailable
 
 
 class FairSemaphore:
@@ -36,7 +36,7 @@ class FairSemaphore:
                 self._waiters.append(mine := new_event())
         try:
             if mine is not None and not self._wait(mine, seconds):
-                raise Unavailable(refusal)
+                raise overloaded(refusal)
             yield
         finally:
             with self._lock:

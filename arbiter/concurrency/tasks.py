@@ -12,6 +12,7 @@ import gevent.event
 import gevent.monkey
 import gevent.queue
 
+from arbiter.concurrency.failures import report
 from arbiter.concurrency.flag import Flag
 from arbiter.concurrency.primitives import GreenletFlag, cooperative, new_event
 
@@ -31,6 +32,19 @@ def spawn(function: Callable[..., object], *args: object) -> Task:
     thread = threading.Thread(target=function, args=args, daemon=True, name="arbiter")
     thread.start()
     return thread
+
+
+def spawn_or_call(function: Callable[..., object], *args: object) -> "Task | None":
+    """Start `function` in the background, or call it now if no thread can be started.
+
+    It is for work that others wait on, which would otherwise be left undone for ever.
+    """
+    try:
+        return spawn(function, *args)
+    except RuntimeError as error:
+        report("overloaded", "threads", f"Working in the caller's thread, since it {error}")
+    function(*args)
+    return None
 
 
 def interrupt(task: Task, cancelled: Flag, still_wanted: Callable[[], bool]) -> None:

@@ -12,7 +12,6 @@ from sqlalchemy.orm import Session
 from arbiter.extension.sessions import AnySession, connection_of
 from arbiter.extension.target import T, Target
 from arbiter.formats.checks import NewEvent
-from arbiter.patches.sqlalchemy_commit import after_commit
 from arbiter.postgres.commit_hook import hold_until_commit, take_held
 from arbiter.runs.plans import CANCELED, end_write, producer_write
 from arbiter.runtime import Installation
@@ -44,10 +43,13 @@ class CapturedLog(MemoryLog):
     def __init__(self) -> None:
         super().__init__(self._note)
         self.published: list[Published] = []
+        self.refused_readers: set[str] = set()
 
-    def at_commit(self, connection: Connection, held: list[Sequence[Write]]) -> None:
+    @contextmanager
+    def at_commit(self, _connection: Connection, held: list[Sequence[Write]]) -> Iterator[None]:
         """Keep the writes that a host's connection holds, if its commit succeeds."""
-        after_commit(connection, lambda: self.append_all([w for some in held for w in some]))
+        yield
+        self.append_all([write for some in held for write in some])
 
     def _note(self, ref: StreamRef, new: StoredEvent) -> None:
         if ref.kind == KIND:
@@ -95,5 +97,7 @@ class CapturedTarget(Target):
     def cancel(self, ref: StreamRef) -> None:
         self._memory.append(end_write(self._memory, ref, CANCELED))
 
-    def disconnect(self, key: str) -> None:
-        """Do nothing, since a captured response has ended already."""
+    def disconnect(self, key: str, for_good: bool) -> None:
+        """Note a reader that is refused for good. A captured response has ended already."""
+        if for_good:
+            self._memory.refused_readers.add(key)

@@ -310,16 +310,20 @@ class Arbiter:
         """
         return Responses(tenant, reader, self._memory).log(task, run_id, from_line, replay_limit)
 
-    def disconnect(self, reader: str, *, tenant: str = DEFAULT_TENANT) -> None:
+    def disconnect(
+        self, reader: str, *, for_good: bool = False, tenant: str = DEFAULT_TENANT
+    ) -> None:
         """End the open responses of a named reader, on every worker, within 2 s.
 
-        Call it at a logout. The browser then reconnects, and meets your login check again.
+        The browser then reconnects, and meets your login check again.
 
         :param reader: The `reader` that was given to `stream`, `stream_run` or `stream_log`.
+        :param for_good: Also answer every later request of this reader with 401. Use it at a
+            logout, with a name for that one login, since another tab may still send its cookie.
         :param tenant: The tenant that those calls were given.
         :raises Invalid: If `reader` is empty or not a string.
         """
-        self._target(tenant).disconnect(reader_key(tenant, reader))
+        self._target(tenant).disconnect(reader_key(tenant, reader), for_good)
 
     # Runs and logs
 

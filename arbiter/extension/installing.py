@@ -4,9 +4,10 @@ import difflib
 import logging
 import signal
 import sys
+import weakref
 from collections import ChainMap
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 
 import click
 import psycopg2
@@ -21,8 +22,15 @@ from arbiter.agents.registry import BUILT_IN, load_agents
 from arbiter.api import BLUEPRINTS
 from arbiter.cli import manage
 from arbiter.errors import SetupError
-from arbiter.patches import anyio_locals, gevent_lock, psycopg2_wait, sqlalchemy_commit
+from arbiter.patches import (
+    anyio_locals,
+    gevent_lock,
+    logging_exit,
+    psycopg2_wait,
+    sqlalchemy_commit,
+)
 from arbiter.postgres.connections import Address, parse_url
+from arbiter.postgres.credentials import address_in, following_engine, with_password_command
 from arbiter.postgres.host_drivers import DRIVERS, UNFIT
 from arbiter.runtime import Installation, installations
 from arbiter.services import SERVICES
@@ -45,26 +53,21 @@ def install(
         raise SetupError("this app has Arbiter already; give yours to create_app(arbiter=...)")
     if url_prefix and not url_prefix.startswith("/"):
         raise SetupError(f"url_prefix must begin with a slash, as in '/{url_prefix}'")
-    for patch in (anyio_locals, gevent_lock, psycopg2_wait, sqlalchemy_commit):
+    for patch in (anyio_locals, gevent_lock, logging_exit, psycopg2_wait, sqlalchemy_commit):
         patch.check()
     _warn_of_misspelt_settings(app)
     settings = Settings.load(app.config if db is None else {**app.config, "DATABASE_URL": None})
-    has_separate_database = bool(given(app.config, "ARBITER_DATABASE_URL"))
-    address = None
+    address, engine = None, None
     if settings.database_url:
-        address = parse_url(
-            settings.database_url, "ARBITER_" * has_separate_database + "DATABASE_URL"
-        )
-    elif db is not None:
-        address = _hosts_address(app, _engine(app, db))
-        has_separate_database = address is None
+        prefix = "ARBITER_" if given(app.config, "ARBITER_DATABASE_URL") else ""
+        address = address_in(settings, settings.database_url, f"{prefix}DATABASE_URL")
+    elif db is not None and (hosts := _engine(app, db)).name != "sqlite":
+        address, engine = _hosts_address(app, hosts, settings), hosts
     for name, url in [("LISTEN", settings.listen_url), ("REPLICA", settings.replica_url)]:
         if url:
             parse_url(url, f"ARBITER_{name}_URL")
     agents = ChainMap(python_agents, load_agents(settings.agents), BUILT_IN)
-    installation = Installation(
-        app, settings, address, agents, SERVICES, error_handlers, has_separate_database
-    )
+    installation = Installation(app, settings, address, agents, SERVICES, error_handlers, engine)
     app.extensions["arbiter"] = installation
     installations.add(installation)
     if routes:
@@ -73,11 +76,6 @@ def install(
     app.cli.add_command(manage.flask_commands)
     _exit_cleanly_under_flask_run()
     return installation
-
-
-def address_of(engine: Engine) -> Address:
-    """Return the libpq connection parameters in a SQLAlchemy engine's URL."""
-    return parse_url(engine.url.render_as_string(hide_password=False), "SQLALCHEMY_DATABASE_URI")
 
 
 def _engine(app: Flask, db: SQLAlchemy) -> Engine:
@@ -91,13 +89,8 @@ def _engine(app: Flask, db: SQLAlchemy) -> Engine:
         return db.engine.engine  # A test's fixture may have put a connection there.
 
 
-def _hosts_address(app: Flask, engine: Engine) -> Address | None:
-    """Return the parameters for Arbiter's own connections to the host app's database.
-
-    For SQLite it returns None, which means the embedded Postgres.
-    """
-    if engine.name == "sqlite":
-        return None
+def _hosts_address(app: Flask, engine: Engine, settings: Settings) -> Address:
+    """Return the address at which Arbiter opens its own connections to the host's database."""
     if engine.name != "postgresql":
         raise SetupError(
             f"Arbiter needs Postgres, and the app's database is {engine.name}; "
@@ -106,13 +99,22 @@ def _hosts_address(app: Flask, engine: Engine) -> Address | None:
     options = app.config.get("SQLALCHEMY_ENGINE_OPTIONS", {})
     if engine.driver not in DRIVERS or options.get("isolation_level") == "AUTOCOMMIT":
         log.warning("On this app's engine, session= will be refused: %s", UNFIT)
-    address = dict(address_of(engine))
+    url = engine.url.render_as_string(hide_password=False)
+    address = dict(parse_url(url, "SQLALCHEMY_DATABASE_URI"))
     for name, value in options.get("connect_args", {}).items():
         with suppress(psycopg2.Error):  # It is for the host's driver, and libpq does not know it.
             make_dsn(**{name: value})
             address[name] = value
     address.pop("target_session_attrs", None)  # Arbiter asks each server whether it is the primary.
-    return address
+    if settings.password_command:
+        return with_password_command(address, settings.password_command)
+    weak_app = weakref.ref(app)  # The background work must not keep a dropped app alive.
+    return following_engine(
+        address,
+        engine,
+        "creator" in options or "pool" in options,
+        lambda: alive.app_context() if (alive := weak_app()) else nullcontext(),
+    )
 
 
 def _warn_of_misspelt_settings(app: Flask) -> None:

@@ -14,13 +14,13 @@ from arbiter.api.job_logs.schemas import FollowLogQuery
 from arbiter.api.runs.routes import run_start
 from arbiter.api.streams.frames import JsonFrames, StreamFrames
 from arbiter.api.streams.routes import many_start, stream_start
-from arbiter.errors import ArbiterError, Invalid
+from arbiter.errors import ArbiterError, Invalid, Unauthorized
+from arbiter.extension.capturing import CapturedLog
 from arbiter.extension.streams import start_at, whole_number
 from arbiter.job_logs.writes import log_ref
-from arbiter.live.permits import reader_key
+from arbiter.live.permits import LOGGED_OUT, reader_key
 from arbiter.runs.plans import run_ref
 from arbiter.store.log import Store
-from arbiter.store.memory import MemoryLog
 from arbiter.streams.reading import MAX_STREAMS, Start
 from arbiter.streams.writes import stream_ref
 from arbiter.web.current import READER, current_runtime
@@ -32,7 +32,7 @@ from arbiter.web.sse import replay_response, sse_response
 class Responses:
     """Makes the response of one `stream`, `stream_run` or `stream_log` call."""
 
-    def __init__(self, tenant: str, reader: str | None, memory: MemoryLog | None) -> None:
+    def __init__(self, tenant: str, reader: str | None, memory: CapturedLog | None) -> None:
         self._tenant, self._reader, self._memory = tenant, reader, memory
         self._follow = partial(replay_response, memory) if memory else sse_response
 
@@ -86,7 +86,9 @@ class Responses:
         try:
             check_tenant(self._tenant)
             if self._reader is not None:
-                request.environ[READER] = reader_key(self._tenant, self._reader)
+                key = request.environ[READER] = reader_key(self._tenant, self._reader)
+                if self._memory and key in self._memory.refused_readers:
+                    raise Unauthorized(LOGGED_OUT)
             return respond()
         except ArbiterError as error:
             return error_response(error, shape, streams=True)

@@ -1,32 +1,38 @@
 """Writes with `session=`: stored in the host's transaction if possible, or else after it."""
 
 import logging
-from collections.abc import Sequence
+import math
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from sqlalchemy import Connection, Engine
+from sqlalchemy import Connection, Engine, TwoPhaseTransaction
 from sqlalchemy.orm import Session, scoped_session
 
-from arbiter.errors import ArbiterError, Invalid
-from arbiter.extension.installing import address_of
+from arbiter.concurrency.failures import report
+from arbiter.errors import ArbiterError, Invalid, SetupError
 from arbiter.extension.retrying import retried
-from arbiter.patches.sqlalchemy_commit import after_commit
 from arbiter.postgres.commit_hook import hold_until_commit
-from arbiter.postgres.connections import Address
-from arbiter.runtime import Runtime
+from arbiter.postgres.host_drivers import UNFIT, State, transaction_state
+from arbiter.runtime import PATIENCE_SECONDS, Runtime, Service
 from arbiter.store.append import Write
 from arbiter.store.host_transaction import append_at_commit
 
-log = logging.getLogger("arbiter")
-
 AnySession = Session | scoped_session[Any] | Connection
 
-#: How long a host's `commit()` waits for Arbiter's separate database while that is unavailable.
-PATIENCE_SECONDS = 5
+#: How long an engine is taken to be on another database before it is asked again.
+ASK_AGAIN_SECONDS = 60
 
-_addresses: WeakKeyDictionary[Engine, Address] = WeakKeyDictionary()
+# No two running servers have started in the same microsecond, not even copies of one another.
+_WHICH_DATABASE = """
+SELECT extract(epoch FROM pg_postmaster_start_time())::text, current_database()::text, EXISTS (
+    SELECT FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+    WHERE nspname = 'arbiter' AND relname = 'events'
+      AND has_schema_privilege(n.oid, 'USAGE') AND has_table_privilege(c.oid, 'INSERT'))
+"""
 
 
 def connection_of(session: AnySession) -> Connection:
@@ -39,34 +45,49 @@ def connection_of(session: AnySession) -> Connection:
 
 def write_with(session: AnySession, runtime: Runtime, writes: Sequence[Write]) -> None:
     """Store `writes` when `session` commits: atomically if it is on Arbiter's database."""
-    connection = connection_of(session)
-    if _is_arbiters_database(connection.engine, runtime):
+    connection, sessions = connection_of(session), runtime.service(HostSessions)
+    if sessions.is_on_our_database(connection):
         append_at_commit(connection, writes, runtime.log)
+    elif isinstance(connection.get_transaction(), TwoPhaseTransaction):
+        raise SetupError(UNFIT)
     else:
-        hold_until_commit(connection, _write_afterwards, (runtime, writes))
+        hold_until_commit(connection, sessions.write_afterwards, writes)
 
 
-def _is_arbiters_database(engine: Engine, runtime: Runtime) -> bool:
-    if engine.name != "postgresql" or not runtime.installation.has_separate_database:
-        return engine.name == "postgresql"
-    if engine not in _addresses:
-        _addresses[engine] = address_of(engine)
-    return _database_identity(_addresses[engine]) == _database_identity(runtime.address)
+class HostSessions(Service):
+    """Knows which of a host's engines lead to our database, and publishes for the others."""
 
+    def __init__(self, runtime: Runtime) -> None:
+        super().__init__(runtime)
+        #: For each engine, whether it leads to our database, and until when that is believed.
+        self._known: WeakKeyDictionary[Engine, tuple[bool, float]] = WeakKeyDictionary()
+        if engine := runtime.installation.engine:
+            self._known[engine] = True, math.inf
 
-def _database_identity(address: Address) -> tuple[object, ...]:
-    database = address.get("dbname") or address.get("user")
-    return address.get("host"), str(address.get("port") or 5432), database, address.get("user")
+    def is_on_our_database(self, connection: Connection) -> bool:
+        """Whether a connection can write our tables. URLs cannot tell, so the servers are asked."""
+        engine, runtime = connection.engine, self.runtime
+        is_ours, until = self._known.get(engine, (False, 0.0))
+        if engine.name != "postgresql" or time.monotonic() < until:
+            return is_ours
+        if transaction_state(connection.connection.dbapi_connection) is State.FAILED:
+            return False  # It cannot be asked, and it will not commit.
+        [ours] = runtime.home.call(lambda: runtime.db.query(_WHICH_DATABASE))
+        is_ours = bool(tuple(connection.exec_driver_sql(_WHICH_DATABASE).one()) == ours)
+        self._known[engine] = is_ours, math.inf if is_ours else time.monotonic() + ASK_AGAIN_SECONDS
+        return is_ours
 
-
-def _write_afterwards(connection: Connection, held: list[tuple[Runtime, Sequence[Write]]]) -> None:
-    def write() -> None:
-        runtime, writes = held[0][0], [write for _, some in held for write in some]
-        try:
-            runtime.home.call(
-                partial(retried, partial(runtime.log.append_all, writes), PATIENCE_SECONDS)
-            )
-        except ArbiterError as error:  # Raising would tell the host that its commit had failed.
-            log.error("A session has committed, but its events were not published: %s", error)
-
-    after_commit(connection, write)
+    @contextmanager
+    def write_afterwards(
+        self, _connection: Connection, held: list[Sequence[Write]]
+    ) -> Iterator[None]:
+        """Store writes just after a commit on another database. A stop waits for that."""
+        runtime, writes = self.runtime, [write for some in held for write in some]
+        with runtime.publishing.passing():
+            yield
+            store = partial(runtime.log.append_all, writes)
+            try:
+                runtime.home.call(partial(retried, store, PATIENCE_SECONDS, finish_first=True))
+            except ArbiterError as error:  # Raising would tell the host that its commit had failed.
+                lost = f"A session has committed, but its events were not published: {error}"
+                report("other", type(error).__name__, lost, logging.ERROR)

@@ -69,8 +69,8 @@ class Target:
     def cancel(self, ref: StreamRef) -> None:
         self._call(lambda runtime: runtime.service(Executor).cancel(ref))
 
-    def disconnect(self, key: str) -> None:
-        self._call(lambda runtime: permits.disconnect(runtime.db, key))
+    def disconnect(self, key: str, for_good: bool) -> None:
+        self._call(lambda runtime: permits.disconnect(runtime.db, key, for_good))
 
     def _call(self, work: Callable[[Runtime], T]) -> T:
         def prepared() -> T:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from sqlalchemy import BigInteger, Column, Index, Table, Text
 
 from arbiter.concurrency.primitives import new_lock
-from arbiter.errors import Invalid
+from arbiter.errors import Invalid, Unauthorized
 from arbiter.live.frames import Ending
 from arbiter.live.reader import Reader
 from arbiter.postgres.database import Database, Transaction
@@ -23,6 +23,7 @@ from arbiter.store.streams import StreamRef
 #: Each poll looks this much further back than the last: a commit, or a host's view, may be slow.
 OVERLAP_MS = 30_000
 KEPT_MS = 24 * 3600 * 1000
+LOGGED_OUT = "this login has ended"
 
 disconnects = Table(
     "disconnects",
@@ -32,10 +33,19 @@ disconnects = Table(
     Index("disconnects_by_age", "at"),
 )
 
-_DISCONNECT = """INSERT INTO arbiter.disconnects VALUES (%s, arbiter.now_ms())
-                 ON CONFLICT (reader) DO UPDATE SET at = excluded.at"""
-_SINCE = """SELECT arbiter.now_ms(), (SELECT json_object_agg(reader, at)
-                                      FROM arbiter.disconnects WHERE at >= %s)"""
+#: The names that may never read again.
+refused_readers = Table(
+    "refused_readers", metadata, Column("reader", Text(collation="C"), primary_key=True)
+)
+
+_DISCONNECT = """INSERT INTO arbiter.disconnects VALUES (%(key)s, arbiter.now_ms())
+                 ON CONFLICT (reader) DO UPDATE SET at = excluded.at;"""
+_REFUSE = "INSERT INTO arbiter.refused_readers VALUES (%(key)s) ON CONFLICT DO NOTHING"
+_IS_REFUSED = "EXISTS (SELECT FROM arbiter.refused_readers WHERE reader = {})"
+# A refusal also ends a reader that began after its time, and before its commit.
+_SINCE = f"""SELECT arbiter.now_ms(), (
+    SELECT json_object_agg(reader, CASE WHEN {_IS_REFUSED.format("d.reader")} THEN 1e18 ELSE at END)
+    FROM arbiter.disconnects d WHERE at >= %s)"""
 _FORGET = "DELETE FROM arbiter.disconnects WHERE at < (SELECT arbiter.now_ms()) - %s"
 
 
@@ -56,9 +66,9 @@ def reader_key(tenant: str, name: str) -> str:
     return StreamRef(tenant, "reader", name).key
 
 
-def disconnect(db: Database, key: str) -> None:
-    """Have every worker end the readers of a `reader_key` that began before now."""
-    db.query(_DISCONNECT, [key])
+def disconnect(db: Database, key: str, for_good: bool) -> None:
+    """Have every worker end the readers of a `reader_key`, and with `for_good` refuse new ones."""
+    db.query(_DISCONNECT + _REFUSE * for_good, {"key": key})
 
 
 class Permits:
@@ -74,10 +84,16 @@ class Permits:
         self._since = 0.0
 
     def add(self, reader: Reader, permit: Permit, asked_at: float) -> None:
-        """Watch a reader's permit. `asked_at` is the monotonic time at which its request began."""
+        """Watch a reader's permit, or raise Unauthorized if its name is refused for good.
+
+        `asked_at` is the monotonic time at which its request began.
+        """
         began = 0.0
         if permit.name:
-            [(now,)] = self._db.query("SELECT arbiter.now_ms()")
+            sql = f"SELECT arbiter.now_ms(), {_IS_REFUSED.format('%s')}"
+            [(now, is_refused)] = self._db.query(sql, [permit.name])
+            if is_refused:
+                raise Unauthorized(LOGGED_OUT)
             began = now - 1000 * (time.monotonic() - asked_at)
         with self._lock:
             if permit.name:

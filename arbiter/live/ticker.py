@@ -9,6 +9,7 @@ import socket
 import time
 from contextlib import suppress
 
+from arbiter.concurrency.failures import overloaded
 from arbiter.concurrency.primitives import new_lock, new_poll
 from arbiter.errors import Unavailable
 from arbiter.live.frames import Ending
@@ -53,7 +54,7 @@ class Ticker:
         if self.draining:
             raise Unavailable("the server is shutting down; reconnect shortly")
         if len(self._readers) >= self.capacity:
-            raise Unavailable("this worker has no room for another stream; reconnect shortly")
+            raise overloaded("this worker has no room for another stream; reconnect shortly")
 
     def add(self, reader: Reader) -> None:
         with self._lock:

@@ -4,6 +4,7 @@ Each module says why its change is needed, and has a `check` that what it touche
 Those run at start, so that a new version of a library fails there, and not in some later request.
 """
 
+import platform
 from importlib.metadata import version
 
 from arbiter.errors import SetupError
@@ -12,7 +13,8 @@ from arbiter.errors import SetupError
 def expect(library: str, owner: object, *names: str) -> None:
     """Raise SetupError unless `owner`, a part of `library`, has all of the named attributes."""
     if missing := [name for name in names if not hasattr(owner, name)]:
+        installed = platform.python_version() if library == "Python" else version(library)
         raise SetupError(
-            f"{library} {version(library)} lacks {', '.join(missing)}, which Arbiter relies on; "
+            f"{library} {installed} lacks {', '.join(missing)}, which Arbiter relies on; "
             f"upgrade Arbiter, or install an earlier {library}"
         )

@@ -11,6 +11,7 @@ from psycopg2.extensions import connection as Connection
 from arbiter.concurrency.primitives import cooperative
 from arbiter.concurrency.tasks import deadline
 from arbiter.patches import psycopg2_wait
+from arbiter.postgres.credentials import current
 from arbiter.postgres.failures import describe, log_failure_to_connect
 from arbiter.postgres.hosts import Host, hosts_of, parameter
 from arbiter.postgres.lookups import resolve
@@ -51,7 +52,7 @@ def connect(address: Address, timeout: float | None, *, quiet: bool = False) -> 
     if cooperative():
         psycopg2_wait.install()
     try:
-        connection = _first_that_works(address)
+        connection = _first_that_works(current(address))
     except psycopg2.Error as error:
         if not quiet:
             log_failure_to_connect(error)
@@ -67,6 +68,11 @@ def connect(address: Address, timeout: float | None, *, quiet: bool = False) -> 
     if timeout:
         connection.cursor_factory = TimedCursor
     return connection
+
+
+def connect_seconds(address: Address) -> int:
+    """Return how long a connect waits for each server of an address."""
+    return psycopg2_wait.seconds_of(parameter(address, "connect_timeout")) or CONNECT_SECONDS
 
 
 def _first_that_works(address: Address) -> Connection:
@@ -97,7 +103,7 @@ def _first_that_works(address: Address) -> Connection:
 
 
 def _open(address: Address, server: Host, standby_will_do: bool) -> Connection:
-    seconds = psycopg2_wait.seconds_of(parameter(address, "connect_timeout")) or CONNECT_SECONDS
+    seconds = connect_seconds(address)
     arguments = {**_DEFAULTS, **address, **server.given(), **_FIXED, "connect_timeout": seconds}
     # The wait callback may be the host app's own, which enforces no timeout.
     with deadline(seconds, NoAnswer(f"no answer in {seconds} s from {server}")):

@@ -11,10 +11,12 @@ import psycopg2.errors
 import sqlalchemy
 from psycopg2.errors import ReadOnlySqlTransaction
 
+from arbiter.concurrency.failures import call_logged
 from arbiter.concurrency.primitives import new_poll
 from arbiter.concurrency.semaphore import FairSemaphore
 from arbiter.errors import Unavailable
 from arbiter.postgres.connections import Address, connect
+from arbiter.postgres.failures import log_failed_statement
 from arbiter.postgres.prepared import Prepared, allow_if_direct
 from arbiter.postgres.transaction import Queryable as Queryable
 from arbiter.postgres.transaction import Transaction as Transaction
@@ -132,7 +134,7 @@ class Database:
     @contextmanager
     def transaction(self, lock_seconds: float = LOCK_SECONDS) -> Iterator[Transaction]:
         """Run the block in a transaction, commit it, and then call its `after_commit` hooks."""
-        with self._borrow() as pooled:
+        with self._borrow(expects_locks=lock_seconds < LOCK_SECONDS) as pooled:
             tx = Transaction(pooled.connection, pooled.cursor)
             tx.defer("BEGIN ISOLATION LEVEL READ COMMITTED")
             settings_sql = lock_limits if pooled.direct else local_settings
@@ -148,8 +150,8 @@ class Database:
                 raise
             finally:
                 tx.release()
-        for callback in tx.after_commit:
-            callback()
+        for callback in tx.after_commit:  # Raising now would make the caller store it all again.
+            call_logged("The work after a commit", callback)
 
     def close(self) -> None:
         """Close the pool for good: idle connections now, and busy ones when they are returned."""
@@ -171,13 +173,16 @@ class Database:
         return _PooledConnection(self._engine.connect())
 
     @contextmanager
-    def _borrow(self) -> Iterator[_PooledConnection]:
+    def _borrow(self, expects_locks: bool = False) -> Iterator[_PooledConnection]:
+        """Lend a connection. With `expects_locks`, a lock timeout is routine and not reported."""
         pooled = None
         with self._slots.hold(POOL_WAIT_SECONDS, BUSY):
             try:
                 yield (pooled := self._check_out())
             except (psycopg2.Error, sqlalchemy.exc.DBAPIError) as error:
                 if unavailable := _as_unavailable(error, pooled and pooled.raw):
+                    if pooled and not (expects_locks and isinstance(unavailable, LockBusy)):
+                        log_failed_statement(error)  # A failure to connect is reported already.
                     raise unavailable from error
                 raise
             finally:

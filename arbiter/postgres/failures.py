@@ -1,13 +1,9 @@
-"""Describing Postgres errors, and logging failures to connect."""
+"""Describing and reporting the failures of Postgres."""
 
-import logging
-import math
 import re
-import time
+import traceback
 
-log = logging.getLogger("arbiter")
-
-LOG_EVERY_SECONDS = 60
+from arbiter.concurrency.failures import Cause, report
 
 # psycopg2 gives no SQLSTATE for a refused connection. The last of these is PgBouncer's.
 _AT_LIMIT = re.compile(
@@ -18,9 +14,14 @@ _LIMIT_ADVICE = (
     "lower that, run fewer workers, or raise the database's limit."
 )
 
-#: When a connection failure was last logged, keyed by the advice that went with it. So another
-#: failure, such as a standby's, cannot suppress the warning about a connection limit.
-_logged_at: dict[str, float] = {}
+_ABOVE_THIS_PACKAGE = re.compile(r"arbiter\.(?!postgres|patches)")
+_CAUSES: dict[str, Cause] = {
+    "53100": "disk_full",
+    "53200": "overloaded",
+    "53400": "overloaded",
+    "55P03": "timeout",
+    "57014": "timeout",
+}
 
 
 def describe(error: BaseException) -> str:
@@ -29,10 +30,26 @@ def describe(error: BaseException) -> str:
     return " ".join(lines[0].split()) if lines else type(error).__name__
 
 
+def sqlstate(error: BaseException) -> str:
+    """Return the SQLSTATE of an error of psycopg2's or psycopg 3's, or "" if it has none."""
+    return getattr(error, "pgcode", None) or getattr(error, "sqlstate", None) or ""
+
+
 def log_failure_to_connect(error: BaseException) -> None:
-    """Log a failure to connect, at most once a minute, since every request and job retries."""
-    cause, now = describe(error), time.monotonic()
+    """Report a failure to connect, with advice if its cause is a limit on connections."""
+    cause = describe(error)
     advice = _LIMIT_ADVICE if _AT_LIMIT.search(cause) else ""
-    if now - _logged_at.get(advice, -math.inf) >= LOG_EVERY_SECONDS:
-        _logged_at[advice] = now
-        log.warning("Cannot connect to Postgres: %s%s", cause, advice)
+    # By advice, so that another failure, such as a standby's, cannot hide that of a limit.
+    report("unreachable", ("connect", advice), f"Cannot connect to Postgres: {cause}{advice}")
+
+
+def log_failed_statement(error: BaseException) -> None:
+    """Report a statement that failed for no fault of its own, and the code that sent it."""
+    state = sqlstate(getattr(error, "orig", error))
+    cause = _CAUSES.get(state, "unreachable" if state[:2] in ("", "08", "57") else "other")
+    frames = [*reversed([*traceback.walk_tb(error.__traceback__)]), *traceback.walk_stack(None)]
+    places = (f"{frame.f_globals.get('__name__')}.{frame.f_code.co_name}" for frame, _ in frames)
+    sender = next((each for each in places if _ABOVE_THIS_PACKAGE.match(each)), "arbiter")
+    # A timeout is the statement's own. Any other cause fails them all, and one line will do.
+    kind = (state, sender if cause == "timeout" else "")
+    report(cause, kind, f"Postgres failed a statement of {sender}: {describe(error)}")

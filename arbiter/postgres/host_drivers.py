@@ -1,5 +1,6 @@
 """Adapting a host application's connection, on psycopg2 or psycopg 3, for our `Transaction`."""
 
+from enum import Enum, auto
 from typing import Any
 
 from sqlalchemy import Connection, TwoPhaseTransaction
@@ -8,6 +9,27 @@ from arbiter.errors import SetupError
 
 DRIVERS = ("psycopg2", "psycopg")
 UNFIT = "publish(session=...) needs a session on psycopg2 or psycopg 3, with plain transactions"
+
+
+class State(Enum):
+    """What a driver knows of its connection's transaction."""
+
+    IDLE = auto()
+    OPEN = auto()
+    #: A statement has failed, and Postgres will only roll back.
+    FAILED = auto()
+    UNKNOWN = auto()
+
+
+_LIBPQ_STATES = {0: State.IDLE, 2: State.OPEN, 3: State.FAILED}
+
+
+def transaction_state(driver_connection: Any) -> State:
+    """Ask psycopg2, psycopg 3 or sqlite3 about its transaction. It costs no round trip."""
+    if isinstance(is_open := getattr(driver_connection, "in_transaction", None), bool):
+        return State.OPEN if is_open else State.IDLE
+    status = getattr(getattr(driver_connection, "info", None), "transaction_status", -1)
+    return _LIBPQ_STATES.get(status, State.UNKNOWN)
 
 
 def check_connection(connection: Connection) -> None:
@@ -25,10 +47,6 @@ def cursor_on(connection: Connection) -> Any:
         return _AsPsycopg2(raw)
     dbapi: Any = connection.dialect.loaded_dbapi
     return raw.cursor(cursor_factory=dbapi.extensions.cursor)
-
-
-def sqlstate(error: BaseException) -> str:
-    return getattr(error, "pgcode", None) or getattr(error, "sqlstate", None) or ""
 
 
 class _AsPsycopg2:

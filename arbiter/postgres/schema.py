@@ -4,7 +4,8 @@ import psycopg2
 import sqlalchemy
 
 from arbiter.errors import SetupError
-from arbiter.postgres.connections import Address, connect, describe, parse_url
+from arbiter.postgres.connections import Address, connect, describe
+from arbiter.postgres.credentials import address_in
 from arbiter.postgres.embedded import EmbeddedPostgres
 from arbiter.settings import Settings, shipped
 
@@ -27,7 +28,7 @@ def open_database(settings: Settings, address: Address | None = None) -> Address
     An embedded Postgres is started if need be, and runs until this process ends.
     """
     if address is None and settings.database_url:
-        address = parse_url(settings.database_url)
+        address = address_in(settings, settings.database_url, "DATABASE_URL")
     elif address is None:
         address = EmbeddedPostgres(settings.data_dir).use()
     migrate(address, quiet=True)

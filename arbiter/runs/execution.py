@@ -58,7 +58,11 @@ class Execution:
     def begin(self, input_json: str | None = None) -> None:
         """Start the agent in the background. With no `input_json`, the stored input is read."""
         self.begun = True
-        task = spawn(self._start, input_json)
+        try:
+            task = spawn(self._start, input_json)
+        except RuntimeError as error:
+            self._fail_to_start(error)
+            return
         if self._on_greenlet:
             self._interrupt = partial(interrupt, task, self._cancelled, lambda: not self._closing)
 
@@ -80,9 +84,12 @@ class Execution:
                 else:
                     return self._call(run)
         except Exception as error:  # Such as there being no thread to be had.
-            log_failure("Starting an agent", error)
-            self._output.finish(Ending("the agent could not be started"))
+            self._fail_to_start(error)
         return None
+
+    def _fail_to_start(self, error: Exception) -> None:
+        log_failure("Starting an agent", error)
+        self._output.finish(Ending("the agent could not be started"))
 
     def _call(self, run: Run) -> None:
         if self._agent.is_async:

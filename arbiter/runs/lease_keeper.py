@@ -11,12 +11,17 @@ import select
 import subprocess
 import sys
 from contextlib import closing, suppress
+from typing import Any
 
 import psutil
 import psycopg2
 
 from arbiter.postgres.connections import connect
+from arbiter.postgres.credentials import current
 from arbiter.runtime import Runtime
+
+#: How often the child is given the address anew, since its password may be a short-lived token.
+CREDENTIALS_SECONDS = 60
 
 _RENEW = "UPDATE arbiter.workers SET renewed_at = arbiter.now_ms() WHERE id = %s"
 
@@ -27,29 +32,36 @@ def start_keeper(runtime: Runtime) -> None:
     keeper = subprocess.Popen(command, stdin=subprocess.PIPE, bufsize=0, start_new_session=True)
     pipe = keeper.stdin
     assert pipe
-    pipe.write(json.dumps(dict(runtime.address), default=str).encode() + b"\n")
 
-    def tell(lease_id: str) -> None:
+    def tell(**news: object) -> None:
         with suppress(OSError):
-            pipe.write(lease_id.encode() + b"\n")
+            pipe.write(json.dumps(news, default=str).encode() + b"\n")
 
-    runtime.lease.on_renewal = tell
+    def tell_address() -> None:
+        with suppress(psycopg2.Error):  # The worker's own connections report that.
+            tell(address=dict(current(runtime.address)))
+
+    runtime.lease.on_renewal = lambda lease_id: tell(lease_id=lease_id)
+    tell_address()
+    runtime.jobs.every(CREDENTIALS_SECONDS, tell_address)
 
 
 def _keep(late_seconds: float) -> None:
     pipe, worker = open(0, "rb", buffering=0), psutil.Process().parent()  # noqa: SIM115
-    address, lease_id, used = json.loads(pipe.readline()), None, 0.0
+    known: dict[str, Any] = {}
+    used = 0.0
     while worker:
-        told = select.select([pipe], [], [], late_seconds)[0]
-        if told and not (lease_id := pipe.readline().decode().strip()):
-            return
+        if told := select.select([pipe], [], [], late_seconds)[0]:
+            if not (line := pipe.readline()):
+                return
+            known |= json.loads(line)
         before, used = used, sum(worker.cpu_times()[:2])
-        if not told and used - before > late_seconds / 10:
+        if not told and len(known) == 2 and used - before > late_seconds / 10:
             with (
                 suppress(psycopg2.Error),
-                closing(connect(address, None, quiet=True)) as connection,
+                closing(connect(known["address"], None, quiet=True)) as connection,
             ):
-                connection.cursor().execute(_RENEW, [lease_id])
+                connection.cursor().execute(_RENEW, [known["lease_id"]])
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from typing import Any
 
 from arbiter.concurrency.failures import log_failure
 from arbiter.concurrency.primitives import new_lock
-from arbiter.concurrency.tasks import spawn
+from arbiter.concurrency.tasks import spawn_or_call
 from arbiter.errors import Conflict, NotFound, Unavailable
 from arbiter.postgres.database import Transaction
 from arbiter.runs.lifecycle import Runs
@@ -78,7 +78,7 @@ class OutputBuffer:
         if queue:
             self._runs.runtime.log.before_next_commit(self._write_queued)
         else:
-            spawn(self._end, ending)
+            spawn_or_call(self._end, ending)
 
     def _write_queued(self) -> None:
         if self.stopped:
@@ -98,12 +98,12 @@ class OutputBuffer:
 
     def _settled(self, write: Write, outcome: Any) -> None:
         if isinstance(outcome, Unavailable):  # A run outlasts an outage of the database.
-            spawn(self._begin_later, write)
+            spawn_or_call(self._begin_later, write)
         elif isinstance(outcome, Conflict | NotFound):  # It is not ours now.
             self._on_over()
         elif isinstance(outcome, Exception):
             log_failure("Storing an agent's output", outcome)
-            spawn(self._end, _UNSTORABLE)
+            spawn_or_call(self._end, _UNSTORABLE)
         else:
             assert write.fast
             self._last_seq += len(write.fast.events)

@@ -96,9 +96,13 @@ def worker_exit(_server: Any, worker: Any) -> None:
     """
     if worker.pid != os.getpid():  # The master calls this too, for a worker that it finds gone.
         return
-    at_once = worker.alive or getattr(worker, "arbiter_interrupted", False)
-    for runtime in getattr(worker, "arbiter_runtimes", ()):
-        runtime.stop(0 if at_once else _runs_deadline(worker))
+    runtimes = list(getattr(worker, "arbiter_runtimes", ()))
+    while runtimes:
+        at_once = worker.alive or getattr(worker, "arbiter_interrupted", False)
+        # Ctrl-C reaches a worker twice, the second time as the master's QUIT. Each raises this.
+        with suppress(SystemExit):
+            runtimes[0].stop(0 if at_once else _runs_deadline(worker))
+            del runtimes[0]
 
 
 def _drain_on_leaving(worker: Any, runtimes: list[Runtime], idle: IdleConnections | None) -> None:

@@ -4,7 +4,8 @@ import psycopg2
 
 from arbiter.agents.registry import load_agents
 from arbiter.errors import SetupError
-from arbiter.postgres.connections import connect, describe, parse_url
+from arbiter.postgres.connections import connect, describe
+from arbiter.postgres.credentials import address_in
 from arbiter.postgres.schema import open_database
 from arbiter.settings import Settings
 
@@ -14,7 +15,8 @@ def prepare(settings: Settings) -> None:
     load_agents(settings.agents)
     if settings.listen_url:
         try:
-            connect(parse_url(settings.listen_url, "ARBITER_LISTEN_URL"), None, quiet=True).close()
+            address = address_in(settings, settings.listen_url, "ARBITER_LISTEN_URL")
+            connect(address, None, quiet=True).close()
         except psycopg2.Error as error:
             raise SetupError(f"cannot reach ARBITER_LISTEN_URL: {describe(error)}") from None
     open_database(settings)

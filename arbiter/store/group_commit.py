@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 
 import psycopg2
 
+from arbiter.concurrency.failures import call_logged, overloaded
 from arbiter.concurrency.primitives import new_event, new_lock
 from arbiter.concurrency.signals import blocking_term
-from arbiter.concurrency.tasks import spawn
+from arbiter.concurrency.tasks import spawn_or_call
 from arbiter.errors import Unavailable
 from arbiter.postgres.database import Database, LockBusy, Transaction
 from arbiter.store.append import Write, lock_free_streams, lock_streams
@@ -80,19 +81,19 @@ class GroupCommit:
     def begin(self, write: Write, then: Callable[[Any], None]) -> None:
         """Queue a write without waiting, and later call `then` with its answer or its error.
 
-        `then` must neither block nor raise.
+        `then` must not block.
         """
 
         def settle(outcome: Any) -> None:
             with self._lock:
                 self._waiting_bytes -= write.size
-            then(outcome)
+            call_logged("The answer to a write", then, outcome)
 
         pending = _Pending(write, time.monotonic() + WAIT_SECONDS, settle)
         with self._lock:
             self._waiting_bytes += write.size
             if self._waiting_bytes > WAITING_BYTES:
-                settle(Unavailable("too many writes are waiting; try again shortly"))
+                settle(overloaded("too many writes are waiting; try again shortly"))
             elif write.size > LARGE_BYTES or write.ref.key in self._lane_queues:
                 self._move_to_lane(pending)
             else:
@@ -102,8 +103,7 @@ class GroupCommit:
     def before_next_commit(self, callback: Callable[[], None]) -> None:
         """Queue `callback` to run just before a group commit, so it can add a write with `begin`.
 
-        This lets a writer buffer its output until the last moment. The callback must neither block
-        nor raise.
+        This lets a writer buffer its output until the last moment. The callback must not block.
         """
         with self._lock:
             self._before_commit.append(callback)
@@ -112,7 +112,7 @@ class GroupCommit:
     def _start_group(self) -> None:
         if not self._running:
             self._running = True
-            spawn(blocking_term(self._run_group))
+            spawn_or_call(blocking_term(self._run_group))
 
     def _run_group(self) -> None:
         while True:
@@ -132,15 +132,15 @@ class GroupCommit:
     def _run_callbacks(self) -> None:
         queued = len(self._before_commit)
         for _ in range(max(min(queued, CALLBACKS_PER_COMMIT), queued // 4)):
-            callback = self._before_commit.popleft()
-            callback()
+            call_logged("A writer's turn at the commit", self._before_commit.popleft())
 
     def _move_to_lane(self, pending: _Pending) -> None:
         key = pending.write.ref.key
-        if key not in self._lane_queues:
-            self._lane_queues[key] = []
-            spawn(blocking_term(self._run_lane), key)
-        self._lane_queues[key].append(pending)
+        if key in self._lane_queues:
+            self._lane_queues[key].append(pending)
+        else:
+            self._lane_queues[key] = [pending]
+            spawn_or_call(blocking_term(self._run_lane), key)
 
     def _run_lane(self, key: str) -> None:
         waiting = self._lane_queues[key]
@@ -162,7 +162,8 @@ class GroupCommit:
         except Exception as error:
             return _fail(batch, error)
         stored = [pair for pair in zip(batch, answers, strict=True) if pair[1]]
-        self._committed(pages, count_events(pending.write for pending, _ in stored))
+        count = count_events(pending.write for pending, _ in stored)
+        call_logged("The work after a commit", self._committed, pages, count)
         for pending, answer in stored:
             pending.settle(answer)
         return [pending for pending, answer in zip(batch, answers, strict=True) if not answer]
@@ -202,7 +203,7 @@ def _take(waiting: list[_Pending]) -> list[_Pending]:
             break
         taken += 1
         if pending.deadline < now:
-            pending.settle(Unavailable("the write could not be stored in time; try again shortly"))
+            pending.settle(overloaded("the write could not be stored in time; try again shortly"))
         else:
             batch.append(pending)
             size += pending.write.size

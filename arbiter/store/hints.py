@@ -16,7 +16,7 @@ from weakref import WeakSet
 from arbiter.concurrency.failures import log_failure
 from arbiter.concurrency.primitives import cooperative, new_event, new_lock
 from arbiter.concurrency.signals import blocking_term
-from arbiter.concurrency.tasks import Task, join, spawn
+from arbiter.concurrency.tasks import Task, join, spawn_or_call
 from arbiter.concurrency.threads import HomeThread
 from arbiter.errors import Unavailable
 from arbiter.postgres.database import Database
@@ -85,7 +85,7 @@ class Hints:
             tried = self._tried
             if not self._running:
                 self._running = True
-                self._task = spawn(blocking_term(self._run))
+                self._task = spawn_or_call(blocking_term(self._run))
         # A task worker's process may end at any moment after this, and run no exit handler.
         if not cooperative() and not self._failing:
             self._failing = not tried.wait(THREAD_WAIT_SECONDS)

@@ -4,18 +4,19 @@ They are held back until the connection is about to commit. By then the session 
 every hook of the host's has run, so streams are locked last, in order, and for the commit alone.
 """
 
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from sqlalchemy import Connection, exc
+from sqlalchemy import Connection
 
+from arbiter.concurrency.failures import call_logged
 from arbiter.errors import Unavailable
-from arbiter.patches.sqlalchemy_commit import after_commit
 from arbiter.postgres.commit_hook import hold_until_commit
 from arbiter.postgres.database import Transaction, local_settings, lock_limits
-from arbiter.postgres.host_drivers import check_connection, cursor_on, sqlstate
+from arbiter.postgres.failures import log_failed_statement, sqlstate
+from arbiter.postgres.host_drivers import check_connection, cursor_on
 from arbiter.store.append import Write, apply_writes, lock_streams
 from arbiter.store.events import Page
 from arbiter.store.fast_append import append_fast, count_events
@@ -32,7 +33,9 @@ def append_at_commit(connection: Connection, writes: Sequence[Write], log: Log) 
     hold_until_commit(connection, _store, (log, writes))
 
 
-def _store(connection: Connection, held: list[tuple[Log, Sequence[Write]]]) -> None:
+@contextmanager
+def _store(connection: Connection, held: list[tuple[Log, Sequence[Write]]]) -> Iterator[None]:
+    """Store the writes before the host's commit, and tell the readers after it."""
     log, writes = held[0][0], [write for _, some in held for write in some]
     dbapi = connection.dialect.loaded_dbapi
     try:
@@ -43,19 +46,18 @@ def _store(connection: Connection, held: list[tuple[Log, Sequence[Write]]]) -> N
             outcomes, pages = apply_writes(tx, lock_streams(tx, writes), writes)
             raise_refusal(outcomes)
             tx.send()
-    except BaseException as error:
-        # SQLAlchemy takes a failed commit to have ended the transaction, so it must have.
-        with suppress(dbapi.Error):
-            connection.connection.rollback()
-        if sqlstate(error).startswith("40"):  # Deadlock or serialization: the host may retry.
-            raise exc.OperationalError("COMMIT", None, error) from error
-        if isinstance(error, dbapi.OperationalError):
+    except dbapi.OperationalError as error:
+        # A deadlock or a serialization failure goes on as it is, for the host's own retry.
+        if not sqlstate(error).startswith("40"):
+            log_failed_statement(error)
             raise Unavailable("the event could not be stored; nothing was committed") from error
         raise
+    yield
+    log.counts["appended_events_total"] += count_events(writes)
     # Announce only the last seqs: the commit is the host's, so the hub reads what it really stored.
     ends = [Page(page.stream, page.upto, page.upto) for page in pages]
-    after_commit(connection, partial(log.announce, ends, partial(_run_after_commit, connection)))
-    after_commit(connection, partial(log.counts.update, appended_events_total=count_events(writes)))
+    send_hint = partial(_run_after_commit, connection)
+    call_logged("The work after a commit", log.announce, ends, send_hint)
 
 
 def _run_after_commit(connection: Connection, sql: str, params: list[str]) -> None:

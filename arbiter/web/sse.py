@@ -117,6 +117,8 @@ def sse_response(frames: Frames, *cursors: Cursor, wanted: Filter = EVERYTHING) 
             chunks = _broken_if_cut(chunks, frames, environ)
         body, cleanup[:] = _Body(chunks, cleanup[:]), []
         response = event_stream(body)
+        # Werkzeug closes only the body of a response that it passes through, not the response.
+        response.call_on_close = body.call_on_close  # type: ignore[method-assign,assignment]
     if FEED in request.headers:
         response.headers[FEED] = feed_header(frames, cursors, wanted)
     return response
@@ -176,6 +178,10 @@ class _Body:
             yield from self._chunks
         finally:
             self.close()
+
+    def call_on_close(self, function: Callable[[], Any]) -> Callable[[], Any]:
+        self._cleanup.insert(0, function)
+        return function
 
     def close(self) -> None:
         _undo(self._cleanup)

@@ -14,7 +14,7 @@ from sqlalchemy import select
 from ulid import ULID
 
 from arbiter.concurrency.failures import log_failure
-from arbiter.concurrency.tasks import spawn
+from arbiter.concurrency.tasks import spawn_or_call
 from arbiter.errors import Unavailable
 from arbiter.postgres.database import Transaction
 from arbiter.runtime import Runtime, Service
@@ -60,7 +60,7 @@ class WebhookSender(Service):
             params = {"worker": worker_id, "busy": list(self._busy), "room": room}
             for (subscription_id,) in self.runtime.db.query(_CLAIM, params):
                 self._busy.add(subscription_id)
-                spawn(self._serve, _Claim(self.runtime, subscription_id, worker_id))
+                spawn_or_call(self._serve, _Claim(self.runtime, subscription_id, worker_id))
 
     def _serve(self, claim: "_Claim") -> None:
         try:

@@ -122,3 +122,21 @@ def test_a_body_that_a_hosts_hook_has_read_still_arrives_whole(host, look, kind)
     assert client.post("/events/v1/streams/s/events", headers=auth, **sent).status_code == 201
     [stored] = client.get("/events/v1/streams/s/events", headers=auth).json["events"]
     assert stored["data"] == "a+b=%41&c"
+
+
+@pytest.mark.parametrize("reads", [False, True])
+def test_a_streams_call_on_close_functions_run_once_and_in_order(host, reads):
+    calls = []
+
+    @host.app.get("/closing")
+    def closing():
+        response = host.arbiter.stream("s")
+        response.call_on_close(lambda: calls.append(1))
+        response.call_on_close(lambda: calls.append(2))
+        return response
+
+    with host.app.test_client().get("/closing") as response:
+        if reads:
+            next(iter(response.response))
+        assert calls == []
+    assert calls == [1, 2]

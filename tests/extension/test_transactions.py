@@ -8,7 +8,7 @@ import sqlalchemy as sa
 from sqlalchemy.orm import Session
 
 from arbiter import ArbiterError
-from arbiter.postgres.host_drivers import sqlstate
+from arbiter.postgres.failures import sqlstate
 from tests.support.fronts import pgbouncer
 from tests.support.host import stored
 from tests.support.postgres import sql

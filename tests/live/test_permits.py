@@ -2,6 +2,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 from tests.support.dialects import NamedStream
+from tests.support.postgres import sql
 
 
 def test_a_logout_ends_that_users_feeds_on_every_worker_and_no_others(server):
@@ -19,3 +20,14 @@ def test_a_logout_ends_that_users_feeds_on_every_worker_and_no_others(server):
     for feed in feeds[10:]:
         with feed:
             assert feed.one().json == {"text": "still here"}
+
+
+def test_a_reader_that_is_disconnected_for_good_cannot_come_back(server):
+    api = server.api("default")
+    with api.follow("/probe/feed/login1") as feed:
+        api.post("/probe/logout/login1?for_good")
+        assert list(feed) == []
+    sql(server.database, "DELETE FROM arbiter.disconnects")  # As the janitor does after a day.
+    for name, status in [("login1", 401)] * 6 + [("login2", 200)]:
+        with api.follow(f"/probe/feed/{name}") as feed:
+            assert feed.status == status

@@ -2,8 +2,8 @@ import contextlib
 
 import pytest
 
+from arbiter.concurrency import failures
 from arbiter.errors import Unavailable
-from arbiter.postgres import failures
 from arbiter.postgres.connections import parse_url
 from arbiter.postgres.database import Database
 from tests.support.postgres import sql_session
@@ -20,7 +20,6 @@ def test_a_failure_to_connect_is_logged_once_in_a_while_with_the_setting_that_he
                     db.query("SELECT 1")
         return [line for line in caplog.messages if line.startswith("Cannot connect")]
 
-    monkeypatch.setattr(failures, "_logged_at", {})
     [refused] = fail(f"postgresql://me:hunter2@127.0.0.1:{free_port()}/db")
     assert "Connection refused" in refused and "ARBITER_" not in refused
 

@@ -30,7 +30,7 @@ def test_a_worker_hands_over_200_runs_on_a_slow_disk_in_each_of_three_deploys():
                 assert server.stop() == 0
                 assert sql(database, QUEUE) == [("queued", attempt, 0, 200)]
                 server.start()
-            assert "SIGKILL" not in server.log
+            assert "SIGKILL" not in server.log and "Traceback" not in server.log
 
 
 @pytest.mark.parametrize(

@@ -68,7 +68,7 @@ def feed(user):
 
 @probe.post("/probe/logout/<user>")
 def logout(user):
-    arbiter.disconnect(user)
+    arbiter.disconnect(user, for_good="for_good" in request.args)
     return {}
 
 

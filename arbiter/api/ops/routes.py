@@ -1,13 +1,16 @@
 """Routes for those who operate the server."""
 
+from contextlib import suppress
+
 from flask import Response, current_app, request
 
 from arbiter.access.keys import Scope
 from arbiter.api.ops.schemas import Document, Health, Totals
+from arbiter.concurrency.failures import unsaved_failures
 from arbiter.errors import Unavailable
 from arbiter.runs.table import count_queued
 from arbiter.settings import shipped
-from arbiter.store.metrics import save_counts, totals
+from arbiter.store.metrics import totals
 from arbiter.web.answers import answers, json_answer
 from arbiter.web.auth import requires
 from arbiter.web.blueprint import Api
@@ -42,8 +45,9 @@ def readiness() -> Response:
 def metrics() -> Response:
     """Report Prometheus metrics, summed over every worker of this database."""
     runtime = current_runtime()
-    save_counts(runtime.db, runtime.log.counts)
-    found = totals(runtime.db)
+    with suppress(Unavailable):  # A database that takes no writes is when metrics matter most.
+        runtime.save_counts()
+    found = totals(runtime.db) + runtime.log.counts + unsaved_failures
     found["waiting_runs"] = count_queued(runtime.db)
     text = Totals(found).as_text()
     return Response(text, content_type="text/plain; version=0.0.4; charset=utf-8")

@@ -6,6 +6,7 @@ Every metric's labels are fixed here, so none can hold a tenant's data.
 from collections import Counter
 from collections.abc import Iterator
 from itertools import accumulate
+from typing import get_args
 
 from prometheus_client import generate_latest
 from prometheus_client.core import (
@@ -16,6 +17,7 @@ from prometheus_client.core import (
 )
 from prometheus_client.utils import floatToGoString
 
+from arbiter.concurrency.failures import Cause
 from arbiter.store.metrics import LAG_BUCKETS
 from arbiter.web.schemas import object_of
 
@@ -36,6 +38,7 @@ COUNTERS = {
     "standby_pages_total": "Pages of replays that came from ARBITER_REPLICA_URL.",
     "listener_reconnects_total": "Times that a LISTEN connection was lost.",
 }
+FAILURES = "Statements, connections, requests and jobs that failed. The log has their causes."
 BY_OUTCOME = {
     "runs_total": ("Agent runs that ended.", ("completed", "failed", "canceled")),
     "run_handovers_total": ("Resumable runs whose worker left or died.", ("left", "died")),
@@ -60,6 +63,10 @@ class Totals:
             for outcome in outcomes:
                 family.add_metric([outcome], totals[f"{name}:{outcome}"])
             yield family
+        failures = CounterMetricFamily("arbiter_failures_total", FAILURES, labels=["cause"])
+        for cause in get_args(Cause):
+            failures.add_metric([cause], totals[f"failures_total:{cause}"])
+        yield failures
         counts = accumulate(totals[f"delivery_lag_seconds:{n}"] for n in range(len(LAG_BUCKETS)))
         bounds = map(floatToGoString, LAG_BUCKETS)
         yield HistogramMetricFamily(

@@ -18,6 +18,7 @@ from typing import Any
 import platformdirs
 import psutil
 
+from arbiter.concurrency.failures import report
 from arbiter.errors import SetupError
 from arbiter.postgres.connections import Address
 from arbiter.postgres.embedded import binaries, locks
@@ -102,13 +103,16 @@ class EmbeddedPostgres:
 
     def restart_if_dead(self) -> None:
         """Restart the embedded Postgres and its watcher process, if either was killed."""
-        with suppress(SetupError), locks.locked(self._control):
+        with locks.locked(self._control):
             if (self, os.getpid()) not in _users_locks:  # We have left, and would not stop it.
                 return
             ensure_watcher(self.folder, self.data)
             with locks.locked_if_free(self._life) as server_lock:
-                if server_lock is not None:
-                    self._launch(server_lock)
+                try:
+                    if server_lock is not None:
+                        self._launch(server_lock)
+                except SetupError as error:
+                    report("unreachable", self.folder, f"Cannot restart the {error}")
 
     def run(
         self, program: str | Path, *arguments: str | Path, inherits: Sequence[int] = ()

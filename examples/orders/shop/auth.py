@@ -1,5 +1,7 @@
-from flask import Blueprint, redirect, render_template, request
-from flask_login import current_user, login_required, login_user, logout_user
+import secrets
+
+from flask import Blueprint, redirect, render_template, request, session
+from flask_login import login_required, login_user, logout_user
 from werkzeug.security import check_password_hash, generate_password_hash
 
 from .extensions import arbiter, db, login_manager
@@ -23,14 +25,21 @@ def login():
         db.session.commit()
     elif not check_password_hash(user.password_hash, password):
         return render_template("login.html", error="That is not this name's password."), 401
+    end_streams()  # Those of whoever was logged in before.
     login_user(user)
+    session["login"] = secrets.token_hex()  # The `reader` of this login's streams.
     return redirect("/")
 
 
 @blueprint.post("/logout")
 @login_required
 def logout():
-    # A login is checked only when a stream opens, so end those that are open in other tabs.
-    arbiter.disconnect(current_user.key)
+    end_streams()
     logout_user()
     return redirect("/")
+
+
+def end_streams():
+    """A login is checked only when a stream opens, and another tab may still send its cookie."""
+    if login := session.pop("login", None):
+        arbiter.disconnect(login, for_good=True)

@@ -3,7 +3,7 @@
 import time
 
 from celery import shared_task
-from flask import Blueprint, abort
+from flask import Blueprint, abort, session
 from flask_login import current_user, login_required
 
 from arbiter import Event
@@ -57,14 +57,14 @@ def own_export(export_id):
 @blueprint.get("/<export_id>/progress")
 @login_required
 def follow_progress(export_id):
-    return arbiter.stream_run(own_export(export_id).id, reader=current_user.key)
+    return arbiter.stream_run(own_export(export_id).id, reader=session["login"])
 
 
 @blueprint.get("/<export_id>/log")
 @login_required
 def follow_log(export_id):
     log_id = own_export(export_id).log_id or abort(404)
-    return arbiter.stream_log("export", log_id, reader=current_user.key)
+    return arbiter.stream_log("export", log_id, reader=session["login"])
 
 
 @blueprint.post("/<export_id>/cancel")

@@ -1,4 +1,4 @@
-from flask import Blueprint, render_template, request
+from flask import Blueprint, render_template, request, session
 from flask_login import current_user, login_required
 
 from .extensions import arbiter, db
@@ -27,4 +27,4 @@ def create():
 @blueprint.get("/feed")
 @login_required
 def feed():
-    return arbiter.stream(current_user.key, last=50, reader=current_user.key)
+    return arbiter.stream(current_user.key, last=50, reader=session["login"])

@@ -1,7 +1,7 @@
 from unittest.mock import Mock
 
 import pytest
-from shop.extensions import arbiter, db
+from shop.extensions import db
 
 from arbiter.testing import read_events
 
@@ -40,9 +40,8 @@ def test_a_wrong_password_opens_no_feed(app, client):
     assert other.get("/feed").status_code == 401
 
 
-def test_a_logout_ends_the_users_streams(client, published, monkeypatch):
-    monkeypatch.setattr(arbiter, "disconnect", disconnect := Mock())
-    client.post("/orders", data={"item": "tea"})
+def test_a_tab_that_still_has_the_cookie_gets_no_feed_after_a_logout(client, published):
+    cookie = client.get_cookie("session").value
     client.post("/logout")
-    disconnect.assert_called_once_with(published[0].stream)
+    client.set_cookie("session", cookie)
     assert client.get("/feed").status_code == 401
