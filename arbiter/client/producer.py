@@ -1,11 +1,13 @@
 """The background thread that sends buffered output in batches, and renews the lease meanwhile."""
 
+import os
 import threading
 import time
 from collections import deque
 from collections.abc import Callable
 from typing import Generic, Protocol, TypeVar
 
+from arbiter.client.forks import park_if_forked
 from arbiter.concurrency.flag import Flag
 from arbiter.concurrency.signals import blocking_term
 from arbiter.errors import Conflict, NotFound
@@ -20,6 +22,7 @@ BATCH_CHARACTERS = 2**17
 QUEUED_CHARACTERS = 8 * 2**20
 SLOWED_CHARACTERS_PER_SECOND = 2**20
 PAUSE_SECONDS = 0.01
+BLOCK_LEFT = "the block has been left, and with it the run has ended"
 
 
 class Buffer(Protocol[T]):
@@ -88,7 +91,7 @@ class Producer(Generic[T]):
         self.stopped = Flag()
         self._store, self._buffer = store, buffer or MemoryBuffer[T]()
         self._renew_seconds, self._pause_seconds = renew_seconds, pause_seconds
-        self._changed = threading.Condition()
+        self._changed, self._pid = threading.Condition(), os.getpid()
         self._end: Callable[[], object] | None = None
         self._failure: Exception | None = None
         self._thread = _StoringThread(
@@ -104,7 +107,7 @@ class Producer(Generic[T]):
             if self._failure:
                 raise self._failure
             if self._end:
-                raise Conflict("the block has been left, and with it the run has ended")
+                raise Conflict(BLOCK_LEFT)
             if not self.stopped:
                 self._buffer.add(item, size)
                 self._changed.notify_all()
@@ -148,6 +151,7 @@ class Producer(Generic[T]):
             self._changed.wait_for(
                 lambda: self._buffer.has_batch() or self._end, self._renew_seconds
             )
+            park_if_forked(self._pid)
             batch = self._buffer.next_batch()
             self._changed.notify_all()
             return None if self._end and not batch else batch

@@ -5,13 +5,14 @@
 
 import io
 import signal
-import threading
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from arbiter.client.forks import ForkRelay
 from arbiter.client.lines import LineCutter
-from arbiter.client.producer import Producer, is_storing
+from arbiter.client.producer import BLOCK_LEFT, Producer, is_storing
 from arbiter.concurrency.flag import Flag
 from arbiter.errors import Conflict
 from arbiter.formats.checks import NewEvent
@@ -27,6 +28,8 @@ LOG_LEASE_SECONDS = 30
 class RunWriter:
     """Sends text and events to a run. A `write_run` block gives one; do not construct it.
 
+    Threads and forked children may `send` too. `cancelled` changes only in the block's process.
+
     :param request_id: The run's id, kept as the attribute of that name.
     :param producer: Stores the events in the background.
     :param convert: Makes JSON values of data that is not JSON as it is.
@@ -38,7 +41,8 @@ class RunWriter:
         self.request_id = request_id
         #: True once the run has been ended from outside. It is also a `threading.Event`.
         self.cancelled: Flag = producer.stopped
-        self._producer, self._convert = producer, convert
+        self._convert = convert
+        self._relay = ForkRelay[NewEvent](lambda _, event: producer.add(event, len(event.data)))
 
     def send(self, text_or_event: str | Event | None) -> None:
         """Append text or an event to the run, without waiting for the database.
@@ -53,7 +57,10 @@ class RunWriter:
         :raises ArbiterError: If the background thread has failed to store earlier events.
         """
         if event := as_event(text_or_event, {}, self._convert, "the task sent"):
-            self._producer.add(event, len(event.data))
+            try:
+                self._relay.send(event)
+            except BrokenPipeError:
+                raise Conflict(BLOCK_LEFT) from None
 
 
 @contextmanager
@@ -73,19 +80,23 @@ def writing_run(
     if ended:
         producer.stopped.set()
     done: dict[str, Any] = {"ok": True}
+    run = RunWriter(request_id, producer, convert)
     try:
-        yield RunWriter(request_id, producer, convert)
+        yield run
     except BaseException as error:
         done = {"ok": False, "error": cut(_describe(error), ERROR_BYTES)}
         raise
     finally:
-        producer.finish(lambda: store([run_event("done", done, "done")]))
+        if not run._relay.in_child():  # Only the parent ends the run.
+            run._relay.close()
+            producer.finish(lambda: store([run_event("done", done, "done")]))
 
 
 class LogWriter(io.TextIOBase):
     """A text file whose lines go to a job log, for `print` and `logging.StreamHandler`.
 
-    A `write_log` block gives one; do not construct it.
+    A `write_log` block gives one; do not construct it. Threads and forked children may write too.
+    Each process has its own unfinished line, so the lines of two processes do not mix.
 
     :param run_id: The log's id, kept as the attribute `id`.
     :param producer: Stores the lines in the background.
@@ -93,8 +104,10 @@ class LogWriter(io.TextIOBase):
 
     def __init__(self, run_id: str, producer: Producer[dict[str, Any]]) -> None:
         self.id = run_id
-        self._producer, self._lock = producer, threading.RLock()
-        self._cutter = LineCutter("stdout", "utf-8", self._add)
+        self._producer, self._relay = producer, ForkRelay(self._cut)
+        self._cutters = defaultdict[int, LineCutter](
+            lambda: LineCutter("stdout", "utf-8", self._add)
+        )
 
     def writable(self) -> bool:
         """Return True: the file can be written, and not read."""
@@ -107,16 +120,19 @@ class LogWriter(io.TextIOBase):
 
         :param text: Any text, with any number of newlines.
         :return: The number of characters in `text`.
+        :raises TypeError: If `text` is not a string.
         :raises ValueError: If the block has been left.
         :raises ArbiterError: If the background thread has failed to store earlier lines.
         """
         if is_storing():  # What a store logs would need another store, for ever.
             return len(text)
-        if self.closed:
-            raise ValueError("the log's block has been left")
-        with self._lock:
-            self._cutter.feed_text(text)
-        return len(text)
+        if not isinstance(text, str):
+            raise TypeError(f"a log takes str, not {type(text).__name__}")
+        with suppress(BrokenPipeError):
+            if not self.closed:
+                self._relay.send((str(text), False))
+                return len(text)
+        raise ValueError("the log's block has been left")
 
     def flush(self) -> None:
         """Send the unfinished last line, if there is one, without waiting for it to be stored.
@@ -124,8 +140,24 @@ class LogWriter(io.TextIOBase):
         :raises ArbiterError: If there is one, and the background thread has failed.
         """
         if not is_storing():
-            with self._lock:
-                self._cutter.feed_text("", final=True)
+            with suppress(BrokenPipeError):
+                self._relay.send(("", True))
+
+    def close(self) -> None:
+        """Send every process's unfinished line, and refuse more writes. The block calls this.
+
+        :raises ArbiterError: If there is such a line, and the background thread has failed.
+        """
+        self._relay.close()
+        try:
+            if not self._relay.in_child():
+                for cutter in list(self._cutters.values()):
+                    cutter.feed_text("", final=True)
+        finally:
+            super().close()
+
+    def _cut(self, pid: int, text_and_flush: tuple[str, bool]) -> None:
+        self._cutters[pid].feed_text(*text_and_flush)
 
     def _add(self, lines: list[dict[str, Any]]) -> None:
         for line in lines:
@@ -144,10 +176,13 @@ def writing_log(
     `store` appends lines and renews the lease, which is all that it does for an empty list.
     """
     producer, exit_code = Producer(store, lease_seconds / 5), 0
+    log = LogWriter(run_id, producer)
     try:
-        with LogWriter(run_id, producer) as log:
+        with log:
             yield log
     except BaseException as error:
+        if log._relay.in_child():
+            raise
         stopped_by = _signal_behind(error)
         if isinstance(error, SystemExit) and not stopped_by:
             exit_code = error.code if isinstance(error.code, int) else int(error.code is not None)
@@ -158,7 +193,8 @@ def writing_log(
             producer.add({"text": text, "stream": "stderr"}, len(text))
         raise
     finally:
-        producer.finish(lambda: end(exit_code))
+        if not log._relay.in_child():  # Only the parent ends the log.
+            producer.finish(lambda: end(exit_code))
 
 
 def _describe(error: BaseException) -> str:
