@@ -143,12 +143,16 @@ class Client:
     def write_run(self, request_id: str) -> AbstractContextManager[RunWriter]:
         """Write to an open run in a `with` block.
 
-        Leaving the block completes the run, and an exception fails it. A background thread stores
-        what is sent, and renews the lease. Its errors are raised by `send`, and as the block ends.
+        Leaving the block completes the run, and an exception fails it, unless
+        `RunWriter.keep_open_on` names it. A background thread stores what is sent, and renews the
+        lease. Its errors are raised by `send`, and as the block ends. A cancel raises nothing: it
+        sets `RunWriter.cancelled`.
 
         :param request_id: The id that `open_run` returned.
         :return: A context manager that gives a `RunWriter`.
-        :raises NotFound: On entering, if there is no such run.
+        :raises NotFound: On entering, if there is no such run. On leaving, if it was deleted.
+        :raises Conflict: On entering, if the run has completed or failed, or is an agent's. On
+            leaving, if something else has ended it, such as a lapsed lease.
         :raises Refused: If the server rejects a write for another reason.
         :raises Unreachable: If passing faults last longer than `patience`.
         """

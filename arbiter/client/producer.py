@@ -89,6 +89,8 @@ class Producer(Generic[T]):
     ) -> None:
         #: Set once nothing more will be stored.
         self.stopped = Flag()
+        #: The Conflict or NotFound that showed that someone else has ended the run, if one did.
+        self.ended_by: Conflict | NotFound | None = None
         self._store, self._buffer = store, buffer or MemoryBuffer[T]()
         self._renew_seconds, self._pause_seconds = renew_seconds, pause_seconds
         self._changed, self._pid = threading.Condition(), os.getpid()
@@ -141,7 +143,10 @@ class Producer(Generic[T]):
                 self._end()
         except Exception as error:
             with self._changed:
-                self._failure = None if isinstance(error, Conflict | NotFound) else error
+                if isinstance(error, Conflict | NotFound):
+                    self.ended_by = error
+                else:
+                    self._failure = error
                 self.stopped.set()
                 self._changed.notify_all()
 

@@ -39,15 +39,18 @@ class RunWriter:
         self, request_id: str, producer: Producer[NewEvent], convert: Convert | None
     ) -> None:
         self.request_id = request_id
-        #: True once the run has been ended from outside. It is also a `threading.Event`.
+        #: True once the task should stop, because the run was cancelled or can no longer be
+        #: written. Unless it was cancelled, leaving the block raises. It is a `threading.Event`.
         self.cancelled: Flag = producer.stopped
         self._convert = convert
+        self._keep_open_on: tuple[type[BaseException], ...] = ()
         self._relay = ForkRelay[NewEvent](lambda _, event: producer.add(event, len(event.data)))
 
     def send(self, text_or_event: str | Event | None) -> None:
         """Append text or an event to the run, without waiting for the database.
 
-        After a cancel it does nothing. A task that is far ahead of the database is slowed down.
+        Once the run has been ended from outside, it does nothing. A task that is far ahead of the
+        database is slowed down.
 
         :param text_or_event: Text, which becomes a `text` event, or an `Event`. None and the empty
             string are skipped.
@@ -62,6 +65,19 @@ class RunWriter:
             except BrokenPipeError:
                 raise Conflict(BLOCK_LEFT) from None
 
+    def keep_open_on(self, *errors: type[BaseException]) -> None:
+        """Leave the run open, instead of failing it, if the block raises one of these exceptions.
+
+        Call it on each try that will be retried, so that the next one can write the same run. The
+        exception still propagates. If no retry begins within the run's lease, the run fails.
+
+        :param errors: Exception classes, whose subclasses count too. They replace any given before.
+        :raises TypeError: If one of them is not an exception class.
+        """
+        if not all(isinstance(each, type) and issubclass(each, BaseException) for each in errors):
+            raise TypeError("keep_open_on takes exception classes, each as an argument of its own")
+        self._keep_open_on = errors
+
 
 @contextmanager
 def writing_run(
@@ -71,25 +87,36 @@ def writing_run(
 
     `store` appends events and renews the lease, which is all that it does for an empty list.
     """
-    ended = False
+    cancelled = False
     try:
-        store([])  # An unknown id is refused before the task does its work.
-    except Conflict:
-        ended = True
+        store([])  # A run that is unknown or has ended is refused before the task does its work.
+    except Conflict as conflict:
+        if not (cancelled := _is_cancel(conflict)):
+            raise
     producer = Producer(store, RENEW_RUN_SECONDS)
-    if ended:
+    if cancelled:
         producer.stopped.set()
-    done: dict[str, Any] = {"ok": True}
     run = RunWriter(request_id, producer, convert)
+
+    def finish(done: dict[str, Any] | None) -> None:
+        if not run._relay.in_child():  # Only the parent ends the run.
+            run._relay.close()
+            producer.finish(lambda: store([run_event("done", done, "done")] if done else []))
+
     try:
         yield run
     except BaseException as error:
-        done = {"ok": False, "error": cut(_describe(error), ERROR_BYTES)}
+        failed = {"ok": False, "error": cut(_describe(error), ERROR_BYTES)}
+        finish(None if isinstance(error, run._keep_open_on) else failed)
         raise
-    finally:
-        if not run._relay.in_child():  # Only the parent ends the run.
-            run._relay.close()
-            producer.finish(lambda: store([run_event("done", done, "done")]))
+    finish({"ok": True})
+    if producer.ended_by and not _is_cancel(producer.ended_by):
+        raise producer.ended_by
+
+
+def _is_cancel(refusal: Exception) -> bool:
+    """Check whether the server refused a write because the run was cancelled."""
+    return "the request has finished: it is canceled" in str(refusal)
 
 
 class LogWriter(io.TextIOBase):

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import signal
 import sys
 
@@ -11,6 +12,7 @@ from arbiter.runs.handover import ABANDONED
 from tests.support.celery_app import make_celery
 from tests.support.host import make_host
 from tests.support.server import Server
+from tests.support.waiting import until
 
 
 class Worker(Server):
@@ -20,15 +22,24 @@ class Worker(Server):
 
 
 @pytest.fixture(scope="module")
-def celery(server, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("broker")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("broker")
+
+
+@pytest.fixture(scope="module")
+def worker(server, folder):
     with contextlib.closing(Worker(server.database, BROKER_FOLDER=folder)) as worker:
         worker.command = [sys.executable, "-m", "celery", "-A", "tests.support.celery_app:celery"]
         worker.command += ["worker", "-P", "prefork", "-c", "2", "--max-tasks-per-child=1"]
         worker.command += ["-l", "INFO", "--without-mingle", "--without-gossip"]
         worker.start()
-        with make_celery(folder) as celery:
-            yield celery
+        yield worker
+
+
+@pytest.fixture(scope="module")
+def celery(worker, folder):
+    with make_celery(folder) as celery:
+        yield celery
 
 
 @pytest.fixture(scope="module")
@@ -111,3 +122,37 @@ def test_a_task_that_is_killed(begin):
     os.kill(task.pid, signal.SIGKILL)
     assert task.run_ends() == ("failed", ABANDONED)
     assert task.log_ends() == ("interrupted", None, [])
+
+
+def outcome(worker, task_id):
+    """The last words of the worker's log about a task."""
+    pattern = rf"\[{task_id}\] ((?:succeeded|raised).*)"
+    return until(lambda: re.search(pattern, worker.log))[1]
+
+
+def test_a_task_whose_lease_lapsed_while_it_was_frozen_fails(begin, worker):
+    task = begin(lease_seconds=2)
+    os.kill(task.pid, signal.SIGSTOP)
+    try:
+        assert task.run_ends() == ("failed", ABANDONED)
+    finally:
+        os.kill(task.pid, signal.SIGCONT)
+    assert "it is failed" in outcome(worker, task.id)
+
+
+@pytest.mark.parametrize(
+    ("failures", "keep_open", "state", "text", "said"),
+    [
+        (2, True, "completed", "012", "succeeded"),
+        (3, True, "failed", "012", "ConnectionError"),
+        (1, False, "failed", "0", "Conflict('the request has finished: it is failed')"),
+    ],
+)
+def test_a_task_that_celery_retries(
+    celery, worker, arbiter, failures, keep_open, state, text, said
+):
+    request_id = arbiter.open_run()
+    task_id = celery.send_task("flaky", [request_id, failures, keep_open]).id
+    assert said in outcome(worker, task_id)
+    result = arbiter.result(request_id, timeout=0)
+    assert (result.state, result.text) == (state, text)

@@ -3,13 +3,14 @@
 import logging
 import sys
 import time
+from contextlib import suppress
 
 import pytest
 import sqlalchemy as sa
 
 from arbiter import AgentFailed, Event
 from arbiter.client import Client, producer
-from arbiter.errors import NotFound
+from arbiter.errors import Conflict, NotFound
 from tests.support.host import make_host
 from tests.support.sse import text_of
 
@@ -79,6 +80,60 @@ def test_a_silent_block_keeps_its_lease_and_hears_of_a_cancel(task, api):
     with task.write_run(request_id) as late:
         assert late.cancelled
     assert api.get(f"/v1/requests/{request_id}").json()["request"]["state"] == "canceled"
+
+
+@pytest.mark.parametrize("state", ["completed", "failed"])
+def test_a_run_that_has_ended_is_refused_before_the_block(task, state):
+    request_id = task.open_run()
+    with suppress(KeyError), task.write_run(request_id):
+        if state == "failed":
+            raise KeyError
+    with pytest.raises(Conflict, match=f"it is {state}"), task.write_run(request_id):
+        pytest.fail("the block ran")
+
+
+def fail_from_outside(api, request_id):
+    done = {"type": "done", "data": {"ok": False}}
+    api.post(f"/v1/requests/{request_id}/events", json=done).raise_for_status()
+
+
+def delete(api, request_id):
+    api.delete(f"/v1/requests/{request_id}").raise_for_status()
+
+
+@pytest.mark.parametrize("noticed", [True, False])
+@pytest.mark.parametrize(("end", "error"), [(fail_from_outside, Conflict), (delete, NotFound)])
+def test_a_block_whose_run_was_ended_but_not_cancelled_raises(task, api, end, error, noticed):
+    with pytest.raises(error), task.write_run(task.open_run()) as run:
+        end(api, run.request_id)
+        assert not noticed or run.cancelled.wait(10)
+
+
+def test_a_block_that_is_cancelled_as_it_ends_raises_nothing(task, api):
+    with task.write_run(task.open_run()) as run:
+        api.send_json(f"/v1/requests/{run.request_id}/cancel", status=200)
+
+
+def test_the_blocks_own_exception_is_not_replaced_by_the_end_of_its_run(task, api):
+    with pytest.raises(KeyError), task.write_run(task.open_run()) as run:
+        delete(api, run.request_id)
+        raise KeyError
+
+
+def test_only_the_named_exceptions_keep_a_run_open(task, api):
+    request_id = task.open_run()
+    for error in (ConnectionResetError, KeyError):
+        with pytest.raises(error), task.write_run(request_id) as run:
+            run.keep_open_on(TimeoutError, ConnectionError)
+            run.send("try ")
+            raise error("x")
+    done = list(follow(api, request_id))[-1].json
+    assert (done["error"], done["content"]) == ("KeyError: 'x'", "try try ")
+
+
+def test_keep_open_on_takes_only_exception_classes(task):
+    with task.write_run(task.open_run()) as run, pytest.raises(TypeError, match="classes"):
+        run.keep_open_on(ConnectionError())
 
 
 def test_an_unknown_run_is_refused_before_the_block(task):

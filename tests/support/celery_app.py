@@ -60,3 +60,16 @@ def work(request_id):
             raise ValueError("no such file")
         run.send("finished")
         print("finished", file=log)
+
+
+@celery.task(
+    name="flaky", bind=True, autoretry_for=(ConnectionError,), max_retries=2, default_retry_delay=0
+)
+def flaky(self, request_id, failures, keep_open):
+    """It sends the number of each try, and raises in the first `failures` of them."""
+    with arbiter.write_run(request_id) as run:
+        if keep_open and self.request.retries < self.max_retries:
+            run.keep_open_on(*self.autoretry_for)
+        run.send(str(self.request.retries))
+        if self.request.retries < failures:
+            raise ConnectionError("no answer")
