@@ -8,9 +8,10 @@ import shutil
 import signal
 import subprocess
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 
-FORWARDED = ("SIGHUP", "SIGINT", "SIGQUIT", "SIGTERM", "SIGUSR1", "SIGUSR2")
+from arbiter.cli.forwarding import Forwarder
+
+FORWARDED = ("SIGHUP", "SIGINT", "SIGQUIT", "SIGTERM", "SIGUSR1", "SIGUSR2", "SIGWINCH")
 #: After a signal to stop, whoever reads our output has this long to take the rest.
 STUCK_SECONDS = 2
 
@@ -25,7 +26,7 @@ def start(command: Sequence[str], hurry: Callable[[], None]) -> "subprocess.Pope
     early: list[int] = []
     numbers = {signal.Signals[name] for name in FORWARDED}
     ignored = {number for number in numbers if signal.getsignal(number) == signal.SIG_IGN}
-    stopping = numbers - ignored - {signal.SIGUSR1, signal.SIGUSR2}
+    stopping = numbers - ignored - {signal.SIGUSR1, signal.SIGUSR2, signal.SIGWINCH}
 
     def forward(number: int, _frame: object) -> None:
         if starting:
@@ -34,8 +35,8 @@ def start(command: Sequence[str], hurry: Callable[[], None]) -> "subprocess.Pope
         if process is None or process.returncode is not None:
             if number in stopping:
                 hurry()
-        elif number not in (signal.SIGINT, signal.SIGQUIT) or not _in_foreground():
-            process.send_signal(number)  # A terminal sends those two to the command by itself.
+        else:
+            forwarder.add(number)
         if number in stopping:
             signal.signal(signal.SIGALRM, lambda *_: _drop_stuck_outputs(process))
             signal.alarm(STUCK_SECONDS)
@@ -43,17 +44,21 @@ def start(command: Sequence[str], hurry: Callable[[], None]) -> "subprocess.Pope
     atexit.register(signal.alarm, 0)  # Python drops its handlers as it shuts down.
     # Where this is ignored, the system discards the command's exit code.
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)
-    for number in numbers - ignored:
+    for number in numbers:
         signal.signal(number, forward)
+    forwarder = Forwarder(numbers)
+    # The command inherits these as ignored, which is how nohup works.
+    for number in ignored:
+        signal.signal(number, signal.SIG_IGN)
     try:
         process = _spawn(command)
     finally:
         starting = False
-    # Only now, so that the command inherits them as ignored, which is how nohup works.
     for number in ignored:
         signal.signal(number, forward)
     for pending in early:
         process.send_signal(pending)
+    forwarder.start(process)
     return process
 
 
@@ -93,12 +98,6 @@ def _find(name: str) -> str:
 def _is_binary(path: str) -> bool:
     with open(path, "rb") as file:
         return b"\0" in file.readline(256)
-
-
-def _in_foreground() -> bool:
-    with suppress(OSError), open("/dev/tty", "rb", buffering=0) as terminal:
-        return os.tcgetpgrp(terminal.fileno()) == os.getpgrp()
-    return False
 
 
 def _drop_stuck_outputs(process: "subprocess.Popen[bytes] | None") -> None:
