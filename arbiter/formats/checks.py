@@ -42,10 +42,12 @@ def check_type(name: object, location: str) -> str:
     return name
 
 
-def payload(value: Any, location: str, convert: Convert | None = None) -> str:
+def payload(
+    value: Any, location: str, convert: Convert | None = None, nan_as_null: bool = False
+) -> str:
     """Serialise an event's data to JSON text. Raise Invalid if that fails or exceeds a limit."""
     try:
-        text = jsontext.dumps(value, convert)
+        text = jsontext.dumps(value, convert, nan_as_null)
     except RecursionError:
         raise Invalid(location, jsontext.TOO_DEEP) from None
     except (TypeError, ValueError) as error:

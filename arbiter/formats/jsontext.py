@@ -67,13 +67,10 @@ def _unknown(value: object) -> NoReturn:
 _decoder = json.JSONDecoder(parse_float=_float, parse_int=_int, parse_constant=_constant)
 _checker = json.JSONDecoder(parse_float=len, parse_int=len, parse_constant=_constant)
 _encoder = partial(
-    json.JSONEncoder,
-    ensure_ascii=False,
-    allow_nan=False,
-    check_circular=False,
-    separators=(",", ":"),
+    json.JSONEncoder, ensure_ascii=False, check_circular=False, separators=(",", ":")
 )
-_encode = _encoder(default=_unknown).encode
+_encode = _encoder(default=_unknown, allow_nan=False).encode
+_encode_with_nan = _encoder(default=_unknown).encode
 
 loads = _decoder.decode
 
@@ -116,12 +113,15 @@ def malformed(location: str, error: json.JSONDecodeError, first_line: int = 1) -
     return Invalid(location, f"is not valid JSON at {place}: {error.msg.removesuffix(' at')}")
 
 
-def dumps(value: object, convert: Convert | None = None) -> str:
+def dumps(value: object, convert: Convert | None = None, nan_as_null: bool = False) -> str:
     """Serialise a value as one line of compact JSON.
 
     `convert` turns a value of a type that JSON lacks into one that it has, or raises TypeError.
+    NaN and the infinities raise ValueError, unless `nan_as_null` has them written as null.
     """
-    text = value.text if type(value) is Verbatim else _compact(value, convert)
+    text = value.text if type(value) is Verbatim else _compact(value, convert, nan_as_null)
+    if nan_as_null and ("NaN" in text or "Infinity" in text):
+        text = _STRING_OR_CONSTANT.sub(lambda match: "null" if match[1] else match[0], text)
     if text.isascii():
         return text
     text = text.replace("\x85", "\\u0085").replace("\u2028", "\\u2028").replace("\u2029", "\\u2029")
@@ -136,9 +136,9 @@ def to_check(value: Any) -> Any:
     return json.loads(value.text, parse_int=len) if isinstance(value, Verbatim) else value
 
 
-def _compact(value: object, convert: Convert | None) -> str:
+def _compact(value: object, convert: Convert | None, allow_nan: bool) -> str:
     try:
-        return _encode(value)
+        return _encode_with_nan(value) if allow_nan else _encode(value)
     except _HoldsVerbatim:
         pass
     except TypeError:
@@ -153,7 +153,7 @@ def _compact(value: object, convert: Convert | None) -> str:
         texts.append(item.text)
         return mark
 
-    around = _encoder(default=stand_in).encode(value).split(f'"{mark}"')
+    around = _encoder(default=stand_in, allow_nan=allow_nan).encode(value).split(f'"{mark}"')
     return "".join(chain.from_iterable(zip(around, [*texts, ""], strict=True)))
 
 

@@ -21,7 +21,8 @@ class Event:
 
     :param type: The event's type: 1 to 100 letters, digits or `_ . : -`. It cannot be `done`, since
         a run ends by returning or raising.
-    :param data: The event's payload: any value that can be written as JSON, up to 4 MiB.
+    :param data: The event's payload: any value that can be written as JSON, up to 4 MiB. NaN and
+        the infinities become null, as in JavaScript.
     """
 
     type: str
@@ -39,7 +40,7 @@ def run_event(
         raise Invalid(f"{where}.data.delta", "must be a string in a text event")
     if name == "done" and not isinstance(members.get("ok"), bool):
         raise Invalid(f"{where}.data.ok", "must be true or false in a done event")
-    return NewEvent(name, payload(data, f"{where}.data", convert))
+    return NewEvent(name, payload(data, f"{where}.data", convert, nan_as_null=True))
 
 
 def as_event(

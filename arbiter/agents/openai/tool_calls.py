@@ -50,7 +50,7 @@ class ToolCalls:
         function = sent.get("function") or {}
         arguments = function.get("arguments")
         if not isinstance(arguments, str):
-            arguments = "" if arguments is None else jsontext.dumps(arguments)
+            arguments = "" if arguments is None else jsontext.dumps(arguments, nan_as_null=True)
         call_id, name = str(sent.get("id") or ""), str(function.get("name") or "")
         if not (call_id or name or arguments):
             return  # Gemini sends a thought's signature as a piece of its own.

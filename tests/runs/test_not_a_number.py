@@ -1,0 +1,54 @@
+"""NaN and the infinities in a run's events."""
+
+import json
+from dataclasses import dataclass
+from math import inf, nan
+
+import pytest
+from flask import Flask
+
+from arbiter import Arbiter, Event
+from tests.support.model import ask, chunk
+from tests.support.receiver import Receiver
+
+
+@dataclass
+class Mean:
+    value: float
+
+
+GIVEN = {"rows": [nan, inf, (-inf, 1.5)], "mean": Mean(nan), "NaN": 'a \\" NaN, -Infinity\\'}
+STORED = {"rows": [None, None, [None, 1.5]], "mean": {"value": None}, "NaN": GIVEN["NaN"]}
+
+
+@pytest.mark.parametrize("writer", ["agent", "task"])
+def test_a_number_that_json_lacks_becomes_null(database, writer):
+    app = Flask("host")
+    app.config["DATABASE_URL"] = database
+    arbiter, events = Arbiter(app), [Event("result", GIVEN), Event("result", nan)]
+    app.add_url_rule("/<request_id>", "run", arbiter.stream_run)
+    try:
+        if writer == "agent":
+            arbiter.agent("a")(lambda run: events)
+            request_id = arbiter.start("a", "Hi")
+        else:
+            with arbiter.write_run(request_id := arbiter.open_run()) as run:
+                for event in events:
+                    run.send(event)
+        assert arbiter.result(request_id, 20).state == "completed"
+        sent = app.test_client().get(f"/{request_id}").text
+    finally:
+        arbiter.shutdown()
+    assert f"data: {json.dumps(STORED, separators=(',', ':'))}\n" in sent and "data: null\n" in sent
+
+
+def test_nan_among_a_models_arguments_becomes_null():
+    call = {"id": "a", "function": {"name": "look", "arguments": {"x": nan}}}
+    with Receiver() as endpoint:
+        [called] = ask(endpoint, chunk({"tool_calls": [call]}, "tool_calls")).events("tool_call")
+    assert called["arguments"] == '{"x":null}'
+
+
+def test_a_literal_nan_that_is_posted_to_a_run_is_400(api):
+    path = f"/v1/requests/{api.send_json('/v1/requests')['request']['request_id']}/events"
+    assert "NaN" in api.send_json(path, {"type": "result", "data": [nan]}, 400)["error"]
