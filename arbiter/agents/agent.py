@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 from arbiter.concurrency.primitives import new_flag
+from arbiter.errors import AgentFailed
 from arbiter.formats.output import Event
 
 AGENT_NAME = "^[A-Za-z0-9][A-Za-z0-9._:-]{0,99}$"
@@ -51,6 +52,13 @@ class Finished:
     """A built-in agent's return value, which adds members to the `done` event. Not public."""
 
     members: Mapping[str, Any]
+
+
+class PrivateFailure(AgentFailed):
+    """A built-in agent's failure, whose message is the run's error but is kept from a chat's user.
+
+    It may quote a provider, a program's stderr or the server's configuration.
+    """
 
 
 Item = str | Event | None

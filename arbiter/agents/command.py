@@ -10,8 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 
-from arbiter.agents.agent import Run
-from arbiter.errors import AgentFailed
+from arbiter.agents.agent import PrivateFailure, Run
 from arbiter.formats.decoding import stream_decoder
 
 #: The server's environment variables that every command inherits.
@@ -50,7 +49,7 @@ class Command:
             yield text
         if problem:
             said = stream_decoder().decode(bytes(stderr), final=True).strip()
-            raise AgentFailed(f"the command {problem}" + (f": {said}" if said else ""))
+            raise PrivateFailure(f"the command {problem}" + (f": {said}" if said else ""))
 
     @contextmanager
     def _started(self) -> Iterator["subprocess.Popen[bytes]"]:
@@ -71,7 +70,8 @@ class Command:
                     process_group=leader.pid,
                 )
             except OSError as error:
-                raise AgentFailed(f"the command {self.argv[0]!r} cannot start: {error}") from None
+                problem = f"the command {self.argv[0]!r} cannot start: {error}"
+                raise PrivateFailure(problem) from None
             stack.enter_context(process)
             stack.callback(process.kill)  # In case it has left the group.
             stack.callback(_signal_group, leader.pid, signal.SIGKILL)

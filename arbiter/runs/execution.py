@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from arbiter.agents.agent import Agent, Finished, Run
+from arbiter.agents.agent import Agent, Finished, PrivateFailure, Run
 from arbiter.concurrency import threads
 from arbiter.concurrency.failures import log_failure
 from arbiter.concurrency.primitives import new_flag
@@ -177,7 +177,7 @@ class Execution:
 
     def _ending_for(self, failure: BaseException) -> Ending:
         if isinstance(failure, AgentFailed):
-            return Ending(str(failure))
+            return Ending(str(failure), private=isinstance(failure, PrivateFailure))
         handlers, logger = self._installation.error_handlers, self._installation.app.logger
         if not (handlers and isinstance(failure, Exception)):
             if not isinstance(failure, ArbiterError):

@@ -16,13 +16,12 @@ from urllib.parse import urlsplit
 
 import httpx
 
-from arbiter.agents.agent import Finished, Run
+from arbiter.agents.agent import Finished, PrivateFailure, Run
 from arbiter.agents.openai.answer import Answer
 from arbiter.agents.openai.chunks import read_chunks
 from arbiter.agents.openai.credentials import Credentials, read_credentials
 from arbiter.agents.openai.failures import Failure, connection_failure, status_failure
 from arbiter.concurrency.tasks import deadline
-from arbiter.errors import AgentFailed
 from arbiter.formats.output import Event
 from arbiter.net.outbound import http_client
 
@@ -58,7 +57,7 @@ class OpenAI:
         except Failure as failure:
             # Redact first: a secret that was cut in half would no longer be found.
             problem = " ".join(credentials.redact(str(failure)).split())
-        raise AgentFailed(problem[:ERROR_CHARACTERS])
+        raise PrivateFailure(problem[:ERROR_CHARACTERS])
 
     def _client(self, credentials: Credentials) -> httpx.Client:
         headers = httpx.Headers({"Content-Type": "application/json", "Accept": "text/event-stream"})

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import httpx
 
-from arbiter.errors import AgentFailed
+from arbiter.agents.agent import PrivateFailure
 
 #: The length from which a secret is redacted even inside a word. A shorter one, such as `1` or
 #: `eu`, is redacted only as a whole word.
@@ -47,8 +47,8 @@ def read_credentials(api_key_env: str | None, headers_env: Mapping[str, str]) ->
 def _variable(name: str) -> str:
     value = os.environ.get(name, "").strip()
     if not value:
-        raise AgentFailed(f"the server's environment has no {name}")
+        raise PrivateFailure(f"the server's environment has no {name}")
     # httpx would refuse it too, but with a message that quotes the value.
     if not (value.isascii() and value.isprintable()):
-        raise AgentFailed(f"the server's {name} holds a character that no header can carry")
+        raise PrivateFailure(f"the server's {name} holds a character that no header can carry")
     return value
