@@ -6,7 +6,7 @@ from typing import Any
 
 from arbiter.agents.agent import Finished
 from arbiter.agents.openai.chunks import DONE, NOT_A_CHUNK, Chunk
-from arbiter.agents.openai.failures import Failure, raise_reported_error
+from arbiter.agents.openai.failures import Failure, explain, raise_reported_error
 from arbiter.agents.openai.finish_reasons import finish_reason
 from arbiter.agents.openai.tool_calls import ToolCalls
 from arbiter.formats.output import Event
@@ -30,6 +30,10 @@ class Answer:
         #: Whether the endpoint has sent `[DONE]`, after which no chunk follows.
         self.closed = False
         self._has_deltas = False
+        #: Whether the model has sent text or a finish reason. `[DONE]` may be only a proxy's.
+        self._answered = False
+        #: The last chunk that was no part of a completion, which may say why there is none.
+        self._stray: Chunk | None = None
         self._cut_short_by: str | None = None
         self._calls = ToolCalls()
         self._usage: Any = None
@@ -40,6 +44,8 @@ class Answer:
         if chunk == DONE:
             self.complete = self.closed = True
             return
+        if chunk and not (chunk.get("choices") or chunk.get("usage")):
+            self._stray = chunk
         try:
             self._usage = chunk.get("usage") or self._usage
             for choice in chunk.get("choices") or ():
@@ -49,11 +55,15 @@ class Answer:
             raise Failure(NOT_A_CHUNK) from None
 
     def finish(self) -> Generator[Event, None, Finished | None]:
-        """Yield the answer's tool calls and token usage. Raises Failure if it is incomplete."""
+        """Yield the answer's tool calls and usage. Raises Failure if it is cut off or missing."""
         if not self.complete:
             problem = "the connection to the model was cut before the answer was complete"
             raise Failure(problem, temporary=True)
-        yield from (Event("tool_call", call) for call in self._calls.describe())
+        calls = self._calls.describe()
+        if not (self._answered or calls):
+            instead = f": {explain(self._stray)}" if self._stray else ""
+            raise Failure(f"the model sent no answer{instead}", temporary=True)
+        yield from (Event("tool_call", call) for call in calls)
         if self._usage:
             yield Event("token_usage", self._usage)
         return Finished({"finish_reason": self._cut_short_by}) if self._cut_short_by else None
@@ -65,8 +75,11 @@ class Answer:
         if not self._has_deltas and isinstance(choice.get("message"), dict):
             delta = choice["message"]
             self.complete |= chunk.get("object") != "chat.completion.chunk"
+        elif not self._has_deltas and isinstance(choice.get("text"), str):  # The API's older form.
+            delta = {"content": choice["text"]}
         for item in _output(delta):
             self.has_output = True
+            self._answered |= isinstance(item, str)
             yield item
         for piece in delta.get("tool_calls") or ():
             self._calls.add(piece)
@@ -76,7 +89,7 @@ class Answer:
         for holder in (chunk, choice, delta):
             raise_reported_error(holder)
         if reason := finish_reason(choice):
-            self.complete = True
+            self.complete = self._answered = True
             if reason != "stop":  # A proxy's own closing `stop` must not hide an earlier reason.
                 self._cut_short_by = reason
 
