@@ -27,7 +27,7 @@ from arbiter.net.outbound import http_client
 
 RETRIES = 3
 FIRST_BACKOFF_SECONDS = 0.5
-#: The longest Retry-After that the agent obeys. A user is waiting, so a longer one fails the run.
+#: The longest wait that an endpoint may ask for. A user is waiting, so a longer one fails the run.
 LONGEST_WAIT_SECONDS = 60
 ERROR_CHARACTERS = 1000
 
@@ -94,7 +94,7 @@ class OpenAI:
                     raise
                 # Not every endpoint names the member that it refuses, and this is the only
                 # one that we add unasked.
-                if failure.status in (400, 422) and "stream_options" in request:
+                if failure.bad_request and "stream_options" in request:
                     del request["stream_options"]
                     continue
                 if not failure.temporary or retries == RETRIES:

@@ -1,4 +1,4 @@
-"""Recognising a model endpoint's errors, and deciding which are worth a retry."""
+"""Recognising a model endpoint's errors, and putting them into words."""
 
 import json
 from contextlib import suppress
@@ -7,6 +7,7 @@ from typing import Any
 
 import httpx
 
+from arbiter.agents.openai.retrying import advice_in
 from arbiter.net.retry_after import seconds_to_wait
 
 BODY_BYTES = 65_536
@@ -22,7 +23,8 @@ class Failure(Exception):
     problem: str
     temporary: bool = False
     retry_after: float = 0
-    status: int | None = None
+    #: Whether the endpoint refused the request's body, so that another body may work.
+    bad_request: bool = False
 
     def __str__(self) -> str:
         return self.problem
@@ -35,10 +37,14 @@ def status_failure(response: httpx.Response) -> Failure:
         for piece in response.iter_bytes():
             if len(body := body + piece) > BODY_BYTES:
                 break
-    status = response.status_code
-    said = explain(body.decode("utf-8-sig", "replace").strip()) or response.reason_phrase
-    problem = f"the model answered HTTP {status}: {said}"
-    return Failure(problem, _temporary(status), seconds_to_wait(response.headers), status)
+    status, text = response.status_code, body.decode("utf-8-sig", "replace").strip()
+    advice = advice_in(text, status)
+    return Failure(
+        f"the model answered HTTP {status}: {explain(text) or response.reason_phrase}",
+        advice.temporary,
+        seconds_to_wait(response.headers) or advice.wait_seconds,
+        bad_request=status in (400, 422) and not advice.exhausted,
+    )
 
 
 def connection_failure(error: httpx.HTTPError, timeout_seconds: float) -> Failure:
@@ -53,11 +59,8 @@ def raise_reported_error(holder: dict[str, Any]) -> None:
     """Raise Failure if a chunk, a choice or a delta of a 200 response reports an error."""
     if (error := _error_in(holder)) is None:
         return
-    # Gateways send 200 before the model has begun, and then the real status as the error's code.
-    details = error if isinstance(error, dict) else holder
-    codes = (str(details.get(name)) for name in ("code", "status", "status_code"))
-    temporary = any(len(code) == 3 and code.isdecimal() and _temporary(int(code)) for code in codes)
-    raise Failure(f"the model failed in mid-answer: {explain(error)}", temporary)
+    problem, advice = f"the model failed in mid-answer: {explain(error)}", advice_in(holder)
+    raise Failure(problem, advice.temporary, advice.wait_seconds)
 
 
 def explain(error: Any) -> str:
@@ -83,10 +86,6 @@ def explain(error: Any) -> str:
 
 def _says_something(value: object) -> bool:
     return bool(value) and isinstance(value, str | dict | list)
-
-
-def _temporary(status: int) -> bool:
-    return status in (408, 429) or 500 <= status < 600
 
 
 def _error_in(holder: dict[str, Any]) -> Any:

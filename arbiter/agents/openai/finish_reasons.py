@@ -4,6 +4,7 @@ import re
 from typing import Any
 
 from arbiter.agents.openai.failures import Failure
+from arbiter.agents.openai.retrying import advice_in
 
 _WORDS = {
     "stop": """
@@ -34,7 +35,8 @@ def finish_reason(choice: dict[str, Any]) -> str | None:
     # OpenRouter passes the provider's own word on, and may call it `stop` though it is a failure.
     if unknown or _NATIVE_FAILURE.search(native_reason):
         words = f"{given!r} ({native})" if native and native != given else repr(given)
-        raise Failure(f"the model did not complete its answer: the finish reason is {words}")
+        problem = f"the model did not complete its answer: the finish reason is {words}"
+        raise Failure(problem, advice_in([given, native]).temporary)
     meaning = _MEANINGS.get(reason)
     return _MEANINGS.get(native_reason, meaning) if meaning == "stop" else meaning
 
