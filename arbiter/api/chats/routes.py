@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Callable
-from uuid import UUID
 
 from flask import Response, request
 
 from arbiter.access.keys import Scope
+from arbiter.access.users import user_name
 from arbiter.api.chats import schemas
 from arbiter.api.chats.frames import ChatFrames
 from arbiter.api.chats.schemas import describe_chat, read_turn
@@ -120,12 +120,9 @@ def hosts_blueprint(agent: str, user: Callable[[], object], tenant: str) -> Api:
     api.after_request(allow_cookies)
 
     def name() -> str:
-        if (found := user()) is None or found is False or found == "":
+        if (found := user_name(user())) is None:
             raise Unauthorized("log in to use this chat")
-        # Another object's text may be its address in memory, which the next user's gets too.
-        if not isinstance(found, str | int | UUID):
-            raise TypeError("a chat's user() must return a str, an int, a UUID or None")
-        return str(found)
+        return found
 
     def send() -> Response:
         who = name()

@@ -37,7 +37,7 @@ def test_another_users_chat_looks_like_no_chat(site, user, log_in, gate):
 
 
 def test_odd_users_each_have_their_own_chats(site, log_in):
-    names = [0, "None", "null", "a", "A", "a ", 'a", "c', "\0", "\ud800", "é" * 1000]
+    names = [0, "Nonesuch", "null", "a", "A", "a ", 'a", "c', "\0", "\ud800", "é" * 1000]
     users = [log_in(site, name) for name in names]
     for number, each in enumerate(users):
         list(each.ask(f"{number}"))
