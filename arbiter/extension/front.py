@@ -340,7 +340,7 @@ class Arbiter:
         The agent is called with a `Run`, and yields strings and `Event` objects.
 
         :param name: The agent's name: 1 to 100 letters, digits or `. _ : -`.
-        :param tenants: The tenants that may run the agent. None allows every tenant.
+        :param tenants: The tenant or tenants that may run the agent. None allows every tenant.
         :param resumable: Call the agent again if its worker leaves or dies in mid-run.
         :param thread: Run a plain agent on a real thread, for a library that starts an asyncio loop
             or blocks in C.
@@ -348,11 +348,11 @@ class Arbiter:
         :raises Invalid: From the decorator, if the name is malformed.
         :raises SetupError: From the decorator, if `thread` is set for an async agent.
         """
+        names = [tenants] if isinstance(tenants, str) else tenants
+        allowed = None if names is None else frozenset(names)
 
         def register(function: F) -> F:
-            agent = Agent(
-                function, None if tenants is None else frozenset(tenants), resumable, thread
-            )
+            agent = Agent(function, allowed, resumable, thread)
             if thread and agent.is_async:
                 raise SetupError(f"agent {name!r} is async, and so needs no thread=True")
             self._agents[check_agent_name(name)] = agent
