@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from flask import Response
+from flask import Flask, Response
 from marshmallow import Schema
 
 from arbiter.formats import jsontext
@@ -73,10 +73,21 @@ def no_content() -> Response:
 
 
 def event_stream(body: str | Iterable[bytes]) -> Response:
-    """Wrap SSE text in a response that caches do not store and nginx does not buffer."""
+    """Wrap SSE text in a response that caches do not store, and proxies do not hold back."""
     return Response(
         body,
-        headers=[("Cache-Control", "no-store"), ("X-Accel-Buffering", "no"), NOSNIFF],
+        headers=[("Cache-Control", "no-store, no-transform"), ("X-Accel-Buffering", "no"), NOSNIFF],
         content_type=f"{EVENT_STREAM}; charset=utf-8",
         direct_passthrough=not isinstance(body, str),
     )
+
+
+def keep_no_transform(_app: Flask, response: Response) -> None:
+    """Put `no-transform` back on an event stream, after every `after_request` hook has run.
+
+    A hook may replace Cache-Control, and a compressing proxy then holds the events back.
+    """
+    if response.headers.get("Content-Type", "").startswith(EVENT_STREAM):
+        directives = ", ".join(response.headers.getlist("Cache-Control"))
+        if "no-transform" not in directives:
+            response.headers["Cache-Control"] = f"{directives}, no-transform".removeprefix(", ")

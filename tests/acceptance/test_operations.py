@@ -130,6 +130,7 @@ def test_nginx_passes_events_at_once_and_keeps_a_browser_trying(serve):
         away = browser.get(url, headers={"Origin": "https://app.example"})
         assert (away.status_code, away.text) == (200, "retry: 1000\n\n")
         assert away.headers["Content-Type"] == "text/event-stream"
+        assert away.headers["Cache-Control"] == "no-store, no-transform"
         assert away.headers["Access-Control-Allow-Origin"] == "https://app.example"
         assert (
             browser.get("/healthz").status_code

@@ -16,7 +16,7 @@ def only(quality):
 def test_a_stream_has_its_headers_before_any_event(dialect):
     with dialect.follow() as stream:
         assert stream.headers["Content-Type"] == "text/event-stream; charset=utf-8"
-        assert stream.headers["Cache-Control"] == "no-store"
+        assert stream.headers["Cache-Control"] == "no-store, no-transform"
         assert stream.headers["X-Accel-Buffering"] == "no"
         assert stream.headers["X-Content-Type-Options"] == "nosniff"
 

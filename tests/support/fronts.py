@@ -10,7 +10,7 @@ from types import SimpleNamespace
 from tests.support.folders import open_folder
 from tests.support.receiver import Receiver
 from tests.support.server import ROOT
-from tests.support.waiting import accepts, free_port, program, until
+from tests.support.waiting import accepts, free_port, missing, program, until
 
 
 @contextlib.contextmanager
@@ -54,6 +54,17 @@ def nginx(*servers, rules=None, upstream=None):
             url=f"http://127.0.0.1:{port}",
             logs=lambda: "".join(path.read_text() for path in folder.glob("*.log")),
         )
+
+
+@contextlib.contextmanager
+def compressing_proxy(server):
+    """A proxy under node that compresses as Next.js does, with the `compression` package."""
+    binary, port, folder = program("node"), free_port(), ROOT / "tests/node"
+    if not (folder / "node_modules/compression").exists():
+        missing("the compression package is not installed: run `npm ci` in tests/node")
+    command = [binary, folder / "compressing-proxy.js", str(port), str(server.port)]
+    with _running(command, port, open_folder()):
+        yield SimpleNamespace(url=f"http://127.0.0.1:{port}")
 
 
 def scripted_proxy(api, script):
