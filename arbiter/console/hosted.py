@@ -36,7 +36,7 @@ def hosted_console(allow: Callable[[], object], tenant: str) -> Blueprint:
             return verdict
         if inspect.isroutine(verdict) or inspect.isawaitable(verdict):
             raise TypeError("a console's allow() must return true or false")
-        # Flask-Login's `current_user` is true even when nobody is logged in.
+        # Flask-Login's anonymous user is an object, and so is true.
         if not verdict or getattr(verdict, "is_anonymous", False) is True:
             abort(403, "you may not use this console; log in again")
         refuse_other_sites()

@@ -43,7 +43,7 @@ def test_a_user_that_is_not_one_user_is_refused(host):
 
 def test_an_anonymous_user_may_not_use_the_console(host):
     app, arbiter = host
-    console = arbiter.console_blueprint(lambda: proxy(AnonymousUserMixin()))
+    console = arbiter.console_blueprint(AnonymousUserMixin)
     app.register_blueprint(console, url_prefix="/admin")
     assert app.test_client().get("/admin/console-api/v1/streams").status_code == 403
 
