@@ -35,7 +35,7 @@ from arbiter.postgres.host_drivers import DRIVERS, UNFIT
 from arbiter.runtime import Installation, installations
 from arbiter.services import SERVICES
 from arbiter.settings import PARSERS, Settings, given
-from arbiter.web.answers import keep_no_transform
+from arbiter.web.answers import after_hosts_hooks
 from arbiter.web.blueprint import before_hosts_hooks, mount
 
 log = logging.getLogger("arbiter")
@@ -74,7 +74,7 @@ def install(
     if routes:
         mount(app, BLUEPRINTS, url_prefix)
     request_started.connect(before_hosts_hooks, app)
-    request_finished.connect(keep_no_transform, app)
+    request_finished.connect(after_hosts_hooks, app)
     app.cli.add_command(manage.flask_commands)
     _exit_cleanly_under_flask_run()
     return installation

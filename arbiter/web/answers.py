@@ -73,21 +73,26 @@ def no_content() -> Response:
 
 
 def event_stream(body: str | Iterable[bytes]) -> Response:
-    """Wrap SSE text in a response that caches do not store, and proxies do not hold back."""
+    """Wrap SSE text in a response that caches do not store, and nothing compresses or buffers."""
+    headers = [("Cache-Control", "no-store, no-transform"), ("X-Accel-Buffering", "no"), NOSNIFF]
     return Response(
         body,
-        headers=[("Cache-Control", "no-store, no-transform"), ("X-Accel-Buffering", "no"), NOSNIFF],
+        # Flask-Compress ignores `no-transform`, but skips a response that names its encoding.
+        headers=[*headers, ("Content-Encoding", "identity")],
         content_type=f"{EVENT_STREAM}; charset=utf-8",
         direct_passthrough=not isinstance(body, str),
     )
 
 
-def keep_no_transform(_app: Flask, response: Response) -> None:
-    """Put `no-transform` back on an event stream, after every `after_request` hook has run.
+def after_hosts_hooks(_app: Flask, response: Response) -> None:
+    """Settle the headers of an `event_stream`, once every `after_request` hook has run.
 
-    A hook may replace Cache-Control, and a compressing proxy then holds the events back.
+    A hook may have replaced Cache-Control, and without `no-transform` a compressing proxy holds
+    the events back. `identity` was only for the hooks: HTTP says not to send it.
     """
-    if response.headers.get("Content-Type", "").startswith(EVENT_STREAM):
-        directives = ", ".join(response.headers.getlist("Cache-Control"))
+    headers = response.headers
+    if headers.get("Content-Encoding") == "identity" and response.mimetype == EVENT_STREAM:
+        del headers["Content-Encoding"]
+        directives = ", ".join(headers.getlist("Cache-Control"))
         if "no-transform" not in directives:
-            response.headers["Cache-Control"] = f"{directives}, no-transform".removeprefix(", ")
+            headers["Cache-Control"] = f"{directives}, no-transform".removeprefix(", ")

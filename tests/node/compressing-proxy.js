@@ -8,7 +8,10 @@ const compress = compression();
 createServer((asked, answer) => {
   const { url: path, method, headers } = asked;
   const passed = request({ host: "127.0.0.1", port: upstream, path, method, headers }, (got) =>
-    compress(asked, answer, () => got.pipe(answer.writeHead(got.statusCode, got.headers))),
+    compress(asked, answer, () => {
+      answer.writeHead(got.statusCode, got.headers).flushHeaders();
+      got.pipe(answer);
+    }),
   );
   passed.on("error", () => answer.destroy());
   answer.on("close", () => passed.destroy());

@@ -82,7 +82,7 @@ def test_a_chat_whose_latest_answer_failed_says_so(user, failure, shown):
 def test_no_browser_or_proxy_may_keep_a_chat(user):
     list(user.ask())
     for path in ("", "/c", "/c/stream", "/none"):
-        assert user.get(f"/api/chat{path}").headers["Cache-Control"] == "no-store"
+        assert user.get(f"/api/chat{path}").headers["Cache-Control"].startswith("no-store")
 
 
 def test_a_resume_is_204_with_no_chat_and_a_minute_after_the_end(site, user):
