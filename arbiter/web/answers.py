@@ -22,6 +22,8 @@ class Contract:
     scopes: str | None = None
     #: The view's input schemas, by location: "path", "query" or "body".
     inputs: dict[str, Any] = field(default_factory=dict)
+    #: The names of the query parameters that the view reads.
+    parameters: frozenset[str] = frozenset()
     reads_text: bool = False
     #: The view's response body for each status: a JSON schema, a media type, or None for none.
     answers: dict[int, Any] = field(default_factory=dict)

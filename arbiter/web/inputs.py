@@ -44,7 +44,11 @@ def query(schema_type: type[Schema]) -> Callable[[View], View]:
         given = {key: args.getlist(key) if key in lists else args[key] for key in args}
         return load(schema, given, "query")
 
-    return _input("query", schema_type, read)
+    def decorate(view: View) -> View:
+        contract_of(view).parameters |= _keys(schema.fields.items())
+        return _input("query", schema_type, read)(view)
+
+    return decorate
 
 
 def body(schema_type: type[Schema]) -> Callable[[View], View]:

@@ -15,6 +15,7 @@ from arbiter.web.blueprint import Api
 from arbiter.web.bodies import idempotency
 from arbiter.web.current import current_runtime
 from arbiter.web.inputs import body
+from arbiter.web.prefixes import prefix_of
 
 blueprint = Api("account")
 
@@ -32,7 +33,7 @@ def issue_ticket(url: str, ttl_seconds: float) -> Response:
     if path.rstrip("/").endswith("/v1/sse") and "stream" not in pinned:
         raise Invalid("body.url", "must name its streams, as in /v1/sse?stream=a&stream=b")
     runtime, key_id = current_runtime(), cast(Grant, current_grant()).key_id
-    ticket, expires_at = runtime.tickets.issue(key_id, path, pinned, ttl_seconds)
+    ticket, expires_at = runtime.tickets.issue(key_id, path, pinned, ttl_seconds, prefix_of(path))
     url = parts._replace(query=f"{parts.query}&ticket={ticket}".lstrip("&"), fragment="").geturl()
     issued = {"ticket": ticket, "url": url, "expires_at": expires_at}
     if once := idempotency():
