@@ -6,6 +6,7 @@ from arbiter.live.follow import Cursor
 from arbiter.live.frames import PlainFrames, frame
 from arbiter.store.events import Page
 from arbiter.store.streams import Stream
+from arbiter.web.feeds import is_from_module
 from arbiter.web.sse import last_event_id, parse_seq
 
 
@@ -55,5 +56,8 @@ def log_start(stream: Stream, anchor: int, replay_limit: int) -> tuple[LogFrames
     # An id past the last line of a finished log is that of its `done`.
     line = wanted if seen and stream.closed else min(wanted, total)
     at_live_end = not seen and anchor < 0 and line == total and not stream.closed
-    frames = LogFrames(line - 1 if at_live_end else None, wanted if wanted > total else 0)
+    at_own_line = not seen and anchor > 0 and wanted <= total and is_from_module()
+    frames = LogFrames(
+        line - 1 if at_live_end or at_own_line else None, wanted if wanted > total else 0
+    )
     return frames, cursor_at(stream, line, replay_limit)

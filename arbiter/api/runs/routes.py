@@ -25,6 +25,7 @@ from arbiter.web.blueprint import Api
 from arbiter.web.bodies import Batch, EventBatch, body_text, idempotency, json_object
 from arbiter.web.current import current_installation, current_runtime
 from arbiter.web.errors import ErrorShape, may_be_event_source
+from arbiter.web.feeds import is_from_module
 from arbiter.web.inputs import body, errors_located_in, load, query, reads
 from arbiter.web.schemas import Appended, EventIn, ListQuery
 from arbiter.web.sse import check_within, last_event_id, parse_seq, reader_admitted, sse_response
@@ -183,4 +184,6 @@ def run_start(store: Store, ref: StreamRef, since_seq: int, merges: bool) -> tup
     cursor = Cursor(stream, after)
     # With nothing to send, a browser still needs an id to come back with, to be told 204.
     opening_id = stream.last_seq if cursor.finished and may_be_event_source() else None
+    if after and not seen and not cursor.finished and is_from_module():
+        opening_id = after
     return RunFrames(opening_id, merges), cursor

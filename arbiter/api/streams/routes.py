@@ -42,6 +42,7 @@ from arbiter.web.blueprint import Api
 from arbiter.web.bodies import EventBatch, idempotency
 from arbiter.web.current import current_runtime
 from arbiter.web.errors import may_be_event_source
+from arbiter.web.feeds import is_from_module
 from arbiter.web.inputs import body, errors_located_in, query, reads
 from arbiter.web.schemas import Appended
 from arbiter.web.sse import last_event_id, sse_response
@@ -177,7 +178,7 @@ def stream_start(
             start.last is not None and start.wanted != EVERYTHING
         )
     else:
-        needs_id = cursor.finished and may_be_event_source()
+        needs_id = (cursor.finished and may_be_event_source()) or (not seen and is_from_module())
     frames.opening_id = position_id(cursor) if needs_id else None
     return frames, cursor
 
