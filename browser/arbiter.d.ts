@@ -13,7 +13,8 @@
  * @property {(event: FeedEvent) => void} [onGap] Also gets those that say that events are gone.
  * @property {(status: Status, error?: Error & {status?: number}) => void} [onStatus]
  * @property {string} [lastEventId] Begin after the event with this id.
- * @property {Record<string, string>} [headers] Sent with each request.
+ * @property {HeadersInit | (() => HeadersInit | Promise<HeadersInit>)} [headers] Sent with each
+ *   request. A function is asked for each, and asked again after a 401.
  * @property {boolean} [withCredentials] Send cookies to another origin.
  *
  * @typedef {{id?: string, event?: string, data?: string, retry?: string}} Frame
@@ -24,6 +25,7 @@
  * @param {Source} source A URL, or a function that is asked again when its URL is refused.
  * @param {Options} [options]
  * @returns {{close(): void, readonly lastEventId: string}}
+ * @throws {TypeError} If the source or an option has the wrong type.
  */
 export function follow(source: Source, options?: Options): {
     close(): void;
@@ -40,10 +42,14 @@ export class ArbiterSource extends EventTarget {
     static CONNECTING: number;
     static OPEN: number;
     static CLOSED: number;
-    /** @param {Source} source @param {{withCredentials?: boolean}} [options] */
-    constructor(source: Source, { withCredentials }?: {
-        withCredentials?: boolean;
-    });
+    /** @type {Map<ArbiterSource, Feed>} Those that have closed, and that htmx is about to replace. */
+    static "__#private@#replaced": Map<ArbiterSource, Feed>;
+    /**
+     * @param {Source} source
+     * @param {Pick<Options, "headers" | "lastEventId" | "withCredentials">} [options]
+     * @throws {TypeError} If the source or an option has the wrong type.
+     */
+    constructor(source: Source, options?: Pick<Options, "headers" | "lastEventId" | "withCredentials">);
     CONNECTING: number;
     OPEN: number;
     CLOSED: number;
@@ -90,9 +96,10 @@ export type Options = {
      */
     lastEventId?: string | undefined;
     /**
-     * Sent with each request.
+     * Sent with each
+     * request. A function is asked for each, and asked again after a 401.
      */
-    headers?: Record<string, string> | undefined;
+    headers?: HeadersInit | (() => HeadersInit | Promise<HeadersInit>) | undefined;
     /**
      * Send cookies to another origin.
      */
@@ -109,3 +116,13 @@ export type News = {
     frames: Frame[];
     status: Status;
 };
+/** One tab's place in a stream. It reads on a connection of its own, or rides on another tab's. */
+declare class Feed {
+    /** @param {Source} source @param {Options} options @param {Feed} [earlier] One to go on from. */
+    constructor(source: Source, options: Options, earlier?: Feed);
+    get lastEventId(): string;
+    /** @param {Error} [error] */
+    close(error?: Error): void;
+    #private;
+}
+export {};

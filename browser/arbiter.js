@@ -1,6 +1,10 @@
 // Following Arbiter's streams from a page or from node, so that no event is lost or repeated.
 
 const SILENCE_MS = 75_000;
+/** How long a request may take just after the page or the network has come back. */
+const HASTE_MS = 1500;
+/** A tab asks a quiet leader after this long, and replaces it if the answer takes that long. */
+const [ASK_MS, ANSWER_MS] = [500, 900];
 const LONGEST_PAUSE_MS = 5000;
 const RESUME_FOR_MS = 60_000;
 const REFUSALS = 3;
@@ -8,6 +12,14 @@ const RECENT_FRAMES = 10_000;
 const GAPS = ["stream.gap", "rotated", "dropped"];
 /** A request asks with this header, and the response names what it follows, and for whom. */
 const FEED = "X-Arbiter-Feed";
+const OPTION_TYPES = {
+  onEvent: ["function"],
+  onGap: ["function"],
+  onStatus: ["function"],
+  lastEventId: ["string", "number"],
+  headers: ["object", "function"],
+  withCredentials: ["boolean"],
+};
 
 /**
  * @typedef {string | URL | (() => string | URL | Promise<string | URL>)} Source
@@ -24,7 +36,8 @@ const FEED = "X-Arbiter-Feed";
  * @property {(event: FeedEvent) => void} [onGap] Also gets those that say that events are gone.
  * @property {(status: Status, error?: Error & {status?: number}) => void} [onStatus]
  * @property {string} [lastEventId] Begin after the event with this id.
- * @property {Record<string, string>} [headers] Sent with each request.
+ * @property {HeadersInit | (() => HeadersInit | Promise<HeadersInit>)} [headers] Sent with each
+ *   request. A function is asked for each, and asked again after a 401.
  * @property {boolean} [withCredentials] Send cookies to another origin.
  *
  * @typedef {{id?: string, event?: string, data?: string, retry?: string}} Frame
@@ -36,9 +49,10 @@ const FEED = "X-Arbiter-Feed";
  * @param {Source} source A URL, or a function that is asked again when its URL is refused.
  * @param {Options} [options]
  * @returns {{close(): void, readonly lastEventId: string}}
+ * @throws {TypeError} If the source or an option has the wrong type.
  */
 export function follow(source, options = {}) {
-  const feed = new Feed(typeof source === "function" ? source : absolute(source), options);
+  const feed = new Feed(source, options);
   return {
     close: () => feed.close(),
     get lastEventId() {
@@ -47,25 +61,38 @@ export function follow(source, options = {}) {
   };
 }
 
+/** One tab's place in a stream. It reads on a connection of its own, or rides on another tab's. */
 class Feed {
   /** @type {string | null} */
-  #cursor = null;
+  #cursor;
+  /** @type {string | null} The server's name for where it began, which serves until an id comes. */
+  #start = null;
+  /** @type {string | undefined} What the first response said that this is. */
+  #name;
   /** @type {Status | undefined} */
   #status;
-  /** @type {string | null | undefined} What the first response said that this is. */
-  #name;
-  /** @type {AbortController | null} Null while another tab's connection serves this one. */
+  /** @type {URL | null} The one that worked last. */
+  #url = null;
+  /** @type {Attempt | null} This tab's own connection. */
   #own = null;
-  /** @type {Tabs | undefined} */
-  #tabs;
+  /** @type {AbortController | null} The pause after a failure, while it lasts. */
+  #rest = null;
+  /** @type {Tabs | null} */
+  #tabs = null;
+  #failures = 0;
+  #refusals = 0;
+  #renewedAt = 0;
   #source;
   #options;
 
-  /** @param {Source} source @param {Options} options */
-  constructor(source, options) {
-    this.#source = source;
+  /** @param {Source} source @param {Options} options @param {Feed} [earlier] One to go on from. */
+  constructor(source, options, earlier) {
+    check(source, options);
+    this.#source = typeof source === "function" ? source : absolute(source);
     this.#options = options;
-    this.#cursor = options.lastEventId || null;
+    this.#cursor = `${earlier?.lastEventId || options.lastEventId || ""}` || null;
+    if (earlier) this.#name = earlier.#name;
+    page().watchers.add(this.#onPageChange);
     this.#connect();
   }
 
@@ -75,73 +102,112 @@ class Feed {
 
   /** @param {Error} [error] */
   close(error) {
-    this.#disconnect();
-    this.#tabs?.leave();
+    page().watchers.delete(this.#onPageChange);
+    this.#stop();
+    this.#share(null);
     this.#report("closed", error);
   }
 
-  #connect() {
-    if (this.#own || this.#status === "closed") return;
-    this.#own = new AbortController();
-    const { signal } = this.#own;
-    // Not at once, since the caller's handlers may use what `follow` has yet to return.
-    queueMicrotask(() => this.#keepReading(signal));
+  #onPageChange = () => {
+    if (page().asleep) {
+      this.#stop();
+      return this.#share(null);
+    }
+    if (page().wasAsleep) this.#report("connecting");
+    this.#tabs?.askToRenew();
+    this.#renew();
+  };
+
+  /** A connection that was cut in silence looks like an idle one, so only a new one can tell. */
+  #renew() {
+    [this.#failures, this.#renewedAt] = [0, Date.now()];
+    this.#stop();
+    this.#goOn();
+  }
+
+  #goOn() {
+    if (this.#tabs) this.#tabs.stand();
+    else this.#connect();
+  }
+
+  #stop() {
+    this.#disconnect();
+    this.#rest?.abort();
+    this.#rest = null;
   }
 
   #disconnect() {
-    this.#own?.abort();
+    this.#own?.end();
     this.#own = null;
   }
 
-  /** @param {AbortSignal} signal */
-  async #keepReading(signal) {
-    const source = this.#source;
-    /** @type {URL | null} The one that worked last. */
-    let known = null;
-    for (let failures = 0, refusals = 0; !signal.aborted; failures++) {
-      if (this.#status === undefined) this.#report("connecting");
-      const attempt = new Attempt(signal);
-      let soonest = 0;
-      try {
-        /** @type {URL} */
-        const url =
-          known ?? absolute(typeof source === "function" ? await attempt.of(source()) : source);
-        const response = await attempt.fetch(url, this.#request());
-        if (response.status === 204) return this.close();
-        known = url;
-        for await (const frames of attempt.frames(response)) {
-          soonest = Number(frames.findLast((frame) => frame.retry)?.retry) || soonest;
-          // A server that cannot serve now sends a lone `retry:`, so that EventSource tries again.
-          if (frames.length && frames.every(isLoneRetry)) continue;
-          if (frames.length) failures = refusals = 0;
-          if (!this.#recognise(response, url)) continue;
-          this.#take(frames, "open");
-          if (this.#tabs) this.#ride();
-        }
-      } catch (error) {
-        if (signal.aborted) return;
-        if (error instanceof Refusal) {
-          known = null;
-          if (typeof source !== "function" || ++refusals === REFUSALS) return this.close(error);
-        }
-      } finally {
-        attempt.end();
-      }
-      if (signal.aborted) return;
-      this.#take([], "connecting");
-      await pause(failures, signal, soonest);
+  async #connect() {
+    if (this.#own || this.#rest || this.#status === "closed" || page().asleep) return;
+    const attempt = new Attempt();
+    this.#own = attempt;
+    await null; // The caller's handlers may use what `follow` has yet to return.
+    if (this.#status === undefined) this.#report("connecting");
+    const error = await this.#read(attempt).catch((error) => error);
+    if (this.#own !== attempt) return;
+    this.#disconnect();
+    if (error instanceof Refusal) {
+      this.#url = null;
+      const mayChange =
+        typeof this.#source === "function" ||
+        (typeof this.#options.headers === "function" && error.status === 401);
+      if (!mayChange || ++this.#refusals === REFUSALS) return this.close(error);
+      if (this.#refusals === 1) return void this.#connect(); // Tickets and tokens simply expire.
+    }
+    await this.#restAfterFailure(attempt.retryMs);
+  }
+
+  /** Meanwhile another tab may lead, since the fault may be this tab's alone. @param {number} ms */
+  async #restAfterFailure(ms) {
+    const rest = new AbortController();
+    this.#rest = rest;
+    this.#take([], "connecting");
+    this.#tabs?.resign();
+    await pause(this.#failures++, rest.signal, ms);
+    if (rest.signal.aborted) return;
+    this.#rest = null;
+    this.#goOn();
+  }
+
+  /** Take what one connection brings, until it ends. @param {Attempt} attempt */
+  async #read(attempt) {
+    // A quick change of connection is not worth a change of status.
+    const slow = setTimeout(() => this.#own === attempt && this.#take([], "connecting"), HASTE_MS);
+    const [url, response] = await this.#request(attempt).finally(() => clearTimeout(slow));
+    if (this.#own !== attempt) return;
+    if (response.status === 204) return this.close();
+    [this.#url, this.#refusals] = [url, 0];
+    this.#recognise(response, url);
+    for await (const frames of attempt.frames(response)) {
+      if (this.#own !== attempt) return;
+      // A server that cannot serve now sends a lone `retry:`, so that EventSource tries again.
+      if (frames.length && frames.every(isLoneRetry)) continue;
+      this.#take(frames, "open");
+      this.#ride();
     }
   }
 
-  /** @returns {RequestInit} */
-  #request() {
-    const headers = new Headers({
-      ...this.#options.headers,
-      Accept: "text/event-stream",
-      [FEED]: "?",
-    });
+  /** @param {Attempt} attempt @returns {Promise<[URL, Response]>} */
+  async #request(attempt) {
+    const { headers: given, withCredentials } = this.#options;
+    const url = this.#url ?? absolute(await attempt.ask(this.#source));
+    const fields = await attempt.ask(given);
+    let headers;
+    try {
+      headers = headersOf(fields);
+    } catch (error) {
+      this.close(/** @type {Error} */ (error));
+      throw error;
+    }
+    headers.set("Accept", "text/event-stream");
+    headers.set(FEED, "?");
     if (this.#cursor) headers.set("Last-Event-ID", this.#cursor);
-    return { headers, credentials: this.#options.withCredentials ? "include" : "same-origin" };
+    const credentials = withCredentials ? "include" : "same-origin";
+    return [url, await attempt.fetch(url, { headers, credentials }, this.#renewedAt)];
   }
 
   /**
@@ -149,38 +215,49 @@ class Feed {
    * @param {Response} response @param {URL} url
    */
   #recognise(response, url) {
-    const [name, sharing] = response.headers.get(FEED)?.split(" ") ?? [];
-    if (name && this.#name && name !== this.#name) {
-      this.close(new Error("The URL now leads to another stream. Has the login changed?"));
-    } else if (name && !this.#name) {
-      this.#name = name;
-      if (sharing && globalThis.navigator?.locks && globalThis.location) this.#share(url, sharing);
-    }
-    return this.#status !== "closed";
-  }
-
-  /** @param {URL} url @param {string} sharing */
-  #share(url, sharing) {
+    const [name, sharing, start] = response.headers.get(FEED)?.split(" ") ?? [];
+    if (!name) return;
+    this.#name ??= name;
+    if (name !== this.#name)
+      return this.close(new Error("The URL now leads to another stream. Has the login changed?"));
+    this.#start = start ? `start ${start}` : null;
     const plain = new URL(url);
     plain.searchParams.delete("ticket");
-    this.#tabs = new Tabs(`arbiter ${this.#name} ${sharing} ${plain}`, {
-      position: () => ({ from: this.#cursor, frames: [], status: this.#status ?? "connecting" }),
+    // A server that names the start has put all else that matters in the URL into `sharing`.
+    const address = start ? url.origin + url.pathname.replace(/\/\d+(?=\/|$)/g, "/") : plain;
+    const canShare = sharing && globalThis.navigator?.locks && globalThis.location;
+    this.#share(canShare ? `arbiter tabs ${name} ${sharing} ${address}` : null);
+  }
+
+  /** Join the tabs of this name, and leave any others. @param {string | null} name */
+  #share(name) {
+    if (name === this.#tabs?.name) return;
+    this.#tabs?.leave();
+    this.#tabs = null;
+    if (!name) return;
+    this.#tabs = new Tabs(name, {
+      canLead: () => !this.#rest && (this.#own?.isOpen ?? true),
+      onAsked: () => (this.#own?.isOpen ? this.#take([], "open") : this.#connect()),
       onNews: () => this.#ride(),
-      onAlone: () => this.#connect(),
+      onNoLeader: () => this.#own || this.#report("connecting"),
+      onRenew: () => this.#renew(),
     });
   }
 
   /** The cursor only moves over news that starts exactly there. Else the server has to say. */
   #ride() {
-    const news = this.#tabs?.newsAfter(this.#cursor);
-    if (!news) return this.#connect();
-    this.#disconnect();
-    this.#take(news.frames, news.status);
+    const frames = this.#tabs?.framesAfter(this.#cursor ?? this.#start);
+    if (frames) {
+      this.#disconnect();
+      this.#take(frames, "open");
+    } else this.#connect();
+    this.#tabs?.queue();
   }
 
   /** @param {Frame[]} frames @param {Status} status */
   #take(frames, status) {
-    this.#tabs?.tell({ from: this.#cursor, frames, status });
+    if (frames.length) this.#failures = 0;
+    this.#tabs?.tell({ from: this.#cursor ?? this.#start, frames, status });
     this.#report(status);
     for (const { id, event, data: text } of frames) {
       if (this.#status === "closed") return;
@@ -200,71 +277,134 @@ class Feed {
   }
 }
 
-/** The tabs that follow one feed. The one that holds its lock reads, and tells the others. */
+/**
+ * The tabs that follow one feed. The leader holds the lock of the current term, reads, and tells
+ * the others. A leader that hangs keeps its lock, so the others begin the next term, which has a
+ * new one. Every message names its term, and a tab that hears of a later term moves to it.
+ *
+ * A hidden tab's timers are slowed, so the leader needs none: it answers when it is asked. The
+ * others set theirs from its messages, since only chains of timers are slowed to one a minute.
+ */
 class Tabs {
+  #term = 0;
   #leads = false;
-  #left = new AbortController();
+  /** @type {AbortController | null} This tab's request for the lock, granted or not. */
+  #claim = null;
   /** @type {News | null} What the leader has told, without a break, and this tab has not taken. */
   #news = null;
   /** @type {ReturnType<typeof setTimeout> | undefined} */
   #watch;
   #channel;
+  #feed;
 
-  /** @param {string} name @param {{position(): News, onNews(): void, onAlone(): void}} feed */
+  /**
+   * @param {string} name
+   * @param {{canLead(): boolean, onAsked(): void, onNews(): void, onNoLeader(): void,
+   *   onRenew(): void}} feed
+   */
   constructor(name, feed) {
-    const { signal } = this.#left;
+    this.name = name;
+    this.#feed = feed;
     this.#channel = new BroadcastChannel(name);
-    this.#channel.onmessage = ({ data }) => {
-      if (data === "hello") return this.tell(feed.position());
-      if (this.#leads) return;
-      this.#hear(data);
-      clearTimeout(this.#watch);
-      this.#watch = setTimeout(feed.onAlone, SILENCE_MS); // The leader's tab may be frozen.
-      feed.onNews();
-    };
-    this.#channel.postMessage("hello");
+    this.#channel.onmessage = ({ data }) => this.#hear(data.term, data.message);
+  }
+
+  /** Read for all if this tab leads, and else wait for the leader or for the lock. */
+  stand() {
+    if (this.#leads) this.#feed.onAsked();
+    else this.queue();
+  }
+
+  /** Ask for this term's lock, unless this tab is in no state to read for the others. */
+  queue() {
+    if (this.#claim || !this.#feed.canLead()) return;
+    this.#claim = new AbortController();
+    const { signal } = this.#claim;
     const lead = () => {
       if (signal.aborted) return;
+      clearTimeout(this.#watch);
       [this.#leads, this.#news] = [true, null];
-      feed.onAlone();
-      this.tell(feed.position());
-      return new Promise((release) => signal.addEventListener("abort", release));
+      const released = new Promise((release) => signal.addEventListener("abort", release));
+      this.#feed.onAsked();
+      return released;
     };
-    navigator.locks.request(name, { signal }, lead).catch(feed.onAlone);
+    navigator.locks.request(`${this.name} ${this.#term}`, { signal }, lead).catch(lead);
+    this.#post("ask");
+    this.#watchLeader();
+  }
+
+  resign() {
+    clearTimeout(this.#watch);
+    this.#claim?.abort();
+    [this.#leads, this.#claim, this.#news] = [false, null, null];
+  }
+
+  leave() {
+    this.resign();
+    this.#channel.close();
+  }
+
+  askToRenew() {
+    if (!this.#leads) this.#post("renew");
   }
 
   /** @param {News} news */
   tell(news) {
-    if (this.#leads) this.#channel.postMessage(news);
+    if (this.#leads) this.#post(news);
   }
 
-  /** @param {string | null} cursor @returns {News | null} */
-  newsAfter(cursor) {
+  /** Take the news that follows a place, or null if there is a hole. @param {string | null} place */
+  framesAfter(place) {
     const news = this.#news;
     if (!news) return null;
-    const start =
-      news.from === cursor ? 0 : news.frames.findLastIndex(({ id }) => id === cursor) + 1;
-    if (!start && news.from !== cursor) return null;
+    const start = news.from === place ? 0 : news.frames.findLastIndex(({ id }) => id === place) + 1;
+    // A tab that is ahead waits for the leader. Ids that are not numbers compare as false.
+    if (!start && news.from !== place)
+      return Number(endOf(news) ?? NaN) < Number(place) ? [] : null;
     this.#news = null;
-    return { ...news, frames: news.frames.slice(start) };
+    return news.frames.slice(start);
   }
 
-  leave() {
-    this.#leads = false;
-    this.#news = null;
-    clearTimeout(this.#watch);
-    this.#left.abort();
-    this.#channel.close();
+  /** @param {News | "ask" | "renew"} message */
+  #post(message) {
+    this.#channel.postMessage({ term: this.#term, message });
   }
 
-  /** @param {News} news */
-  #hear(news) {
+  /** @param {number} term @param {News | "ask" | "renew"} message */
+  #hear(term, message) {
+    if (term > this.#term) this.#enter(term);
+    if (message === "renew") return this.#feed.onRenew();
+    if (message === "ask") return this.#leads && this.#feed.onAsked();
+    if (this.#leads || term < this.#term) return;
+    if (message.status !== "open") {
+      this.#news = null;
+      return this.#feed.onNoLeader();
+    }
     const known = this.#news;
-    const reached = known?.frames.findLast(({ id }) => id !== undefined)?.id ?? known?.from;
-    const continues = known && reached === news.from && known.frames.length < RECENT_FRAMES;
-    this.#news = continues
-      ? { ...news, from: known.from, frames: known.frames.concat(news.frames) }
-      : news;
+    const continues = known && endOf(known) === message.from && known.frames.length < RECENT_FRAMES;
+    this.#news = continues ? { ...known, frames: known.frames.concat(message.frames) } : message;
+    this.#watchLeader();
+    this.#feed.onNews();
+  }
+
+  /** @param {number} term */
+  #enter(term) {
+    this.resign();
+    this.#term = term;
+    this.queue();
+  }
+
+  /** Only a leader whose connection is open answers, so one that cannot connect is replaced too. */
+  #watchLeader() {
+    const replace = () => {
+      this.#enter(this.#term + Number(this.#feed.canLead()));
+      this.#feed.onNoLeader();
+    };
+    clearTimeout(this.#watch);
+    this.#watch = setTimeout(() => {
+      this.#post("ask");
+      this.#watch = setTimeout(replace, ANSWER_MS);
+    }, ASK_MS);
   }
 }
 
@@ -273,6 +413,8 @@ export class ArbiterSource extends EventTarget {
   static CONNECTING = 0;
   static OPEN = 1;
   static CLOSED = 2;
+  /** @type {Map<ArbiterSource, Feed>} Those that have closed, and that htmx is about to replace. */
+  static #replaced = new Map();
   CONNECTING = 0;
   OPEN = 1;
   CLOSED = 2;
@@ -283,32 +425,57 @@ export class ArbiterSource extends EventTarget {
   onmessage = null;
   /** @type {((event: Event) => void) | null} */
   onerror = null;
+  /** @type {Feed} */
   #feed;
 
-  /** @param {Source} source @param {{withCredentials?: boolean}} [options] */
-  constructor(source, { withCredentials = false } = {}) {
+  /**
+   * @param {Source} source
+   * @param {Pick<Options, "headers" | "lastEventId" | "withCredentials">} [options]
+   * @throws {TypeError} If the source or an option has the wrong type.
+   */
+  constructor(source, options = {}) {
     super();
+    check(source, options);
+    const { headers, lastEventId, withCredentials = false } = options;
     this.url = typeof source === "function" ? "" : absolute(source).href;
     this.withCredentials = withCredentials;
     this.addEventListener("open", (event) => this.onopen?.(event));
     this.addEventListener("message", (event) => this.onmessage?.(/** @type {any} */ (event)));
     this.addEventListener("error", (event) => this.onerror?.(event));
-    this.#feed = follow(source, {
-      withCredentials,
+    const [earlier, itsFeed] =
+      [...ArbiterSource.#replaced].find(([{ url }]) => url === this.url) ?? [];
+    earlier?.close();
+    /** @type {Options} */
+    const handlers = {
       onEvent: ({ id, type, text }) =>
         this.dispatchEvent(new MessageEvent(type, { data: text, lastEventId: id })),
-      onStatus: (status) => {
-        const state = ["connecting", "open", "closed"].indexOf(status);
-        if (state === this.readyState) return;
-        this.readyState = state;
-        this.dispatchEvent(new Event(status === "open" ? "open" : "error"));
-      },
-    });
+      onStatus: (status) => this.#enter(["connecting", "open", "closed"].indexOf(status)),
+    };
+    const given = { headers, lastEventId, withCredentials, ...handlers };
+    this.#feed = new Feed(source, given, itsFeed);
   }
 
   close() {
+    ArbiterSource.#replaced.delete(this);
     this.readyState = this.CLOSED;
     this.#feed.close();
+  }
+
+  /**
+   * htmx answers a close with an event, and then with a new source for the same rows. Only that
+   * source goes on from this one's place. Whoever else makes a new one wants it from the start.
+   * @param {number} state
+   */
+  #enter(state) {
+    if (state === this.readyState) return;
+    this.readyState = state;
+    const note = (/** @type {any} */ { detail }) => {
+      if (state === this.CLOSED && detail.source === this)
+        ArbiterSource.#replaced.set(this, this.#feed);
+    };
+    globalThis.addEventListener?.("htmx:sseError", note, true);
+    this.dispatchEvent(new Event(state === this.OPEN ? "open" : "error"));
+    globalThis.removeEventListener?.("htmx:sseError", note, true);
   }
 }
 
@@ -358,13 +525,14 @@ async function resumeUrl(request) {
 async function* wholeAnswer(opened, itsFetch, url, request, signal) {
   const headers = new Headers(request.headers);
   headers.delete("Content-Type");
+  const init = { headers, credentials: request.credentials };
   /** @type {Response | null} */
   let response = opened;
   let [lastData, heardAt] = ["", Date.now()];
   for (let failures = 0; ; failures++) {
     const attempt = new Attempt(signal, response ? itsFetch : undefined);
     try {
-      response ??= await attempt.fetch(url, { headers, credentials: request.credentials });
+      response ??= await attempt.fetch(url, init, page().changedAt);
       if (response.status === 204) {
         if (["finish", "abort", "error"].includes(valueIn(lastData)?.type)) return;
         throw new Refusal("The answer is gone.");
@@ -388,7 +556,7 @@ async function* wholeAnswer(opened, itsFetch, url, request, signal) {
       attempt.end();
     }
     signal.throwIfAborted();
-    if (failures && Date.now() - heardAt > RESUME_FOR_MS)
+    if (failures && Date.now() - Math.max(heardAt, page().changedAt) > RESUME_FOR_MS)
       throw new Error("The answer was cut short.");
     response = null;
     await pause(failures, signal);
@@ -396,33 +564,89 @@ async function* wholeAnswer(opened, itsFetch, url, request, signal) {
 }
 
 /** An answer that asking again would not change. */
-class Refusal extends Error {}
+class Refusal extends Error {
+  /** @type {number | undefined} */
+  status;
+}
 
-/** One connection. It is given up when `signal` says so, or when it has been silent too long. */
+/**
+ * The page's life. It calls its watchers whenever no connection should be kept: when the page is put
+ * into the back/forward cache or frozen, when it is shown, and when the network goes or comes.
+ */
+class Page {
+  /** @type {Page | undefined} */
+  static only;
+  /** @type {Set<() => void>} */
+  watchers = new Set();
+  asleep = false;
+  /** Whether the last change woke it. */
+  wasAsleep = false;
+  changedAt = 0;
+  #cached = false;
+  #frozen = false;
+
+  constructor() {
+    const { document } = globalThis;
+    globalThis.addEventListener?.("pagehide", () => this.#change({ cached: true }));
+    globalThis.addEventListener?.("pageshow", ({ persisted }) => {
+      if (persisted || this.#cached) this.#change({ cached: false, frozen: false });
+    });
+    document?.addEventListener("freeze", () => this.#change({ frozen: true }));
+    document?.addEventListener("resume", () => this.#change({ frozen: false }));
+    document?.addEventListener("visibilitychange", () => document.hidden || this.#change());
+    for (const type of ["online", "offline"])
+      globalThis.addEventListener?.(type, () => this.#change());
+  }
+
+  #change({ cached = this.#cached, frozen = this.#frozen } = {}) {
+    [this.#cached, this.#frozen] = [cached, frozen];
+    [this.wasAsleep, this.asleep, this.changedAt] = [this.asleep, cached || frozen, Date.now()];
+    for (const watcher of [...this.watchers]) if (this.watchers.has(watcher)) watcher();
+  }
+}
+
+/** Made at its first use, so that importing the module does nothing. */
+function page() {
+  Page.only ??= new Page();
+  return Page.only;
+}
+
+/** One connection. It is given up when `signal` or the page says so, or after too long a silence. */
 class Attempt {
+  isOpen = false;
+  /** The least pause before the next attempt that the server has asked for. */
+  retryMs = 0;
   /** @type {ReturnType<typeof setTimeout> | undefined} */
   #silence;
   #control;
   #outer;
 
-  /** @param {AbortSignal} signal */
+  /** @param {AbortSignal} [signal] */
   constructor(signal, control = new AbortController()) {
     this.#control = control;
     this.#outer = signal;
-    signal.addEventListener("abort", this.end);
-    if (signal.aborted) this.end();
+    signal?.addEventListener("abort", this.end);
+    page().watchers.add(this.end);
+    if (signal?.aborted || page().asleep) this.end();
   }
 
   end = () => {
-    this.#outer.removeEventListener("abort", this.end);
+    this.#outer?.removeEventListener("abort", this.end);
+    page().watchers.delete(this.end);
     clearTimeout(this.#silence);
     this.#control.abort();
   };
 
+  /** A value, or a function's answer. @template T @param {T | (() => T | Promise<T>)} given */
+  async ask(given) {
+    this.#control.signal.throwIfAborted();
+    return typeof given === "function" ? this.of(/** @type {() => T} */ (given)()) : given;
+  }
+
   /** Wait for something, but not beyond the attempt's end. @template T @param {T} promise */
-  async of(promise) {
+  async of(promise, ms = SILENCE_MS) {
     const { signal } = this.#control;
-    this.#silence = setTimeout(this.end, SILENCE_MS);
+    this.#silence = setTimeout(this.end, ms);
     /** @type {() => void} */
     let fail = () => {};
     /** @type {Promise<never>} */
@@ -437,11 +661,16 @@ class Attempt {
     }
   }
 
-  /** A stream, or 204. @param {URL} url @param {RequestInit} init */
-  async fetch(url, init) {
+  /**
+   * A stream, or 204. After a cut, the browser may send the request on an idle socket that is dead
+   * too. So just after `doubtedAt` it gets little time, and more as that moment recedes.
+   * @param {URL} url @param {RequestInit} init @param {number} doubtedAt
+   */
+  async fetch(url, init, doubtedAt) {
     // Without `no-store`, Chromium holds a request back while another tab reads the same URL.
     const response = await this.of(
       fetch(url, { ...init, cache: "no-store", signal: this.#control.signal }),
+      Math.min(Math.max(Date.now() - doubtedAt, HASTE_MS), SILENCE_MS),
     );
     const { status } = response;
     if (status === 204 || isStream(response)) return response;
@@ -458,6 +687,7 @@ class Attempt {
   async *frames(response) {
     const reader = /** @type {ReadableStream<Uint8Array>} */ (response.body).getReader();
     const decoder = new TextDecoder();
+    this.isOpen = true;
     yield [];
     for (let rest = ""; ; ) {
       const { done, value } = await this.of(reader.read());
@@ -469,7 +699,9 @@ class Attempt {
       if (!complete) continue;
       const blocks = rest.split("\n\n");
       rest = blocks.pop() ?? "";
-      yield blocks.map(parse);
+      const frames = blocks.map(parse);
+      this.retryMs = Number(frames.findLast(({ retry }) => retry)?.retry) || this.retryMs;
+      yield frames;
     }
   }
 }
@@ -484,6 +716,32 @@ function parse(block) {
     if (name) frame[/** @type {keyof Frame} */ (name)] = again ? `${frame.data}\n${value}` : value;
   }
   return frame;
+}
+
+/** The place that this news leads to. @param {News} news */
+function endOf({ from, frames }) {
+  return frames.findLast(({ id }) => id !== undefined)?.id ?? from;
+}
+
+/** Throw a TypeError for an argument that could only be ignored. @param {any} source @param {any} options */
+function check(source, options) {
+  if (!["string", "function"].includes(typeof source) && !source?.href)
+    throw new TypeError("The source must be a URL, or a function that gives one.");
+  if (!options || typeof options !== "object")
+    throw new TypeError("The options must be an object.");
+  for (const [name, types] of Object.entries(OPTION_TYPES)) {
+    if (options[name] && !types.includes(typeof options[name]))
+      throw new TypeError(`The option ${name} must be of type ${types.join(" or ")}.`);
+  }
+  if (typeof options.headers !== "function") headersOf(options.headers);
+}
+
+/** @param {any} fields */
+function headersOf(fields) {
+  try {
+    if (typeof fields?.then !== "function") return new Headers(fields || {});
+  } catch {} // The browser's own message may quote a token.
+  throw new TypeError("The option headers must be valid headers, or a function that gives them.");
 }
 
 /** @param {Frame} frame */
@@ -520,18 +778,23 @@ function safely(handler) {
 }
 
 /**
- * Jittered, so that pages which were cut off together do not come back together.
+ * Jittered, so that pages which were cut off together do not come back together. It lasts while
+ * the page sleeps, and ends early at any other change.
  * @param {number} failures @param {AbortSignal} signal @returns {Promise<void>}
  */
 function pause(failures, signal, soonest = 0) {
   const longest = Math.min(250 * 2 ** failures, LONGEST_PAUSE_MS);
   return new Promise((resolve) => {
     const wake = () => {
+      if (page().asleep && !signal.aborted) return;
       clearTimeout(timer);
+      page().watchers.delete(wake);
       signal.removeEventListener("abort", wake);
       resolve();
     };
     const timer = setTimeout(wake, Math.max(soonest, longest * (0.5 + Math.random() / 2)));
+    page().watchers.add(wake);
     signal.addEventListener("abort", wake);
+    if (signal.aborted) wake();
   });
 }
