@@ -17,6 +17,31 @@ HTMX = """<script src="/node/htmx.org/dist/htmx.js"></script>
 </script>
 <ul hx-ext="sse" sse-connect="/rows" sse-swap="message" hx-swap="beforeend"></ul>"""
 
+#: Logs in as its query's `user`, and follows its `url`.
+TAB = """<title>Tab</title><link rel="icon" href="data:,">
+<script type="module">
+  import { follow } from "/arbiter.js";
+  const query = new URLSearchParams(location.search);
+  document.cookie = `user=${query.get("user")}`;
+  Object.assign(window, { seen: [], states: [], requests: 0, reading: 0, wasCached: false });
+  addEventListener("pageshow", ({ persisted }) => (window.wasCached = persisted));
+  const fetchItself = fetch;
+  window.fetch = (url, init) => {
+    requests++, reading++;
+    init.signal.addEventListener("abort", () => reading--);
+    return fetchItself(url, init);
+  };
+  window.askForHeaders = () => ({});
+  window.feed = follow(query.get("url"), {
+    headers: () => askForHeaders(),
+    onEvent: ({ data }) => seen.push(data),
+    onStatus: (status, error) => states.push(error?.message ?? status),
+  });
+</script>"""
+
+#: While the cookie `away` is set, the answer is a proxy's that finds no server.
+app.before_request(lambda: abort(404) if "away" in request.cookies else None)
+
 
 def user():
     return request.cookies.get("user") or abort(401)
@@ -40,6 +65,11 @@ def htmx_page():
     return HTMX
 
 
+@app.get("/tab")
+def tab():
+    return TAB
+
+
 @app.get("/node/<path:name>")
 def package(name):
     return send_from_directory(FOLDER / "node_modules", name)
@@ -53,6 +83,17 @@ def feed():
 @app.get("/rows")
 def rows():
     return arbiter.stream(user(), frames=TextFrames())
+
+
+@app.get("/rows/<int:seq>")
+def later_rows(seq):
+    since_seq = request.args.get("after", seq, type=int)
+    return arbiter.stream(user(), since_seq=since_seq, types=["message"], frames=TextFrames())
+
+
+@app.get("/hello")
+def hello():
+    return arbiter.stream(user(), reader=user(), frames=Greeting(request.args["word"]))
 
 
 @app.get("/room")

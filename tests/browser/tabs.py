@@ -1,6 +1,9 @@
 """Tabs of one browser, each of which follows a feed with the module."""
 
+import contextlib
 import secrets
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 APP = "tests.browser.app:app"
 
@@ -41,6 +44,29 @@ class Tabs:
     def reading(self):
         """The tabs that have a connection of their own."""
         return [page for page in self.context.pages if page.evaluate("window.reading")]
+
+
+def publish(api, stream, *values):
+    api.send_json(f"/v1/streams/{stream}/events", [{"data": value} for value in values])
+
+
+@contextlib.contextmanager
+def constant_writes(api, stream, written=None):
+    """Publishes the numbers that follow those in `written`, and adds them to it."""
+
+    def write():
+        while not enough.wait(0.02):
+            publish(api, stream, len(written))
+            written.append(len(written))
+
+    written, enough = [] if written is None else written, threading.Event()
+    with ThreadPoolExecutor(1) as pool:
+        writing = pool.submit(write)
+        try:
+            yield written
+        finally:
+            enough.set()
+        writing.result()
 
 
 def seen_by(page, count):

@@ -1,36 +1,11 @@
 """The browser module in Chromium."""
 
-import contextlib
-import itertools
-import threading
-from concurrent.futures import ThreadPoolExecutor
-
 import pytest
+from playwright.sync_api import expect
 
-from tests.browser.tabs import APP, last_state, seen_by
+from tests.browser.tabs import APP, constant_writes, last_state, publish, seen_by
 from tests.support.fronts import nginx
 from tests.support.waiting import until
-
-
-def publish(api, stream, *values):
-    api.send_json(f"/v1/streams/{stream}/events", [{"data": value} for value in values])
-
-
-@contextlib.contextmanager
-def constant_writes(api, stream):
-    def write():
-        for number in itertools.takewhile(lambda _: not enough.wait(0.02), itertools.count()):
-            publish(api, stream, number)
-            written.append(number)
-
-    written, enough = [], threading.Event()
-    with ThreadPoolExecutor(1) as pool:
-        writing = pool.submit(write)
-        try:
-            yield written
-        finally:
-            enough.set()
-        writing.result()
 
 
 def the_one_that_reads(tabs):
@@ -96,8 +71,8 @@ def test_after_a_change_of_login_no_tab_gets_the_other_users_events(host, tabs):
     seen_by(newcomer, 1)
     publish(api, first, "first's too")
     seen_by(sharer, 2)
+    publish(api, second, "second's too", "and this")  # Or the sharer's cursor would be refused.
     holder.close()
-    publish(api, second, "second's too", "and this")
     until(lambda: "another stream" in last_state(sharer))
     assert seen_by(sharer, 2) == ["first's", "first's too"]
     assert seen_by(newcomer, 3) == ["second's", "second's too", "and this"]
@@ -143,3 +118,56 @@ def test_a_refusal_closes_it_and_says_why(host, tabs):
     page = tabs.open(host)
     until(lambda: last_state(page) == "The server answered 401.")
     assert not tabs.reading()
+
+
+def test_tabs_that_begin_at_different_places_share_and_each_keeps_its_own(host, tabs):
+    api, user = host.api("default"), tabs.log_in(host)
+    publish(api, user, 1, 2, 3)
+    pages = [tabs.open(host, f"/rows/{seq}") for seq in (1, 3)]
+    until(lambda: last_state(pages[1]) == "open")
+    the_one_that_reads(tabs)
+    api.send_json(f"/v1/streams/{user}/events", {"type": "filtered", "data": 4})
+    pages.append(tabs.open(host, "/rows/0?after=4"))  # The others never get this id.
+    until(lambda: all(last_state(page) == "open" for page in pages))
+    the_one_that_reads(tabs)
+    publish(api, user, 5)
+    assert [seen_by(pages[0], 3), *(seen_by(page, 1) for page in pages[1:])] == [
+        [2, 3, 5],
+        [5],
+        [5],
+    ]
+
+
+def test_frames_that_may_depend_on_the_query_are_shared_only_if_it_is_the_same(host, tabs):
+    api, user = host.api("default"), tabs.log_in(host)
+    pages = [tabs.open(host, f"/hello?word={word}") for word in ("hi", "ho", "hi&since_seq=0")]
+    until(lambda: last_state(pages[-1]) == "open" and len(tabs.reading()) == 2)
+    publish(api, user, 1)
+    assert [seen_by(page, 1) for page in pages] == [["hi 1"], ["ho 1"], ["hi 1"]]
+
+
+def test_only_the_source_that_htmx_makes_after_a_close_goes_on_from_its_place(host, relay, tabs):
+    def is_source_closed_with(status):
+        return table.expect_response(lambda response: response.status == status)
+
+    api, user, table = host.api("default"), tabs.log_in(host), tabs.context.new_page()
+    publish(api, user, "<li>1</li>")
+    table.goto(f"{relay.url}htmx")
+    table.locator("li").wait_for()
+    tabs.context.add_cookies([{"name": "away", "value": "yes", "url": host.url}])
+    with is_source_closed_with(404):
+        relay.cut()
+    tabs.context.clear_cookies(name="away")
+    publish(api, user, "<li>2</li>")
+    expect(table.locator("li")).to_have_text(["1", "2"], timeout=20_000)
+    first_row = """async () => {
+        const source = htmx.createEventSource("/rows");
+        const { data } = await new Promise((resolve) => (source.onmessage = resolve));
+        return source.close() ?? data;
+    }"""
+    assert table.evaluate(first_row) == "<li>1</li>"
+    with is_source_closed_with(204):
+        api.send_json(f"/v1/streams/{user}/close", status=204)
+    with is_source_closed_with(204):
+        pass  # htmx has made another.
+    assert table.locator("li").all_text_contents() == ["1", "2"]

@@ -71,3 +71,76 @@ def test_a_handler_may_close_its_feed(api):
     api.send_json("/v1/streams/s/events", [{"data": "first"}, {"data": "second"}])
     url = api.base_url.join(api.send_json("/v1/tickets", {"url": "/v1/streams/s/sse"})["url"])
     assert run(program("node"), "--input-type=module", "-e", script, str(url)) == "first\n"
+
+
+def node(script, *arguments):
+    imports = 'import { ArbiterSource, follow, resumingFetch } from "./arbiter.js";'
+    return run(program("node"), "--input-type=module", "-e", imports + script, *arguments)
+
+
+def test_a_function_gives_the_headers_of_each_request_and_has_three_chances(api):
+    script = """const [url, key] = process.argv.slice(1);
+    const giving = (...keys) => async () => ({ Authorization: `Bearer ${keys.shift()}` });
+    const outcome = (headers) => new Promise((resolve) => follow(url, {
+      headers,
+      onStatus: (status, error) => status === "closed" && resolve(error?.status ?? error?.name),
+    }));
+    for (const headers of [
+      giving("old", "old", key, "old", key),
+      giving("old", "old", "old", key),
+      new Headers({ Authorization: `Bearer ${key}` }),
+      () => key,
+    ]) console.log(await outcome(headers) ?? "ended");
+    const source = new ArbiterSource(url, { headers: giving("old", key, key) });
+    source.onmessage = ({ data }) => console.log(data);"""
+    api.send_json("/v1/streams/s/events", {"data": 7})
+    api.send_json("/v1/streams/s/close", status=204)
+    printed = node(script, f"{api.base_url}/v1/streams/s/sse", api.key)
+    assert printed.split() == ["ended", "401", "ended", "TypeError", "7"]
+
+
+def test_an_option_of_the_wrong_type_is_an_error_that_names_it(server):
+    script = """const url = process.argv[1];
+    for (const make of [follow, (...given) => new ArbiterSource(...given)])
+      for (const [name, ...given] of [
+        ["source", undefined],
+        ["source", Promise.resolve(url)],
+        ["options", url, () => {}],
+        ["onEvent", url, { onEvent: "show" }],
+        ["headers", url, { headers: "Bearer x" }],
+        ["headers", url, { headers: Promise.resolve({}) }],
+        ["headers", url, { headers: { "no name": "x" } }],
+        ["lastEventId", url, { lastEventId: {} }],
+        ["withCredentials", url, { withCredentials: "false" }],
+      ])
+        try {
+          make(...given).close();
+          console.log("took", name);
+        } catch (error) {
+          if (!(error instanceof TypeError && error.message.includes(name))) console.log(error);
+        }
+    follow(url, { headers: null, onGap: undefined, lastEventId: 3 }).close();"""
+    assert node(script, server.url) == ""
+
+
+def test_a_chats_answer_lets_go_in_the_cache_and_goes_on_after_it_and_after_a_silent_cut():
+    script = """import { createServer } from "node:http";
+    const page = new EventTarget();
+    globalThis.addEventListener = page.addEventListener.bind(page);
+    const happen = (type) => page.dispatchEvent(new Event(type));
+    const server = createServer(({ headers }, response) => {
+      const id = Number(headers["last-event-id"] ?? 0) + 1;
+      response.writeHead(200, { "Content-Type": "text/event-stream" });
+      response.write(`id: ${id}\\ndata: ${id < 3 ? id : "[DONE]"}\\n\\n`);
+      if (id === 1) response.on("close", () => happen("pageshow"));
+    });
+    await new Promise((resolve) => server.listen(0, "127.0.0.1", resolve));
+    setTimeout(() => process.exit(1), 20_000);
+    const answer = await resumingFetch(`http://127.0.0.1:${server.address().port}`);
+    const events = ["pagehide", "online"];
+    for await (const text of answer.body.pipeThrough(new TextDecoderStream())) {
+      console.log(text.trim());
+      if (events.length) happen(events.shift());
+    }
+    process.exit();"""
+    assert node(script) == "data: 1\ndata: 2\ndata: [DONE]\n"
