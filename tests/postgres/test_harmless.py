@@ -4,7 +4,7 @@ from sqlalchemy.dialects import postgresql
 
 from arbiter.postgres.harmless import only_reads
 
-ORDERS = sa.table("orders", sa.column("id"), sa.column("user"), sa.column("update"))
+ORDERS = sa.table("orders", sa.column("id"), sa.column("user"), sa.column("updated_at"))
 
 
 @pytest.mark.parametrize(
