@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from arbiter.errors import ArbiterError as ArbiterError
     from arbiter.extension import Arbiter as Arbiter
     from arbiter.extension.capturing import Published as Published
+    from arbiter.extension.chats import Chat as Chat
+    from arbiter.extension.installing import embedded_database as embedded_database
     from arbiter.extension.streams import StreamEvent as StreamEvent
     from arbiter.formats.output import Event as Event
     from arbiter.live.frames import frame as frame
@@ -28,6 +30,7 @@ _HOMES = {
     "AgentFailed": "errors",
     "Arbiter": "extension",
     "ArbiterError": "errors",
+    "Chat": "extension.chats",
     "Event": "formats.output",
     "LogWriter": "client.writers",
     "Published": "extension.capturing",
@@ -41,6 +44,7 @@ _HOMES = {
     "TextFrames": "api.streams.frames",
     "create_app": "app",
     "current_tenant": "web.auth",
+    "embedded_database": "extension.installing",
     "frame": "live.frames",
     "requires": "web.auth",
 }

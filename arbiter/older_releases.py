@@ -1,4 +1,4 @@
-"""All that knows of older releases: taking over their runs, and sharing a database with them.
+"""All that knows of older releases: taking over their runs and chats, and running beside them.
 
 Those releases have no `runs` table. They keep a run's owner in its stream's `worker_id`: a lease,
 or `waiting` for a queued run, or `resumable` for one whose owner is among its attributes. They fail
@@ -6,23 +6,41 @@ a run whose `worker_id` names no row of `workers`, and let producers write to on
 
 So each run of ours names a placeholder there, whose row every process of this release renews. Once
 only old servers are left it lapses, and they fail the runs that they cannot execute.
+
+Their chat is a row of `chats` that points to its latest run, whose input is the browser's last
+list. Each such turn is imported once, as a post of that list would be: before the chat is next
+used, or else by a sweep.
 """
 
+import json
 import logging
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
+from sqlalchemy import BigInteger, Column, DateTime, ForeignKey, Index, Table, Text, text
+
+from arbiter.conversations import conversation
+from arbiter.conversations.branching import replace_history
+from arbiter.conversations.conversation import Owner
+from arbiter.conversations.posts import Post
+from arbiter.conversations.service import Conversations
+from arbiter.conversations.tree import Tree
+from arbiter.conversations.turns import begin_turn, end_turn
 from arbiter.errors import Unavailable
+from arbiter.formats import jsontext
 from arbiter.postgres.database import Transaction
+from arbiter.postgres.models import metadata
 from arbiter.runs import table
 from arbiter.runs.executor import Executor
 from arbiter.runs.handover import CRASHED, MAX_CRASHES, announce_queued
 from arbiter.runs.lifecycle import Runs
-from arbiter.runs.plans import INTERRUPTED, KIND, Ending, end_plan
+from arbiter.runs.plans import INTERRUPTED, KIND, Ending, end_plan, run_ref
 from arbiter.runs.table import CLAIM_SECONDS, RunRow
 from arbiter.runtime import Runtime, Service
 from arbiter.store.append import Change, Write
-from arbiter.store.streams import Stream, select_streams
+from arbiter.store.models import streams
+from arbiter.store.streams import Stream, load_stream, select_streams
 
 log = logging.getLogger("arbiter")
 
@@ -56,7 +74,124 @@ UPDATE arbiter.runs SET state = 'ended', owner = NULL WHERE stream_id = ANY(ARRA
 """
 
 
-class OlderReleases(Service):
+old_chats = Table(
+    "chats",
+    metadata,
+    Column("key", Text(collation="C"), primary_key=True),
+    Column("owner_key", Text(collation="C"), nullable=False),
+    Column("user_name", Text),
+    Column("chat_id", Text, nullable=False),
+    Column("title", Text, nullable=False),
+    Column(
+        "stream_id",
+        BigInteger,
+        ForeignKey(streams.c.id, ondelete="CASCADE"),
+        nullable=False,
+        unique=True,
+    ),
+    Column("request_id", Text, nullable=False),
+    Column("updated_at", DateTime(timezone=True), nullable=False),
+    # The `stream_id` whose turn has been imported.
+    Column("imported", BigInteger),
+    Index("chats_listed", "owner_key", "stream_id"),
+    Index(
+        "chats_to_import", "owner_key", postgresql_where=text("imported IS DISTINCT FROM stream_id")
+    ),
+)
+old_chat_runs = Table(
+    "chat_runs",
+    metadata,
+    Column("stream_id", BigInteger, ForeignKey(streams.c.id, ondelete="CASCADE"), primary_key=True),
+    Column("chat_key", Text(collation="C"), nullable=False),
+    Column("request_id", Text, nullable=False),
+    Index("chat_runs_of_chat", "chat_key", "request_id"),
+)
+
+# The chats with a turn to import, and the conversations whose run an old server has ended.
+_STALE_CHATS = """
+(SELECT (SELECT tenant FROM arbiter.streams WHERE id = stream_id),
+        coalesce(user_name, 'null'), chat_id
+ FROM arbiter.chats WHERE imported IS DISTINCT FROM stream_id {old} LIMIT 50)
+UNION ALL
+(SELECT tenant, user_name, chat_id FROM arbiter.conversations c WHERE running {new} AND coalesce(
+     (SELECT s.closed_at IS NOT NULL
+      FROM arbiter.turns t JOIN arbiter.streams s ON s.id = t.stream_id
+      WHERE t.request_id = c.request_id), true) LIMIT 50)
+"""
+_ANY_STALE = _STALE_CHATS.format(old="", new="")
+_OWNERS_STALE = _STALE_CHATS.format(
+    old="AND owner_key = %(owner)s AND key = coalesce(%(key)s, key)",
+    new="AND owner = %(owner)s AND key = coalesce(%(key)s, key)",
+)
+_TAKE_TURN = """
+UPDATE arbiter.chats SET imported = stream_id WHERE key = %s AND imported IS DISTINCT FROM stream_id
+RETURNING request_id, floor(extract(epoch FROM updated_at) * 1000)::bigint,
+          (SELECT input FROM arbiter.run_inputs i WHERE i.stream_id = chats.stream_id)
+"""
+# The chat's earlier runs write no message, but they resume and are deleted with it.
+_EARLIER_RUNS = """
+INSERT INTO arbiter.turns
+SELECT stream_id, request_id, %(id)s, 0, 0, '{"id":"' || request_id || '","role":"assistant"}', true
+FROM arbiter.chat_runs WHERE chat_key = %(key)s ON CONFLICT DO NOTHING;
+UPDATE arbiter.conversations SET updated_at = greatest(updated_at, %(at)s) WHERE id = %(id)s
+"""
+_DELETE_CHATS = """DELETE FROM arbiter.chats WHERE key = ANY(%(keys)s);
+                   DELETE FROM arbiter.chat_runs WHERE chat_key = ANY(%(keys)s)"""
+
+
+class OlderChats(Service):
+    """Imports the turns that old servers have stored, and the answers that they have ended."""
+
+    def __init__(self, runtime: Runtime) -> None:
+        super().__init__(runtime)
+        self._conversations = runtime.service(Conversations)
+        self._conversations.before_use.append(self._import_owners)
+        self._conversations.on_delete.append(
+            lambda tx, keys: tx.defer(_DELETE_CHATS, {"keys": keys})
+        )
+
+    def start(self) -> None:
+        self.runtime.jobs.every(1, partial(self._import_some, _ANY_STALE, None))
+
+    def _import_owners(self, owner: Owner, key: str | None) -> None:
+        while self._import_some(_OWNERS_STALE, {"owner": owner.key(), "key": key}):
+            pass
+
+    def _import_some(self, sql: str, params: object) -> bool:
+        found = self.runtime.db.query(sql, params)
+        for tenant, user, chat_id in found:
+            with self.runtime.db.transaction() as tx:
+                self._import(tx, Owner(tenant, json.loads(user)), json.loads(chat_id))
+        return bool(found)
+
+    def _import(self, tx: Transaction, owner: Owner, chat_id: str) -> None:
+        chat = conversation.lock_or_create(tx, owner, chat_id)
+        taken = tx.query(_TAKE_TURN, [chat.key])
+        if chat.running:  # An old server has ended that run, or its user has gone on without it.
+            stream = load_stream(tx, run_ref(owner.tenant, chat.request_id))
+            if taken or stream.closed or not stream.present:
+                chat = self._conversations.cancel(tx, chat)
+        for request_id, updated_at, input_json in taken:
+            if (
+                input_json
+                and (stream := load_stream(tx, run_ref(owner.tenant, request_id))).present
+            ):
+                self._import_turn(Tree(tx, chat), stream, jsontext.loads(input_json)["data"])
+            tx.defer(_EARLIER_RUNS, {"id": chat.id, "key": chat.key, "at": updated_at})
+        if not (chat.last_message or chat.request_id):  # Its run was deleted, and the chat with it.
+            self._conversations.delete(tx, [chat])
+
+    def _import_turn(self, tree: Tree, stream: Stream, data: dict[str, Any]) -> None:
+        named = data["body"].get("messageId")
+        post = Post(tree.chat.chat_id, data["ui_messages"], True, message_id=named)
+        tree.chat.dynamic_tools = True
+        turn = begin_turn(tree, replace_history(tree, post), stream)
+        if stream.closed:
+            end_turn(tree, turn, stream)
+        self._conversations.save(tree.tx, tree.chat)
+
+
+class OlderRuns(Service):
     """Hides our runs from old servers' sweeps, and takes over the runs that those leave."""
 
     def __init__(self, runtime: Runtime) -> None:

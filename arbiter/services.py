@@ -1,7 +1,8 @@
 """The background services that each worker runs."""
 
+from arbiter.conversations.service import Conversations
 from arbiter.job_logs import writes as job_logs
-from arbiter.older_releases import OlderReleases
+from arbiter.older_releases import OlderChats, OlderRuns
 from arbiter.runs import plans as runs
 from arbiter.runs.executor import Executor
 from arbiter.runs.handover import Handover
@@ -42,7 +43,9 @@ class Retention(Service):
 SERVICES = (
     Retention,
     Runs,
-    OlderReleases,
+    Conversations,
+    OlderRuns,
+    OlderChats,
     Handover,
     Executor,
     job_logs.JobLogLeases,

@@ -21,7 +21,7 @@ Query = Mapping[str, Sequence[str]]
 FREE_PARAMETERS = frozenset(
     {"after_sequence", "cursor", "from", "last", "last_event_id", "since", "since_id", "since_seq"}
     | {"before", "before_sequence", "limit", "replay_limit"}
-    | {"eventTypes", "exclude", "prefix", "taskId", "task_id", "types"}
+    | {"eventTypes", "exclude", "prefix", "q", "taskId", "task_id", "types"}
     | {"format", "heartbeatSeconds"}
 )
 

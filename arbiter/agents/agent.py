@@ -41,10 +41,20 @@ class Run:
     attempt: int = 1
     text: str = ""
     events: list[Event] = field(default_factory=list)
+    _make_history: Callable[[], list[Any]] | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if not self.messages:
             object.__setattr__(self, "messages", [{"role": "user", "content": self.message}])
+
+    @cached_property
+    def history(self) -> list[dict[str, Any]]:
+        """The conversation as OpenAI's chat completions take it.
+
+        In a chat it has the pictures, tool calls and results, in a form that strict models accept.
+        For any other run it is a copy of `messages`.
+        """
+        return self._make_history() if self._make_history else list(self.messages)
 
 
 @dataclass(frozen=True)

@@ -1,169 +1,229 @@
-"""Storing, finding and deleting one user's chats."""
+"""What can be done with one owner's chats, by the routes and by `arbiter.chat` alike."""
 
-import hashlib
-import json
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+import secrets
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
-from sqlalchemy import ColumnElement, delete, select
-
-from arbiter.agents.registry import find_agent
-from arbiter.conversations.chunks import error_of
-from arbiter.conversations.messages import answer_message
-from arbiter.conversations.models import Chat, ChatRun
-from arbiter.errors import Conflict, Invalid, NotFound
+from arbiter.conversations import conversation
+from arbiter.conversations.branching import NOTHING_NEW, decide, settle_waiting_calls
+from arbiter.conversations.conversation import Conversation, Owner, as_title
+from arbiter.conversations.files import load_file
+from arbiter.conversations.parts import Chunk, Message, Part, parts_of
+from arbiter.conversations.posts import Post
+from arbiter.conversations.replay import chunks_between
+from arbiter.conversations.service import Conversations
+from arbiter.conversations.tree import RUNNING, Node, Tree
+from arbiter.conversations.turns import Turn, begin_turn, find_turns
+from arbiter.errors import Conflict, Invalid, NotFound, OverLimit
 from arbiter.formats import jsontext
 from arbiter.postgres.database import Transaction
-from arbiter.postgres.rows import list_rows
-from arbiter.runs.executor import Executor
-from arbiter.runs.inputs import forget_input, load_input
-from arbiter.runs.lifecycle import Runs, delete_run_plan
-from arbiter.runs.plans import CANCELED, end_plan, run_ref
+from arbiter.runs.inputs import deferred_input
+from arbiter.runs.plans import run_ref
 from arbiter.runtime import Runtime
-from arbiter.store.append import Change, Plan, Write
-from arbiter.store.idempotency import Idempotency, create_once
-from arbiter.store.models import streams
-from arbiter.store.read import read_all
-from arbiter.store.streams import Stream, find_stream, load_stream
+from arbiter.store.streams import Stream, load_stream
+
+#: Opens a run in the transaction, given its input, and returns its stream.
+OpenRun = Callable[[str], Stream]
 
 
 @dataclass(frozen=True)
-class Turn:
-    """One POST of the SDK's, which holds the whole conversation."""
+class Rules:
+    """How a blueprint's chats behave. A field of None leaves a chat as it is."""
 
-    chat_id: str
-    title: str
-    #: The run's input.
-    input_json: str
-    #: The body's other members.
-    body: dict[str, Any]
-    #: The assistant's message that the client adds this answer to, as after a tool that it ran.
-    #: Under any other id, it would show that message twice.
-    continues: str | None
+    dynamic_tools: bool | None = None
+    rejects_when_busy: bool = False
+    max_running: int | None = None
+    keep_ms: int | None = None
+
+
+@dataclass(frozen=True)
+class Reply:
+    """What a client is to be sent: the stored parts that it lacks, and then any live run."""
+
+    message_id: object
+    missing: list[Chunk]
+    run: tuple[Turn, Stream] | None = None
+    #: With no run, how the stored answer ended.
+    status: str | None = None
 
 
 class Chats:
-    """One user's chats, or with no user the tenant's own."""
+    """One owner's chats."""
 
-    def __init__(self, runtime: Runtime, tenant: str, user: str | None) -> None:
-        self._tenant, self._user, self._runtime = tenant, user, runtime
+    def __init__(self, runtime: Runtime, owner: Owner) -> None:
+        self.owner, self._runtime, self._service = owner, runtime, runtime.service(Conversations)
 
-    def send(self, agent_name: str, turn: Turn, once: Idempotency | None = None) -> Stream:
-        """Start the agent, in place of the chat's earlier run, and return the new run's stream."""
-        agent = find_agent(self._runtime.installation.agents, agent_name, self._tenant)
+    def prepare(self, chat_id: str | None = None) -> None:
+        """Bring one chat, or all, up to date. Call it before a transaction that uses them."""
+        for hook in self._service.before_use:
+            hook(self.owner, None if chat_id is None else self.owner.key(chat_id))
 
-        def create() -> str:
-            tx, key = launcher.tx, self._key(turn.chat_id)
-            if chat := self._locked(tx, turn.chat_id):
-                ending = partial(end_plan, self._runtime.log, CANCELED)
-                self._write(tx, [chat.request_id], ending, lambda s: s.present and not s.closed)
-                forget_input(tx, chat.stream_id)  # The new one holds all of it.
-            else:
-                chat = Chat(
-                    key=key, owner_key=self._key(), user_name=self._user, chat_id=turn.chat_id
-                )
-            stream, now = launcher.open(self._tenant, agent_name, agent, turn.input_json), tx.now()
-            chat.stream_id, chat.request_id = stream.id, stream.ref.name
-            chat.title, chat.updated_at = turn.title, now
-            tx.orm.add_all(
-                [chat, ChatRun(stream_id=stream.id, chat_key=key, request_id=chat.request_id)]
-            )
-            return chat.request_id
+    # In the caller's transaction
 
-        with self._runtime.service(Executor).launching() as launcher:
-            request_id = create_once(launcher.tx, once, create)
-        return find_stream(self._runtime.db, run_ref(self._tenant, request_id))
+    def send(self, tx: Transaction, post: Post, rules: Rules, data: Any, open_run: OpenRun) -> Node:
+        """Store what a post brings and start its run, or else find the answer that it repeats.
 
-    def find_run(self, chat_id: str, request_id: str | None = None) -> Stream | None:
-        """Find one of the chat's runs, by default its latest."""
+        Returns the answer's message. `data` is the run's, less the messages.
+        """
+        if rules.max_running is not None:  # Or two turns could each see room for one.
+            tx.defer("SELECT pg_advisory_xact_lock(hashtextextended(%s, 0))", [self.owner.key()])
+        tree = Tree(tx, conversation.lock_or_create(tx, self.owner, post.chat_id))
+        change = decide(tree, post)
+        if callable(change) and tree.chat.running:
+            if rules.rejects_when_busy:
+                raise Conflict("the chat is busy with an answer; stop it, or wait for it")
+            tree = Tree(tx, self._service.cancel(tx, tree.chat))
+            change = decide(tree, post)
+        if not callable(change):
+            return change
+        self._check_running(tx, rules.max_running)
+        if rules.dynamic_tools is not None:
+            tree.chat.dynamic_tools, tree.chat.keep_ms = rules.dynamic_tools, rules.keep_ms
+        turn = begin_turn(tree, change(), open_run(deferred_input("turn", data)))
+        self._service.save(tx, tree.chat, touched=True)
+        return tree.nodes[turn.message]
+
+    def add(self, tx: Transaction, chat_id: str, message: Message) -> None:
+        """Put a message after the chat's last, and start no run."""
+        tree = Tree(tx, conversation.lock_or_create(tx, self.owner, chat_id))
+        tree.check_room(tree.chat.last_message)
+        if message["role"] == "user":
+            settle_waiting_calls(tree, [])
+        tree.add(message, tree.chat.last_message)
+        tree.retitle()
+        self._service.save(tx, tree.chat, touched=True)
+
+    def reply(self, tx: Transaction, chat_id: str, answer: str | int, known: list[Part]) -> Reply:
+        """Work out what a client is to be sent that has the `known` parts of an answer.
+
+        `answer` is the id of the run that the client has started, or the `n` of a stored message.
+        """
+        if isinstance(answer, str):
+            reply = self._run_reply(tx, answer, known)
+        elif not (node := (tree := Tree(tx, self._find(tx, chat_id))).nodes.get(answer)):
+            reply = None
+        elif node.status == RUNNING:
+            # One that has some of the run's own output would get that twice.
+            is_behind = len(known) <= len(parts_of(tree.load(node)))
+            reply = self._run_reply(tx, str(node.request_id), known) if is_behind else None
+        else:
+            missing = chunks_between(known, stored := tree.load(node))
+            reply = Reply(stored.get("id"), missing, status=node.status) if missing else None
+        if reply is None:
+            raise Conflict(NOTHING_NEW)
+        return reply
+
+    def _run_reply(self, tx: Transaction, request_id: str, known: list[Part]) -> Reply | None:
+        for turn in find_turns(tx, [request_id]):
+            if (stream := load_stream(tx, run_ref(self.owner.tenant, request_id))).present:
+                base = jsontext.loads(turn.base)
+                return Reply(base["id"], chunks_between(known, base), (turn, stream))
+        return None
+
+    # In a transaction of their own
+
+    def resume(self, chat_id: str, request_id: str | None) -> Reply | None:
+        """Reply with one of the chat's runs, by default its latest, if there is one."""
+        self.prepare(chat_id)
         with self._runtime.db.transaction() as tx:
-            if request_id:
-                its = {"chat_key": self._key(chat_id), "request_id": request_id}
-                request_id = tx.orm.scalar(select(ChatRun.request_id).filter_by(**its))
-            elif chat := tx.orm.get(Chat, self._key(chat_id)):
-                request_id = chat.request_id
-            stream = load_stream(tx, run_ref(self._tenant, request_id)) if request_id else None
-        return stream if stream and stream.present else None
+            chat = conversation.find(tx, self.owner.key(chat_id))
+            reply = chat and self._run_reply(tx, request_id or chat.request_id, [])
+        return (
+            reply if chat and reply and reply.run and reply.run[0].conversation == chat.id else None
+        )
+
+    def show(self, chat_id: str) -> tuple[Conversation, list[str]]:
+        """Load a chat and its current branch, each message as JSON text."""
+        self.prepare(chat_id)
+        with self._runtime.db.snapshot() as tx:
+            return (chat := self._find(tx, chat_id)), Tree(tx, chat).shown()
+
+    def file(self, chat_id: str, name: str) -> tuple[str, bytes]:
+        with self._runtime.db.transaction() as tx:
+            return load_file(tx, self._find(tx, chat_id).id, name)
+
+    def index(
+        self, search: str | None, limit: int, before: str | None
+    ) -> tuple[list[Conversation], bool]:
+        """List one page of the chats, the latest first, and say whether more follow."""
+        self.prepare()
+        db = self._runtime.db
+        last = None if before is None else conversation.find(db, self.owner.key(before))
+        if before is not None and last is None:
+            raise Invalid("before", "names no chat")
+        return conversation.newest(db, self.owner, search, limit, last)
+
+    def change(self, chat_id: str, title: str | None = None, version: str | None = None) -> None:
+        """Rename a chat, or switch it to the branch of one version of a message, or both."""
+        self.prepare(chat_id)
+        with self._runtime.db.transaction() as tx:
+            tree = Tree(tx, chat := self._find(tx, chat_id, lock=True))
+            if title is not None:
+                chat.title, chat.renamed = as_title(title), True
+            if version is not None:
+                if version not in map(str, tree.nodes):
+                    raise Invalid("version", "names no message of this chat")
+                if chat.running:
+                    raise Conflict("the chat is busy with an answer; stop it, or wait for it")
+                chat.last_message, chat.error = tree.latest_under(int(version)), None
+                tree.retitle()
+            self._service.save(tx, chat)
 
     def stop(self, chat_id: str) -> None:
+        """Cancel the chat's answer, if one is under way."""
+        self.prepare(chat_id)
         with self._runtime.db.transaction() as tx:
-            chat = self._locked(tx, chat_id)  # It waits for a turn that is just being started.
-        if chat:
-            with suppress(Conflict, NotFound):
-                self._runtime.service(Executor).cancel(run_ref(self._tenant, chat.request_id))
-
-    def show(self, chat_id: str) -> dict[str, Any]:
-        with self._runtime.db.transaction() as tx:
-            chat = self._locked(tx, chat_id)  # So that no new turn takes its input meanwhile.
-            if not chat or not (input_json := load_input(tx, chat.stream_id)):
-                raise NotFound("chat not found")
-        stream = load_stream(self._runtime.db, run_ref(self._tenant, chat.request_id))
-        if not stream.present:
-            raise NotFound("chat not found")
-        messages: list[Any] = jsontext.loads(input_json)["data"]["ui_messages"]
-        if stream.closed:
-            answer = answer_message(stream, read_all(self._runtime.db, stream.ref, 0))
-            messages += [answer] if answer["parts"] else []
-        failed = {"error": error} if (error := error_of(stream)) else {}
-        return {"id": chat_id, "messages": messages, **failed}
-
-    def index(self, limit: int, before: str | None) -> tuple[list[Chat], bool]:
-        below = None
-        if before is not None:
-            with self._runtime.db.transaction() as tx:
-                if not (chat := tx.orm.get(Chat, self._key(before))):
-                    raise Invalid("before", "names no chat")
-            below = chat.stream_id
-        return self._list(Chat.owner_key == self._key(), below, limit)
-
-    def index_of_all_users(self, limit: int, before: str | None) -> tuple[list[Chat], bool]:
-        """List every user's chats. Two may have one id, so `before` is a chat's request id."""
-        below = None
-        if before is not None:
-            below = load_stream(self._runtime.db, run_ref(self._tenant, before)).id
-            if not below:
-                raise Invalid("before", "names no request")
-        return self._list(streams.c.tenant == self._tenant, below, limit)
-
-    def _list(
-        self, which: ColumnElement[bool], below: int | None, limit: int
-    ) -> tuple[list[Chat], bool]:
-        # A chat whose run was removed by itself has a row for a while longer.
-        wanted = select(Chat).join(streams).where(which, streams.c.present)
-        return list_rows(self._runtime.db, wanted, Chat.stream_id, below, limit)
+            # The lock waits for a turn that is just being started.
+            if (chat := conversation.find(tx, self.owner.key(chat_id), lock=True)) and chat.running:
+                self._service.cancel(tx, chat)
 
     def delete(self, chat_id: str) -> None:
+        self.prepare(chat_id)
         with self._runtime.db.transaction() as tx:
-            if not (chat := self._locked(tx, chat_id)):
-                raise NotFound("chat not found")
-            its = delete(ChatRun).filter_by(chat_key=chat.key).returning(ChatRun.request_id)
-            self._write(
-                tx, tx.orm.scalars(its).all(), delete_run_plan, lambda stream: stream.present
-            )
-            tx.orm.delete(chat)
+            self._service.delete(tx, [self._find(tx, chat_id, lock=True)])
 
-    def _write(
-        self,
-        tx: Transaction,
-        request_ids: Iterable[str],
-        plan: Plan,
-        applies: Callable[[Stream], bool],
-    ) -> None:
-        def where_it_applies(tx: Transaction, stream: Stream) -> Change:
-            return plan(tx, stream) if applies(stream) else Change(stream)
+    def forget(self) -> None:
+        """Delete all of the owner's chats, a few in each transaction."""
+        self.prepare()
+        more = True
+        while more:
+            with self._runtime.db.transaction() as tx:
+                more = self._service.delete_some("owner = %s", [self.owner.key()], tx, wait=True)
+        self._service.forget_notices(self.owner)
 
-        refs = [run_ref(self._tenant, request_id) for request_id in request_ids]
-        self._runtime.service(Runs).write(tx, *(Write(ref, where_it_applies) for ref in refs))
+    def _find(self, tx: Transaction, chat_id: str, lock: bool = False) -> Conversation:
+        if chat := conversation.find(tx, self.owner.key(chat_id), lock):
+            return chat
+        raise NotFound("chat not found")
 
-    def _locked(self, tx: Transaction, chat_id: str) -> Chat | None:
-        """Lock a chat and load it. The lock is on its key, since a new chat has no row yet."""
-        tx.defer(
-            "SELECT pg_advisory_xact_lock(hashtextextended(%s, 0))", [key := self._key(chat_id)]
-        )
-        return tx.orm.get(Chat, key)
+    def _check_running(self, tx: Transaction, most: int | None) -> None:
+        sql = "SELECT count(*) FROM arbiter.conversations WHERE owner = %s AND running"
+        if most is not None and tx.query(sql, [self.owner.key()])[0][0] >= most:
+            raise OverLimit(f"a user may have {most} answers under way at once; wait for one")
 
-    def _key(self, *chat_id: str) -> str:
-        return hashlib.sha256(json.dumps([self._tenant, self._user, *chat_id]).encode()).hexdigest()
+
+def of_tenant(
+    runtime: Runtime, tenant: str, search: str | None, limit: int, before: str | None
+) -> tuple[list[Conversation], bool]:
+    """List the chats of all a tenant's users. `before` is a chat's `cursor` or its request id."""
+    condition = """tenant = %(tenant)s AND id = coalesce(
+        (SELECT conversation FROM arbiter.turns WHERE request_id = %(before)s),
+        (SELECT id FROM arbiter.conversations WHERE key = %(before)s))"""
+    named, found = {"tenant": tenant, "before": before}, []
+    if before and before.isalnum():
+        found = conversation.select(runtime.db, condition, named)
+    if before is not None and not found:
+        raise Invalid("before", "names no request")
+    return conversation.newest(runtime.db, tenant, search, limit, next(iter(found), None))
+
+
+def text_message(role: str, text: str, metadata: Any = None) -> Message:
+    """Make a message of one text part, under a new id."""
+    extra = {} if metadata is None else {"metadata": metadata}
+    return {
+        "id": secrets.token_hex(8),
+        "role": role,
+        **extra,
+        "parts": [{"type": "text", "text": text}],
+    }

@@ -1,44 +1,96 @@
-"""The tables of chats and of their runs. Deleting a chat's latest run deletes the chat."""
+"""The tables of conversations. Users' text is stored as JSON, since it may hold NUL."""
 
-from datetime import datetime
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    Column,
+    ForeignKey,
+    Identity,
+    Index,
+    Integer,
+    LargeBinary,
+    Table,
+    Text,
+    text,
+)
 
-from sqlalchemy import BigInteger, ForeignKey, Index, Text
-from sqlalchemy.orm import Mapped, mapped_column
-
-from arbiter.postgres.models import AnyText, Model
+from arbiter.postgres.models import metadata
 from arbiter.store.models import streams
 
+conversations = Table(
+    "conversations",
+    metadata,
+    Column("id", BigInteger, Identity(), primary_key=True),
+    # Hashes: of the tenant, the user and the chat's id; and of the first two.
+    Column("key", Text(collation="C"), nullable=False, unique=True),
+    Column("owner", Text(collation="C"), nullable=False),
+    Column("tenant", Text, nullable=False),
+    Column("user_name", Text, nullable=False),
+    Column("chat_id", Text, nullable=False),
+    Column("title", Text, nullable=False, server_default='""'),
+    Column("title_words", Text, nullable=False, server_default=""),
+    Column("renamed", Boolean, nullable=False, server_default="false"),
+    Column("last_message", Integer, nullable=False, server_default="0"),
+    Column("request_id", Text, nullable=False, server_default=""),
+    Column("running", Boolean, nullable=False, server_default="false"),
+    Column("error", Text, nullable=False, server_default="null"),
+    Column("dynamic_tools", Boolean, nullable=False, server_default="false"),
+    Column("keep_ms", BigInteger),
+    Column("updated_at", BigInteger, nullable=False, server_default="0"),
+    Index("conversations_of_owner", "owner", "updated_at", "id"),
+    Index("conversations_of_tenant", "tenant", "updated_at", "id"),
+    Index("conversations_running", "owner", postgresql_where=text("running")),
+    Index("conversations_by_age", "updated_at", postgresql_where=text("keep_ms IS NULL")),
+    Index(
+        "conversations_by_expiry",
+        text("(updated_at + keep_ms)"),
+        postgresql_where=text("keep_ms IS NOT NULL"),
+    ),
+)
 
-class Chat(Model):
-    """A conversation of a user or a tenant, which points to its latest run."""
 
-    __tablename__ = "chats"
-    __table_args__ = (Index("chats_listed", "owner_key", "stream_id"),)
-
-    #: A hash of the tenant, the user and the chat's id.
-    key: Mapped[str] = mapped_column(Text(collation="C"), primary_key=True)
-    #: A hash of the tenant and the user, by which a user's chats are listed.
-    owner_key: Mapped[str] = mapped_column(Text(collation="C"))
-    #: The chat's user, as the host's `user()` named them. None for a chat of the tenant's own.
-    user_name: Mapped[str | None] = mapped_column(AnyText)
-    chat_id: Mapped[str] = mapped_column(AnyText)
-    title: Mapped[str] = mapped_column(AnyText)
-    #: The stream of the chat's latest run.
-    stream_id: Mapped[int] = mapped_column(
-        BigInteger, ForeignKey(streams.c.id, ondelete="CASCADE"), unique=True
-    )
-    request_id: Mapped[str]
-    updated_at: Mapped[datetime]
+def _conversation(primary_key: bool) -> Column[int]:
+    parent = ForeignKey(conversations.c.id, ondelete="CASCADE")
+    return Column("conversation", BigInteger, parent, primary_key=primary_key, nullable=False)
 
 
-class ChatRun(Model):
-    """The link from a run to the chat that it is a turn of."""
+#: A conversation's messages, as a tree. `tree.Node` describes the columns.
+messages = Table(
+    "messages",
+    metadata,
+    _conversation(primary_key=True),
+    Column("n", Integer, primary_key=True),
+    Column("parent", Integer, nullable=False),
+    Column("message_id", Text, nullable=False),
+    Column("role", Text, nullable=False),
+    Column("status", Text),
+    Column("request_id", Text),
+    Column("digest", Text, nullable=False),
+    # The AI SDK's message, and its text as a search compares it.
+    Column("body", Text, nullable=False),
+    Column("words", Text, nullable=False),
+)
 
-    __tablename__ = "chat_runs"
-    __table_args__ = (Index("chat_runs_of_chat", "chat_key", "request_id"),)
+#: One row for each run that answers in a conversation. `turns.Turn` describes the columns.
+turns = Table(
+    "turns",
+    metadata,
+    Column("stream_id", BigInteger, ForeignKey(streams.c.id, ondelete="CASCADE"), primary_key=True),
+    Column("request_id", Text, nullable=False, unique=True),
+    _conversation(primary_key=False),
+    Column("message", Integer, nullable=False),
+    Column("parent", Integer, nullable=False),
+    Column("base", Text, nullable=False),
+    Column("dynamic_tools", Boolean, nullable=False),
+    Index("turns_of_conversation", "conversation"),
+)
 
-    stream_id: Mapped[int] = mapped_column(
-        BigInteger, ForeignKey(streams.c.id, ondelete="CASCADE"), primary_key=True
-    )
-    chat_key: Mapped[str] = mapped_column(Text(collation="C"))
-    request_id: Mapped[str]
+chat_files = Table(
+    "chat_files",
+    metadata,
+    _conversation(primary_key=True),
+    # A hash of the media type and the content.
+    Column("name", Text(collation="C"), primary_key=True),
+    Column("media_type", Text, nullable=False),
+    Column("content", LargeBinary, nullable=False),
+)

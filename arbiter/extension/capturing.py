@@ -9,12 +9,13 @@ from typing import Any
 from sqlalchemy import Connection, event, exc
 from sqlalchemy.orm import Session
 
+from arbiter.errors import SetupError
 from arbiter.extension.sessions import AnySession, connection_of
 from arbiter.extension.target import T, Target
 from arbiter.formats.checks import NewEvent
 from arbiter.postgres.commit_hook import hold_until_commit, take_held
 from arbiter.runs.plans import CANCELED, end_write, producer_write
-from arbiter.runtime import Installation
+from arbiter.runtime import Installation, Runtime
 from arbiter.store.append import Write
 from arbiter.store.events import StoredEvent
 from arbiter.store.idempotency import Idempotency
@@ -84,6 +85,9 @@ class CapturedTarget(Target):
     def __init__(self, installation: Installation, tenant: str, memory: CapturedLog) -> None:
         super().__init__(installation, tenant)
         self._memory = memory
+
+    def on_runtime(self, work: Callable[[Runtime], T]) -> T:
+        raise SetupError("chats are kept in Postgres, and cannot be used inside capture()")
 
     def on_log(self, work: Callable[[Store], T]) -> T:
         return work(self._memory)

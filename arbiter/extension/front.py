@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 from weakref import WeakSet
 
 from flask import Blueprint, Flask, Response, current_app, has_app_context
@@ -13,12 +13,15 @@ from arbiter.agents.agent import Agent, AgentFunction
 from arbiter.agents.registry import check_agent_name
 from arbiter.api import BLUEPRINTS
 from arbiter.api.chats.routes import hosts_blueprint
+from arbiter.api.chats.schemas import ChatOptions
 from arbiter.api.streams.frames import StreamFrames
 from arbiter.client.writers import LOG_LEASE_SECONDS, LogWriter, RunWriter
 from arbiter.console.hosted import hosted_console
+from arbiter.conversations.chats import Chats
 from arbiter.errors import SetupError
 from arbiter.extension import streams, tasks
 from arbiter.extension.capturing import CapturedLog, CapturedTarget, Published, capturing
+from arbiter.extension.chats import Chat, list_chats, owner_of
 from arbiter.extension.installing import install
 from arbiter.extension.responses import Responses
 from arbiter.extension.sessions import AnySession
@@ -395,25 +398,6 @@ class Arbiter:
         target = self._target(tenant)
         return target.start(agent, make_input(message, data, target.to_json), queue)
 
-    def chat_blueprint(
-        self, agent: str, user: Callable[[], object], *, tenant: str = DEFAULT_TENANT
-    ) -> Blueprint:
-        """Build the routes that the AI SDK's `useChat` calls, behind your own login.
-
-        :param agent: The name of the agent that answers.
-        :param user: Called in each request to say whose chats it sees. It returns the user's id as
-            a str, an int or a UUID, or None to answer 401.
-        :param tenant: The tenant that owns the chats.
-        :return: A blueprint for you to register under a `url_prefix`.
-        :raises Invalid: If the agent's name is malformed.
-        :raises SetupError: If `user` is not callable.
-        """
-        if not callable(user):
-            raise SetupError("user must be a function, such as lambda: current_user.get_id()")
-        blueprint = hosts_blueprint(check_agent_name(agent), user, check_tenant(tenant))
-        self._chat_blueprints.add(blueprint)
-        return blueprint
-
     def open_run(self, *, lease_seconds: float = 300, tenant: str = DEFAULT_TENANT) -> str:
         """Open a run for a task to write with `write_run`.
 
@@ -435,9 +419,10 @@ class Arbiter:
         :param request_id: The id that `open_run` returned.
         :param tenant: The tenant that owns the run.
         :return: A context manager that gives a `RunWriter`, with `send` and `cancelled`. If the run
-            has ended already, `cancelled` is true from the start.
+            was cancelled already, `cancelled` is true from the start.
         :raises Invalid: If `request_id` is empty or not a string.
-        :raises NotFound: On entering the block, if there is no such run.
+        :raises NotFound: If there is no such run, or it is deleted inside the block.
+        :raises Conflict: If the run has failed or completed already, or its lease lapses.
         """
         return tasks.write_run(self._target(tenant), request_id)
 
@@ -479,6 +464,85 @@ class Arbiter:
         :raises NotFound: If there is no such run.
         """
         return tasks.result(self._target(tenant), request_id, timeout)
+
+    # Chats
+
+    def chat_blueprint(
+        self,
+        agent: str,
+        user: Callable[[], object],
+        *,
+        history: Literal["browser", "server"] = "browser",
+        when_busy: Literal["cancel", "reject"] = "cancel",
+        max_running: int | None = None,
+        keep_days: float | None = None,
+        data: Callable[[], Any] | None = None,
+        tenant: str = DEFAULT_TENANT,
+    ) -> Blueprint:
+        """Build the routes that the AI SDK's `useChat` calls, behind your own login.
+
+        :param agent: The name of the agent that answers.
+        :param user: Called in each request to say whose chats it sees. It returns the user's id as
+            a str, an int or a UUID, or None to answer 401.
+        :param history: With `"server"`, a page can only add the user's messages and answer open
+            calls. With `"browser"`, the list that it sends is the conversation.
+        :param when_busy: What a message does during an answer: `"cancel"` that, or get 409.
+        :param max_running: How many answers one user may have under way. Past it, 429.
+        :param keep_days: How long a chat is kept after its last message. None follows
+            `ARBITER_RETENTION_DAYS`.
+        :param data: Called in each request that sends. Its JSON is `run.data["host"]`.
+        :param tenant: The tenant that owns the chats.
+        :return: A blueprint for you to register under a `url_prefix`.
+        :raises Invalid: If the agent's name is malformed.
+        :raises SetupError: If any other argument is of the wrong kind.
+        """
+        options = ChatOptions(
+            check_agent_name(agent), history, when_busy, max_running, keep_days, data
+        )
+        blueprint = hosts_blueprint(options, user, check_tenant(tenant))
+        self._chat_blueprints.add(blueprint)
+        return blueprint
+
+    def chat(self, user: object, chat_id: str, *, tenant: str = DEFAULT_TENANT) -> Chat:
+        """Name one of a user's chats, to read it or write into it.
+
+        :param user: The user's id, as the blueprint's `user()` gives it.
+        :param chat_id: The chat's id. It need not exist yet.
+        :param tenant: The tenant that owns the chat.
+        :raises Invalid: If `user` names nobody, or the id is malformed.
+        """
+        return Chat(self._target(tenant), user, chat_id)
+
+    def chats(
+        self,
+        user: object,
+        search: str | None = None,
+        limit: int = 100,
+        before: str | None = None,
+        *,
+        tenant: str = DEFAULT_TENANT,
+    ) -> list[dict[str, Any]]:
+        """List a user's chats, the one with the latest message first.
+
+        :param user: The user's id, as the blueprint's `user()` gives it.
+        :param search: Words that must each be in a chat's title or text, in any letter case.
+        :param limit: How many to list, up to 1000.
+        :param before: The id of the last chat of the page before.
+        :param tenant: The tenant that owns the chats.
+        :return: A dict for each, as the blueprint's `GET` has it, with `id` and `title`.
+        :raises Invalid: If `user` names nobody, or `before` no chat.
+        """
+        return list_chats(self._target(tenant), user, search, limit, before)
+
+    def forget(self, user: object, *, tenant: str = DEFAULT_TENANT) -> None:
+        """Erase all of a user's chats, files and runs. Answers under way stop.
+
+        :param user: The user's id, as the blueprint's `user()` gives it.
+        :param tenant: The tenant that owns them.
+        :raises Invalid: If `user` names nobody.
+        """
+        owner = owner_of(target := self._target(tenant), user)
+        target.on_runtime(lambda runtime: Chats(runtime, owner).forget())
 
     # Looking at it
 

@@ -8,6 +8,7 @@ import weakref
 from collections import ChainMap
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
+from urllib.parse import quote
 
 import click
 import psycopg2
@@ -31,6 +32,7 @@ from arbiter.patches import (
 )
 from arbiter.postgres.connections import Address, parse_url
 from arbiter.postgres.credentials import address_in, following_engine, with_password_command
+from arbiter.postgres.embedded import EmbeddedPostgres
 from arbiter.postgres.host_drivers import DRIVERS, UNFIT
 from arbiter.runtime import Installation, installations
 from arbiter.services import SERVICES
@@ -64,6 +66,8 @@ def install(
         address = address_in(settings, settings.database_url, f"{prefix}DATABASE_URL")
     elif db is not None and (hosts := _engine(app, db)).name != "sqlite":
         address, engine = _hosts_address(app, hosts, settings), hosts
+        if address.get("host") == EmbeddedPostgres(settings.data_dir).address["host"]:
+            address = None  # So that it is restarted if it dies.
     for name, url in [("LISTEN", settings.listen_url), ("REPLICA", settings.replica_url)]:
         if url:
             parse_url(url, f"ARBITER_{name}_URL")
@@ -78,6 +82,19 @@ def install(
     app.cli.add_command(manage.flask_commands)
     _exit_cleanly_under_flask_run()
     return installation
+
+
+def embedded_database(app: Flask) -> str:
+    """Start the embedded Postgres, and return its URL for `SQLALCHEMY_DATABASE_URI`.
+
+    Your tables are then in Arbiter's database, so `session=` is atomic with no server to set up.
+
+    :param app: The app whose config, or else the environment, may name an `ARBITER_DATA_DIR`.
+    :return: A SQLAlchemy URL. The server runs for as long as this process does.
+    :raises SetupError: If the data folder cannot be used.
+    """
+    address = EmbeddedPostgres(Settings.load({**app.config, "DATABASE_URL": None}).data_dir).use()
+    return f"postgresql+psycopg2://postgres@/postgres?host={quote(address['host'], safe='')}"
 
 
 def _engine(app: Flask, db: SQLAlchemy) -> Engine:

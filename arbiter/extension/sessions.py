@@ -19,7 +19,7 @@ from arbiter.postgres.commit_hook import hold_until_commit
 from arbiter.postgres.host_drivers import UNFIT, State, transaction_state
 from arbiter.runtime import PATIENCE_SECONDS, Runtime, Service
 from arbiter.store.append import Write
-from arbiter.store.host_transaction import append_at_commit
+from arbiter.store.host_transaction import Work, append_at_commit, work_at_commit
 
 AnySession = Session | scoped_session[Any] | Connection
 
@@ -52,6 +52,17 @@ def write_with(session: AnySession, runtime: Runtime, writes: Sequence[Write]) -
         raise SetupError(UNFIT)
     else:
         hold_until_commit(connection, sessions.write_afterwards, writes)
+
+
+def work_with(session: AnySession, runtime: Runtime, work: Work, order: str = "") -> None:
+    """Do some work inside `session`'s transaction, just before it commits. It must be atomic."""
+    connection = connection_of(session)
+    if not runtime.service(HostSessions).is_on_our_database(connection):
+        raise SetupError(
+            "this session= must be on Arbiter's own database. To put yours there, set "
+            "SQLALCHEMY_DATABASE_URI to your Postgres, or to embedded_database(app)."
+        )
+    work_at_commit(connection, work, runtime.log, order)
 
 
 class HostSessions(Service):

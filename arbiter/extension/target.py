@@ -9,6 +9,7 @@ from arbiter.formats.checks import NewEvent
 from arbiter.live import permits
 from arbiter.runs.executor import Executor
 from arbiter.runs.lifecycle import Runs
+from arbiter.runs.plans import CANCELED
 from arbiter.runs.records import Result, result_of
 from arbiter.runtime import Installation, Runtime
 from arbiter.store.append import Write
@@ -31,6 +32,10 @@ class Target:
     def __init__(self, installation: Installation, tenant: str) -> None:
         self.tenant, self.to_json = check_tenant(tenant), installation.to_json
         self._installation = installation
+
+    def on_runtime(self, work: Callable[[Runtime], T]) -> T:
+        """Do work that needs the database itself, on the runtime's own thread."""
+        return self._call(work)
 
     def on_log(self, work: Callable[[Store], T]) -> T:
         return self._call(lambda runtime: work(runtime.log))
@@ -67,7 +72,7 @@ class Target:
         self._call(lambda runtime: runtime.service(Runs).produce(ref, events, once))
 
     def cancel(self, ref: StreamRef) -> None:
-        self._call(lambda runtime: runtime.service(Executor).cancel(ref))
+        self._call(lambda runtime: runtime.service(Runs).end(ref, CANCELED))
 
     def disconnect(self, key: str, for_good: bool) -> None:
         self._call(lambda runtime: permits.disconnect(runtime.db, key, for_good))

@@ -37,6 +37,7 @@ class _Held:
         self.connection, self.proxy = connection, connection.connection
         #: Each item after its handler, in the order in which they came.
         self.items: list[tuple[Handler[Any] | None, Any]] = []
+        self.early: set[Handler[Any]] = set()
         #: The savepoints that are open, each with the number of items that are older.
         self._savepoints: list[tuple[str, int]] = []
         self._driver: Any = self.proxy.dbapi_connection
@@ -88,7 +89,8 @@ class _Held:
 
     def _enter_handlers(self, blocks: ExitStack) -> None:
         try:
-            for handler in filter(None, dict.fromkeys(handler for handler, _ in self.items)):
+            handlers = filter(None, dict.fromkeys(handler for handler, _ in self.items))
+            for handler in sorted(handlers, key=lambda each: each not in self.early):
                 own = [item for its, item in self.items if its == handler]
                 blocks.enter_context(handler(self.connection, own))
         except BaseException:
@@ -114,8 +116,13 @@ class _Held:
 _all: WeakSet[_Held] = WeakSet()
 
 
-def hold_until_commit(connection: Connection, handler: Handler[T], item: T) -> None:
-    """Hold an item on a connection. At the commit, `handler` gets those that still count."""
+def hold_until_commit(
+    connection: Connection, handler: Handler[T], item: T, early: bool = False
+) -> None:
+    """Hold an item on a connection. At the commit, `handler` gets those that still count.
+
+    An `early` handler runs before the others, and so takes its locks before theirs.
+    """
     # On the engine, since listening is slow and each transaction has a new Connection.
     if not event.contains(engine := connection.engine, "after_cursor_execute", _after_statement):
         event.listen(engine, "before_cursor_execute", _before_statement)
@@ -125,6 +132,7 @@ def hold_until_commit(connection: Connection, handler: Handler[T], item: T) -> N
     held = _held_on(connection) or _Held(connection)
     held.notice_ending()
     held.items.append((handler, item))
+    held.early |= {handler} if early else set()
 
 
 def take_held(handler: Handler[T], connection: Connection | None = None) -> list[T]:

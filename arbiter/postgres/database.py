@@ -153,6 +153,13 @@ class Database:
         for callback in tx.after_commit:  # Raising now would make the caller store it all again.
             call_logged("The work after a commit", callback)
 
+    @contextmanager
+    def snapshot(self) -> Iterator[Transaction]:
+        """Run the block in a transaction that only reads, and sees the database at one moment."""
+        with self.transaction() as tx:
+            tx.defer("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ READ ONLY")
+            yield tx
+
     def close(self) -> None:
         """Close the pool for good: idle connections now, and busy ones when they are returned."""
         self._closed = True

@@ -23,6 +23,8 @@ class Transaction:
         self._connection, self._cursor = connection, cursor
         self._deferred: list[bytes] = []
         self._session: Session | None = None
+        #: Callbacks that add their statements last of all, just before the commit.
+        self.before_commit: list[Callable[[Transaction], object]] = []
         #: Callbacks to run once Postgres has acknowledged the commit.
         self.after_commit: list[Callable[[], object]] = []
 
@@ -56,9 +58,15 @@ class Transaction:
             self._session = Session(self._connection, expire_on_commit=False)
         return self._session
 
-    def commit(self) -> None:
+    def finish(self) -> None:
+        """Add the statements that were left for last. Only the commit may follow."""
         if self._session is not None:
             self.orm.flush()
+        while self.before_commit:
+            self.before_commit.pop(0)(self)
+
+    def commit(self) -> None:
+        self.finish()
         self.query("COMMIT")
 
     def roll_back(self) -> None:

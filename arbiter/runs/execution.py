@@ -2,7 +2,6 @@
 
 import asyncio
 import inspect
-import json
 import time
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import contextmanager
@@ -43,7 +42,7 @@ class Execution:
         self.begun = False
         #: Whether the agent's code is running. After a cancel, that is its `finally` blocks.
         self.in_agent = False
-        self._runtime = runs.runtime
+        self._runs, self._runtime = runs, runs.runtime
         self._agent, self._on_exit = agent, on_exit
         self._installation, self._name = runs.runtime.installation, row.agent
         self._output = OutputBuffer(runs, claimed, row.attempt, self.cancel)
@@ -101,11 +100,22 @@ class Execution:
 
     def _make_run(self, input_json: str | None) -> Run:
         db, ref = self._runtime.db, self.ref
-        asked = json.loads(input_json or load_input(db, self.row.stream_id) or "")
-        messages = asked["messages"]
+        asked = self._runs.load_input(
+            ref.name, input_json or load_input(db, self.row.stream_id) or ""
+        )
         text, events = stored_output(read_all(db, ref, 0) if self.row.attempt > 1 else ())
-        first = (last_user_text(messages), ref.name, ref.tenant, self._cancelled)
-        return Run(*first, messages, asked["data"], self.row.attempt, text, events)
+        return Run(
+            last_user_text(asked.messages),
+            ref.name,
+            ref.tenant,
+            self._cancelled,
+            messages=asked.messages,
+            data=asked.data,
+            attempt=self.row.attempt,
+            text=text,
+            events=events,
+            _make_history=asked.history,
+        )
 
     def _run(self, run: Run) -> None:
         with self._running() as session:

@@ -10,15 +10,16 @@ from arbiter.agents.registry import find_agent
 from arbiter.concurrency.primitives import new_event, new_lock
 from arbiter.concurrency.tasks import CANCEL_GRACE_SECONDS
 from arbiter.errors import OverLimit, Unavailable
+from arbiter.postgres.database import Transaction
 from arbiter.runs import table
 from arbiter.runs.execution import Execution
 from arbiter.runs.handover import QUEUED_HINT, Handover
 from arbiter.runs.launcher import Launcher
-from arbiter.runs.lifecycle import Runs
-from arbiter.runs.plans import CANCELED
+from arbiter.runs.lifecycle import Outcome, Runs
+from arbiter.runs.plans import run_ref
 from arbiter.runs.table import RunRow
 from arbiter.runtime import Runtime, Service
-from arbiter.store.streams import Stream, StreamRef
+from arbiter.store.streams import Stream
 
 #: How often the queue is polled, for a lost hint. A hint or free room wakes the claim at once.
 CLAIM_POLL_SECONDS = 1.0
@@ -35,6 +36,7 @@ class Executor(Service):
     def __init__(self, runtime: Runtime) -> None:
         super().__init__(runtime)
         self._runs, self._handover = runtime.service(Runs), runtime.service(Handover)
+        self._runs.on_end.append(self._stop_agents)
         self._lock = new_lock()
         #: By stream id and attempt: a process that was frozen may claim its own run again.
         self._executions: dict[tuple[int, int], Execution] = {}
@@ -104,15 +106,19 @@ class Executor(Service):
         """Start an agent in this process, or with `queue` in any, and return the run's id."""
         agent = find_agent(self.runtime.installation.agents, name, tenant)
         with self.launching(queue) as launcher:
-            return launcher.open(tenant, name, agent, input_json).ref.name
+            return launcher.open(run_ref(tenant), name, agent, input_json).ref.name
+
+    def take_part(self) -> None:
+        """Have this process execute runs from now on, if it may. A script has not begun to."""
+        if self.runtime.settings.run_agents and not self.runtime.started:
+            self.runtime.start()
 
     @contextmanager
     def launching(self, queue: bool = False) -> Iterator[Launcher]:
         """Begin a transaction in which runs are opened or claimed."""
         runtime, owner, launcher = self.runtime, None, None
         if runtime.settings.run_agents and not queue:
-            if not runtime.started:
-                runtime.start()
+            self.take_part()
             owner = runtime.lease.fresh_id()  # It may renew, so not while rows are locked.
         try:
             with runtime.db.transaction() as tx:
@@ -125,12 +131,16 @@ class Executor(Service):
                     if not execution.begun:
                         execution.cancel()
 
-    def cancel(self, ref: StreamRef) -> None:
-        """End a run as cancelled. Another process that executes it finds out within a moment."""
-        self._runs.end(ref, CANCELED)
-        for execution in list(self._executions.values()):
-            if execution.ref == ref:
-                execution.cancel()
+    def _stop_agents(self, tx: Transaction, outcomes: list[Outcome]) -> None:
+        """Stop this process's agents of runs that `tx` ends. Another finds out within a moment."""
+
+        def stop() -> None:
+            for execution in list(self._executions.values()):
+                if execution.row.stream_id in ended:
+                    execution.cancel()
+
+        ended = {outcome.stream.id for outcome in outcomes}
+        tx.after_commit.append(partial(self.runtime.home.call_soon, stop))
 
     def _admit(self, claimed: Stream, row: RunRow, agent: Agent) -> Execution:
         key = row.stream_id, row.attempt

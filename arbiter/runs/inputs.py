@@ -1,7 +1,7 @@
 """A run's input: its messages and data. It is stored, so any process can run or resume the run."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 from sqlalchemy import BigInteger, Column, ForeignKey, Table, Text
 
@@ -22,6 +22,20 @@ run_inputs = Table(
     Column("stream_id", BigInteger, ForeignKey(streams.c.id, ondelete="CASCADE"), primary_key=True),
     Column("input", Text, nullable=False),
 )
+
+
+class RunInput(NamedTuple):
+    """What a run is asked, as its agent gets it."""
+
+    messages: list[Any]
+    data: Any
+    #: Makes `run.history`, if that is not just the messages.
+    history: Callable[[], list[Any]] | None = None
+
+
+def deferred_input(loader: str, data: Any) -> str:
+    """Make the stored input of a run whose messages are kept elsewhere, and loaded by name."""
+    return jsontext.dumps({"messages": [], "data": data, "loader": loader})
 
 
 def make_input(

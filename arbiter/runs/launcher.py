@@ -10,14 +10,14 @@ from arbiter.runs.execution import Execution
 from arbiter.runs.handover import announce_queued
 from arbiter.runs.inputs import save_input
 from arbiter.runs.lifecycle import Runs
-from arbiter.runs.plans import fenced, open_change, run_ref, server_event
+from arbiter.runs.plans import fenced, open_change, server_event
 from arbiter.runs.table import RunRow
 from arbiter.store.append import Change, Write
 from arbiter.store.events import NewEvent
-from arbiter.store.streams import Stream
+from arbiter.store.streams import Stream, StreamRef
 
 
-def queue_run(runs: Runs, tx: Transaction, tenant: str, agent: str, input_json: str) -> Stream:
+def queue_run(runs: Runs, tx: Transaction, ref: StreamRef, agent: str, input_json: str) -> Stream:
     """Open a run in `tx`, and queue it for any process that has its agent."""
 
     def plan(tx: Transaction, stream: Stream) -> Change:
@@ -26,7 +26,7 @@ def queue_run(runs: Runs, tx: Transaction, tenant: str, agent: str, input_json: 
         return change._replace(answer=change.stream)
 
     announce_queued(runs.runtime.log, tx)
-    stream: Stream = runs.runtime.log.append_in(tx, Write(run_ref(tenant), plan, True))[0]
+    stream: Stream = runs.runtime.log.append_in(tx, Write(ref, plan, True))[0]
     return stream
 
 
@@ -44,16 +44,16 @@ class Launcher:
         self.tx, self._runs, self._owner, self._admit = tx, runs, owner, admit
         self.executions: list[Execution] = []
 
-    def open(self, tenant: str, name: str, agent: Agent, input_json: str) -> Stream:
+    def open(self, ref: StreamRef, name: str, agent: Agent, input_json: str) -> Stream:
         """Open a run of an agent, and return its stream. `input_json` is from `make_input`."""
         if self._owner is None:
-            return queue_run(self._runs, self.tx, tenant, name, input_json)
+            return queue_run(self._runs, self.tx, ref, name, input_json)
 
         def plan(tx: Transaction, stream: Stream) -> Change:
             (stream, events, _), row = _open(self._runs, tx, stream, name, input_json)
             return self._take(stream, list(events), row, agent, input_json)
 
-        write = Write(run_ref(tenant), plan, True)
+        write = Write(ref, plan, True)
         stream: Stream = self._runs.runtime.log.append_in(self.tx, write)[0]
         return stream
 

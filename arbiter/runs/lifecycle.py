@@ -1,5 +1,6 @@
 """Ending and deleting runs. Every ending passes through `Runs.write`, which records it."""
 
+import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -9,7 +10,7 @@ from arbiter.formats import jsontext
 from arbiter.postgres.database import Transaction
 from arbiter.runs import table
 from arbiter.runs.coalesce import merge_text
-from arbiter.runs.inputs import forget_input
+from arbiter.runs.inputs import RunInput, forget_input
 from arbiter.runs.plans import (
     KIND,
     Ending,
@@ -55,6 +56,10 @@ class Runs(Service):
         super().__init__(runtime)
         #: Each may change the stream of a run that is being opened for an agent.
         self.on_open: list[Callable[[Transaction, Stream], Stream]] = []
+        #: Each takes the locks that must come before those of some runs' streams.
+        self.before_write: list[Callable[[Transaction, list[StreamRef]], None]] = []
+        #: By the name in a `deferred_input`, what loads the rest, given the run's id and data.
+        self.input_loaders: dict[str, Callable[[str, Any], RunInput]] = {}
         #: Each is called inside a transaction that ends runs, once their streams are locked.
         self.on_end: list[Callable[[Transaction, list[Outcome]], None]] = []
 
@@ -72,6 +77,8 @@ class Runs(Service):
             return change
 
         log = self.runtime.log
+        for lock in self.before_write:
+            lock(tx, [write.ref for write in writes])
         answers = log.append_in(tx, *(w._replace(plan=partial(watched, w.plan)) for w in writes))
         if outcomes:
             table.mark_ended(tx, [outcome.stream.id for outcome in outcomes])
@@ -85,6 +92,13 @@ class Runs(Service):
         """Commit writes to runs in one transaction of their own, as `write` makes them."""
         with self.runtime.db.transaction() as tx:
             return self.write(tx, *writes)
+
+    def load_input(self, request_id: str, input_json: str) -> RunInput:
+        """Parse a run's stored input, and load the part of it that is kept elsewhere."""
+        stored = json.loads(input_json)
+        if loader := stored.get("loader"):
+            return self.input_loaders[loader](request_id, stored["data"])
+        return RunInput(stored["messages"], stored["data"])
 
     def produce(
         self, ref: StreamRef, events: Sequence[NewEvent], once: Idempotency | None = None

@@ -43,7 +43,8 @@ class RunRow(NamedTuple):
 _COLUMNS = ", ".join(f"r.{name}" for name in RunRow._fields)
 _CHANGING = ("state", "owner", "attempt", "crashes", "max_suspects", "mode")
 _SAVE = f"""
-INSERT INTO arbiter.runs (state, owner, {", ".join(RunRow._fields)}) VALUES %s
+INSERT INTO arbiter.runs (state, owner, {", ".join(RunRow._fields)})
+VALUES ({", ".join(["%s"] * (len(RunRow._fields) + 2))})
 ON CONFLICT (stream_id) DO UPDATE SET {", ".join(f"{name} = excluded.{name}" for name in _CHANGING)}
 """
 _OFFERS = "json_to_recordset(%(offers)s) AS e (agent text, tenants text[], resumes boolean)"
@@ -100,7 +101,7 @@ DELETE FROM arbiter.executors WHERE ctid = ANY(ARRAY(
 
 def save(tx: Transaction, row: RunRow, owner: str | None) -> None:
     """Store a run as running under an owner, or with None as queued. Lock its stream first."""
-    tx.defer(_SAVE, [("running" if owner else "queued", owner, *row)])
+    tx.defer(_SAVE, ["running" if owner else "queued", owner, *row])
 
 
 def mark_ended(tx: Transaction, stream_ids: list[int]) -> None:

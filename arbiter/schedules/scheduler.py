@@ -77,7 +77,9 @@ class Scheduler(Service):
             task.status = "paused"
         task.running, task.last_run_at = True, now
         task.run_count += 1
-        stream = queue_run(self._runs, tx, task.tenant, task.agent_id, make_input(task.message))
+        stream = queue_run(
+            self._runs, tx, run_ref(task.tenant), task.agent_id, make_input(task.message)
+        )
         return ScheduledRun(
             tenant=task.tenant,
             task_id=task.id,

@@ -4,7 +4,7 @@ They are held back until the connection is about to commit. By then the session 
 every hook of the host's has run, so streams are locked last, in order, and for the commit alone.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -26,6 +26,8 @@ from arbiter.store.log import Log, raise_refusal
 #: the hint is sent in the background.
 HINT_WAIT_MS = 50
 
+Work = Callable[[Transaction], object]
+
 
 def append_at_commit(connection: Connection, writes: Sequence[Write], log: Log) -> None:
     """Queue writes on a host's connection, to be stored just before its transaction commits."""
@@ -33,25 +35,50 @@ def append_at_commit(connection: Connection, writes: Sequence[Write], log: Log) 
     hold_until_commit(connection, _store, (log, writes))
 
 
+def work_at_commit(connection: Connection, work: Work, log: Log, order: str = "") -> None:
+    """Queue work of any kind for just before a host's commit, and before its appends.
+
+    Work is done in `order`, and then as it came, so that transactions take their locks alike.
+    """
+    check_connection(connection)
+    hold_until_commit(connection, _do_work, (order, log, work), early=True)
+
+
+@contextmanager
+def _do_work(connection: Connection, held: list[tuple[str, Log, Work]]) -> Iterator[None]:
+    with _transaction_on(connection) as tx:
+        tx.defer(local_settings(held[0][1].lease_seconds))
+        for _, _, work in sorted(held, key=lambda item: item[0]):
+            work(tx)
+        tx.finish()
+    yield
+    for callback in tx.after_commit:
+        call_logged("The work after a commit", callback)
+
+
+@contextmanager
+def _transaction_on(connection: Connection) -> Iterator[Transaction]:
+    """Lend the host's transaction to our statements, and send them all by the block's end."""
+    try:
+        yield (tx := Transaction(connection, cursor_on(connection)))
+        tx.send()
+    except connection.dialect.loaded_dbapi.OperationalError as error:
+        if sqlstate(error).startswith("40"):  # A deadlock or a serialization failure.
+            raise  # The host's own retry expects it as it is.
+        log_failed_statement(error)
+        raise Unavailable("the event could not be stored; nothing was committed") from error
+
+
 @contextmanager
 def _store(connection: Connection, held: list[tuple[Log, Sequence[Write]]]) -> Iterator[None]:
     """Store the writes before the host's commit, and tell the readers after it."""
     log, writes = held[0][0], [write for _, some in held for write in some]
-    dbapi = connection.dialect.loaded_dbapi
-    try:
-        tx = Transaction(connection, cursor_on(connection))
+    with _transaction_on(connection) as tx:
         tx.defer(lock_limits(log.lease_seconds))
         if not (pages := append_fast(tx, writes, all_or_none=True)[1]):
             tx.defer(local_settings(log.lease_seconds))
             outcomes, pages = apply_writes(tx, lock_streams(tx, writes), writes)
             raise_refusal(outcomes)
-            tx.send()
-    except dbapi.OperationalError as error:
-        # A deadlock or a serialization failure goes on as it is, for the host's own retry.
-        if not sqlstate(error).startswith("40"):
-            log_failed_statement(error)
-            raise Unavailable("the event could not be stored; nothing was committed") from error
-        raise
     yield
     log.counts["appended_events_total"] += count_events(writes)
     # Announce only the last seqs: the commit is the host's, so the hub reads what it really stored.

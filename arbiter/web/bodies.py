@@ -148,13 +148,16 @@ class EventBatch:
                     yield item
 
 
-def idempotency() -> Idempotency | None:
-    """Return the hashes of the request's Idempotency-Key and body, or None without that header."""
+def idempotency(owner: str | None = None) -> Idempotency | None:
+    """Return the hashes of the request's Idempotency-Key and body, or None without that header.
+
+    A key counts within the request's tenant, or within `owner` if that is given.
+    """
     if not (key := current_request().environ.get("HTTP_IDEMPOTENCY_KEY")):
         return None
     if len(key) > 255:
         raise Invalid("header.Idempotency-Key", "is longer than 255 characters")
-    scope = "\n".join((current_tenant(), request.path.rstrip("/"), key))
+    scope = "\n".join((owner or current_tenant(), request.path.rstrip("/"), key))
     # Hash the unwrapped content, since a form's boundary and a gzip's time differ with each try.
     content = b"\n".join([part.content for part in body_parts()])
     return Idempotency(_digest(scope.encode()), _digest(content))

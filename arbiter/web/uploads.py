@@ -88,6 +88,13 @@ def body_parts() -> list[Part]:
     return parts
 
 
+def forget_body() -> None:
+    """Free the request's body, which a long response would otherwise keep in memory."""
+    asked = current_request()
+    asked.environ[_PARTS] = []
+    vars(asked).pop("_cached_data", None)
+
+
 def _receive(environ: dict[str, Any]) -> bytes:
     length = environ.get("CONTENT_LENGTH", "")
     declared = int(length) if length.isdecimal() else None

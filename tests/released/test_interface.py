@@ -22,7 +22,8 @@ def test_every_released_route_name_argument_flag_and_setting_is_still_there(comm
 def test_every_export_and_option_of_the_released_browser_module_is_still_there():
     def declared(root):
         types = (root / "browser/arbiter.d.ts").read_text()
-        return set(re.findall(r"^export (?:declare )?\w+ \w+|^ +\w+\??(?=[:(])", types, re.M))
+        found = re.findall(r"^export (?:declare )?\w+ \w+|^ +\w+\??(?=[:(])", types, re.M)
+        return set(map(str.strip, found))
 
     assert len(declared(checkout())) > 10 and declared(checkout()) - declared(ROOT) == set()
 

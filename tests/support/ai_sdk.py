@@ -9,7 +9,7 @@ from tests.support.server import ROOT
 from tests.support.waiting import missing, program, until
 
 FOLDER = ROOT / "tests/node"
-VERSIONS = ("ai5", "ai7")
+VERSIONS = ("ai5", "ai6", "ai7")
 OLDEST_NODE = 18
 
 

@@ -71,7 +71,7 @@ class OpenAI:
     def _messages(self, run: Run) -> list[dict[str, Any]]:
         system = [{"role": "system", "content": self.system}] if self.system else []
         so_far = [{"role": "assistant", "content": run.text}] if run.text else []
-        return [*system, *run.messages, *so_far]
+        return [*system, *run.history, *so_far]
 
     def _ask_with_retries(
         self, http: httpx.Client, run: Run

@@ -19,6 +19,8 @@ class _Call:
     id: str
     name: str
     arguments: str
+    #: What the model wants back with the call, as Gemini does its thought's signature.
+    extra_content: Any = None
 
     def has_all_arguments(self) -> bool:
         try:
@@ -31,7 +33,7 @@ class _Call:
         return arguments.lstrip().startswith("{") and self.has_all_arguments()
 
     def extend(self, piece: "_Call") -> None:
-        self.id = self.id or piece.id
+        self.id, self.extra_content = self.id or piece.id, piece.extra_content or self.extra_content
         self.name = piece.name if piece.name.startswith(self.name) else self.name + piece.name
         if not self.is_replaced_by(piece.arguments):
             self.arguments += piece.arguments
@@ -52,13 +54,14 @@ class ToolCalls:
         if not isinstance(arguments, str):
             arguments = "" if arguments is None else jsontext.dumps(arguments, nan_as_null=True)
         call_id, name = str(sent.get("id") or ""), str(function.get("name") or "")
-        if not (call_id or name or arguments):
-            return  # Gemini sends a thought's signature as a piece of its own.
-        piece = _Call(sent.get("index"), call_id, name, arguments)
+        piece = _Call(sent.get("index"), call_id, name, arguments, sent.get("extra_content"))
         candidates = [
             call for call in self._calls if piece.index is None or call.index in (None, piece.index)
         ]
-        if same_id := [call for call in candidates if piece.id and call.id == piece.id]:
+        if not (call_id or name or arguments):  # Gemini may send a signature as a piece of its own.
+            for call in candidates[-1:]:
+                call.extend(piece)
+        elif same_id := [call for call in candidates if piece.id and call.id == piece.id]:
             same_id[-1].extend(piece)
         elif candidates and not _begins_another(piece, candidates[-1]):
             candidates[-1].extend(piece)
@@ -67,9 +70,13 @@ class ToolCalls:
                 piece.name = candidates[-1].name
             self._calls.append(piece)
 
-    def describe(self) -> list[dict[str, str]]:
+    def describe(self) -> list[dict[str, Any]]:
         """Return the data of a `tool_call` event for each call."""
-        return [{"kind": c.name, "id": c.id, "arguments": c.arguments} for c in self._calls]
+        return [
+            {"kind": call.name, "id": call.id, "arguments": call.arguments}
+            | ({"extra_content": call.extra_content} if call.extra_content else {})
+            for call in self._calls
+        ]
 
 
 def _begins_another(piece: _Call, last: _Call) -> bool:

@@ -1,40 +1,53 @@
-"""The chat routes: Arbiter's own behind keys, and a host app's behind its login."""
+"""The routes for chats: ours behind keys, and a host's behind its own login."""
 
 import re
 from collections.abc import Callable
+from functools import partial
+from typing import Any
+from urllib.parse import quote
 
 from flask import Response, request
 
 from arbiter.access.keys import Scope
 from arbiter.access.users import user_name
+from arbiter.agents.registry import find_agent
 from arbiter.api.chats import schemas
-from arbiter.api.chats.frames import ChatFrames
-from arbiter.api.chats.schemas import describe_chat, read_turn
-from arbiter.conversations.chats import Chats, Turn
-from arbiter.conversations.models import Chat
-from arbiter.errors import Invalid, Unauthorized
+from arbiter.api.chats.frames import ChatFrames, NoticeFrames, stored_answer
+from arbiter.api.chats.schemas import ChatOptions, UserQuery, read_post
+from arbiter.conversations.chats import Chats, Reply, of_tenant
+from arbiter.conversations.conversation import Conversation, Owner
+from arbiter.conversations.parts import parts_of
+from arbiter.conversations.posts import Post
+from arbiter.conversations.service import notices_ref
+from arbiter.errors import Invalid, SetupError, Unauthorized
+from arbiter.formats import jsontext
+from arbiter.formats.jsontext import Verbatim
 from arbiter.live.follow import Cursor
-from arbiter.store.idempotency import Idempotency
-from arbiter.store.streams import Stream
-from arbiter.web.answers import answers, json_answer, no_content, streams
+from arbiter.runs.executor import Executor
+from arbiter.runs.plans import run_ref
+from arbiter.store.idempotency import create_once
+from arbiter.web.answers import answers, event_stream, json_answer, no_content, streams
 from arbiter.web.auth import current_tenant, requires
 from arbiter.web.blueprint import Api
 from arbiter.web.bodies import idempotency
 from arbiter.web.cors import allow_cookies, refuse_other_sites
-from arbiter.web.current import current_runtime
+from arbiter.web.current import current_installation, current_runtime
 from arbiter.web.errors import NOT_EVENT_SOURCE, ErrorShape
-from arbiter.web.inputs import errors_located_in, query, reads
-from arbiter.web.schemas import ListQuery
+from arbiter.web.inputs import body, errors_located_in, query, reads
 from arbiter.web.sse import (
     check_within,
     last_event_id,
     last_id_location,
+    parse_seq,
     reader_admitted,
     sse_response,
 )
+from arbiter.web.uploads import forget_body
 
 #: How long after its end a chat's answer is still replayed to a newly opened page.
 RESUME_MS = 60_000
+#: The files that a browser may show in place. Any other could run a script, and is a download.
+_SHOWN = re.compile(r"image/(png|jpeg|gif|webp|avif)|(audio|video)/(mpeg|mp4|ogg|wav|webm)")
 
 
 def _chat_api(name: str) -> Api:
@@ -43,7 +56,8 @@ def _chat_api(name: str) -> Api:
     @api.before_request
     def guard() -> None:
         # The SDK's client would take the 200 that keeps an EventSource trying for a whole answer.
-        request.environ[NOT_EVENT_SOURCE] = True
+        if "follow" not in request.args:
+            request.environ[NOT_EVENT_SOURCE] = True
         refuse_other_sites()
 
     @api.after_request
@@ -58,8 +72,8 @@ def _chat_api(name: str) -> Api:
 blueprint = _chat_api("chats")
 
 
-def _tenants_chats() -> Chats:
-    return Chats(current_runtime(), current_tenant(), None)
+def _keys_chats(user: str | None = None) -> Chats:
+    return Chats(current_runtime(), Owner(current_tenant(), user))
 
 
 @blueprint.post("/v1/chat")
@@ -68,86 +82,133 @@ def _tenants_chats() -> Chats:
 @streams
 def send_to_chat() -> Response:
     """Start an agent on a conversation, and stream its answer as the AI SDK's chunks."""
-    turn = read_turn(schemas.TurnWithAgent(), None)
-    return _send(_tenants_chats(), turn.body.get("agent", "index"), turn, idempotency())
+    post = read_post(schemas.TurnWithAgent(), None)
+    return _send(_keys_chats(), ChatOptions(post.body.get("agent", "index")), post)
 
 
 @blueprint.get("/v1/chat")
 @requires(Scope.EVENTS_READ)
 @query(schemas.ChatListQuery)
 @answers(200, schemas.ChatList)
-def list_chats(limit: int, before: str | None, all_users: bool) -> Response:
-    """List chats, the most recently written to first. `all_users` adds those of a host's users."""
-    chats = _tenants_chats()
-    return _list(chats.index_of_all_users if all_users else chats.index, limit, before)
+def list_chats(all_users: bool, user: str | None, **asked: Any) -> Response:
+    """List or search chats, the latest first, or follow their changes."""
+    if not all_users:
+        return _list(_keys_chats(user), **asked)
+    if asked["follow"]:
+        raise Invalid("query.follow", "follows one user's chats, not those of all users")
+    with errors_located_in("query"):
+        tenants = partial(of_tenant, current_runtime(), current_tenant())
+        return _page(*tenants(asked["q"], asked["limit"], asked["before"]))
 
 
 @blueprint.get("/v1/chat/<chat_id>")
 @requires(Scope.EVENTS_READ)
+@query(UserQuery)
 @answers(200, schemas.Conversation)
-def get_chat(chat_id: str) -> Response:
+def get_chat(chat_id: str, user: str | None) -> Response:
     """Read a chat's messages, with its latest answer once that has ended."""
-    return _show(_tenants_chats(), chat_id)
+    return _show(_keys_chats(user), chat_id)
+
+
+@blueprint.patch("/v1/chat/<chat_id>")
+@requires(Scope.EVENTS_WRITE, Scope.EVENTS_READ)
+@query(UserQuery)
+@body(schemas.ChatChange)
+@answers(200, schemas.Conversation)
+def change_chat(chat_id: str, user: str | None, title: str | None, version: str | None) -> Response:
+    """Rename a chat, or switch it to the branch of another version of a message."""
+    return _change(_keys_chats(user), chat_id, title, version)
 
 
 @blueprint.get("/v1/chat/<chat_id>/stream")
 @requires(Scope.EVENTS_READ)
+@query(UserQuery)
 @streams
-def resume_chat(chat_id: str) -> Response:
+def resume_chat(chat_id: str, user: str | None) -> Response:
     """Follow a chat's latest answer from its start, or any of its answers from an id."""
-    return _resume(_tenants_chats(), chat_id)
+    return _resume(_keys_chats(user), chat_id)
 
 
 @blueprint.post("/v1/chat/<chat_id>/stop")
 @requires(Scope.AGENTS_RUN, Scope.EVENTS_WRITE, either=True)
+@query(UserQuery)
 @answers(204)
-def stop_chat(chat_id: str) -> Response:
+def stop_chat(chat_id: str, user: str | None) -> Response:
     """Cancel a chat's latest answer, if it is still going."""
-    return _stop(_tenants_chats(), chat_id)
+    return _stop(_keys_chats(user), chat_id)
 
 
 @blueprint.delete("/v1/chat/<chat_id>")
 @requires(Scope.EVENTS_WRITE)
+@query(UserQuery)
 @answers(204)
-def delete_chat(chat_id: str) -> Response:
+def delete_chat(chat_id: str, user: str | None) -> Response:
     """Remove a chat, with its runs."""
-    return _delete(_tenants_chats(), chat_id)
+    return _delete(_keys_chats(user), chat_id)
 
 
-def hosts_blueprint(agent: str, user: Callable[[], object], tenant: str) -> Api:
+def hosts_blueprint(options: ChatOptions, user: Callable[[], object], tenant: str) -> Api:
     """Build the chat routes for a host app, where `user()` says whose chats a request sees."""
-    api = _chat_api(f"chat_{agent.replace('.', '_')}")
+    if not callable(user):
+        raise SetupError("user must be a function, such as lambda: current_user.get_id()")
+    api = _chat_api(f"chat_{options.agent.replace('.', '_')}")
     api.after_request(allow_cookies)
 
-    def name() -> str:
-        if (found := user_name(user())) is None:
-            raise Unauthorized("log in to use this chat")
-        return found
+    def as_user(view: Callable[..., Response]) -> Callable[..., Response]:
+        def logged_in(**arguments: Any) -> Response:
+            if (name := user_name(user())) is None:
+                raise Unauthorized("log in to use this chat")
+            return view(chats=Chats(current_runtime(), Owner(tenant, name)), **arguments)
 
-    def send() -> Response:
-        who = name()
-        return _send(Chats(current_runtime(), tenant, who), agent, read_turn(schemas.TurnIn(), who))
+        return logged_in
 
-    def chats() -> Chats:
-        who = name()
-        return Chats(current_runtime(), tenant, who)
+    def files_url(chat_id: str) -> str:
+        home = quote(request.script_root + request.path.rstrip("/"))
+        return f"{home}/{quote(chat_id, safe='')}/files"
 
-    def on_chat(operation: Callable[[Chats, str], Response]) -> Callable[[str], Response]:
-        return lambda chat_id: operation(chats(), chat_id)
+    def send(chats: Chats) -> Response:
+        post = read_post(schemas.TurnIn(), files_url if options.history == "server" else None)
+        return _send(chats, options, post)
 
-    index = query(ListQuery)(lambda limit, before: _list(chats().index, limit, before))
-    api.add_url_rule("", "send", send, methods=["POST"])
-    api.add_url_rule("", "list", index)
-    api.add_url_rule("/<chat_id>", "show", on_chat(_show))
-    api.add_url_rule("/<chat_id>", "delete", on_chat(_delete), methods=["DELETE"])
-    api.add_url_rule("/<chat_id>/stream", "resume", on_chat(_resume))
-    api.add_url_rule("/<chat_id>/stop", "stop", on_chat(_stop), methods=["POST"])
+    routes: list[tuple[str, str, str, Callable[..., Response]]] = [
+        ("POST", "", "send", send),
+        ("GET", "", "list", query(schemas.OwnListQuery)(_list)),
+        ("GET", "/<chat_id>", "show", _show),
+        ("PATCH", "/<chat_id>", "change", body(schemas.ChatChange)(_change)),
+        ("DELETE", "/<chat_id>", "delete", _delete),
+        ("GET", "/<chat_id>/stream", "resume", _resume),
+        ("POST", "/<chat_id>/stop", "stop", _stop),
+        ("GET", "/<chat_id>/files/<name>", "file", _file),
+    ]
+    for method, rule, endpoint, view in routes:
+        api.add_url_rule(rule, endpoint, as_user(view), methods=[method])
     return api
 
 
-def _send(chats: Chats, agent: str, turn: Turn, once: Idempotency | None = None) -> Response:
+def _send(chats: Chats, options: ChatOptions, post: Post) -> Response:
+    runtime, owner = current_runtime(), chats.owner
+    agent = find_agent(runtime.installation.agents, options.agent, owner.tenant)
+    data: dict[str, Any] = {"user": owner.user, "chat_id": post.chat_id, "body": post.body}
+    if options.data:
+        data["host"] = Verbatim(jsontext.dumps(options.data(), current_installation().to_json))
+    ref, once = run_ref(owner.tenant), idempotency(owner.key() if owner.user else None)
+    known = parts_of(post.continued or {})
+    forget_body()  # Or the response would keep it for as long as the answer lasts.
+
+    def send() -> str | int:
+        """Return the id of the run that it starts, or else the number of the answer to show."""
+        open_run = partial(launcher.open, ref, options.agent, agent)
+        with errors_located_in("body"):
+            answer = chats.send(launcher.tx, post, options.rules, data, open_run)
+        return ref.name if answer.request_id == ref.name else answer.n
+
+    chats.prepare(post.chat_id)
     with reader_admitted():  # First, so that a refusal leaves no run behind.
-        return _answer(chats.send(agent, turn, once), 0, turn.continues)
+        with runtime.service(Executor).launching() as launcher:
+            reply = chats.reply(
+                launcher.tx, post.chat_id, create_once(launcher.tx, once, send), known
+            )
+        return _answer(reply, 0)
 
 
 def _resume(chats: Chats, chat_id: str) -> Response:
@@ -160,31 +221,64 @@ def _resume(chats: Chats, chat_id: str) -> Response:
         if not (found := re.fullmatch(r"([0-9a-f]{16}):([0-9]{1,18})", seen)):
             raise Invalid(last_id_location(), "must be the id of a frame of this chat")
         request_id, after = found[1], int(found[2])
-    if (stream := chats.find_run(chat_id, request_id)) is None:
+    if not (reply := chats.resume(chat_id, request_id)) or not reply.run:
         return no_content()
+    stream = reply.run[1]
     if not seen and stream.closed_at and stream.closed_at < stream.now - RESUME_MS:
         return no_content()
     check_within(stream, after, "last_event_id")
-    return _answer(stream, after)
+    return _answer(reply, after)
 
 
-def _answer(stream: Stream, after: int, message_id: str | None = None) -> Response:
-    frames = ChatFrames(current_runtime().db, stream.ref, after, message_id)
-    response = sse_response(frames, Cursor(stream, after))
+def _answer(reply: Reply, after: int) -> Response:
+    if reply.run:
+        frames = ChatFrames(current_runtime().db, reply, *reply.run, after)
+        response = sse_response(frames, Cursor(reply.run[1], after))
+    else:
+        response = event_stream(stored_answer(reply))
     response.headers["x-vercel-ai-ui-message-stream"] = "v1"
     return response
 
 
-def _list(
-    index: Callable[[int, str | None], tuple[list[Chat], bool]], limit: int, before: str | None
-) -> Response:
+def _list(chats: Chats, limit: int, before: str | None, q: str | None, follow: bool) -> Response:
+    if follow:
+        runtime, seen = current_runtime(), last_event_id()
+        [notices] = runtime.log.load(notices_ref(chats.owner))
+        after = parse_seq(seen) if seen else notices.last_seq
+        check_within(notices, after, "last_event_id")
+        return sse_response(
+            NoticeFrames(after, runtime.settings.cycle_seconds), Cursor(notices, after)
+        )
     with errors_located_in("query"):
-        found, has_more = index(limit, before)
-    return json_answer({"chats": list(map(describe_chat, found)), "has_more": has_more})
+        return _page(*chats.index(q, limit, before))
+
+
+def _page(found: list[Conversation], has_more: bool) -> Response:
+    return json_answer({"chats": [chat.describe() for chat in found], "has_more": has_more})
 
 
 def _show(chats: Chats, chat_id: str) -> Response:
-    return json_answer(chats.show(chat_id))
+    chat, messages = chats.show(chat_id)
+    shown = {"id": chat_id, "messages": Verbatim.array(messages), "title": chat.title}
+    failed = {"error": chat.error} if chat.error else {}
+    return json_answer(shown | {"running": chat.describe()["running"]} | failed)
+
+
+def _change(chats: Chats, chat_id: str, title: str | None, version: str | None) -> Response:
+    if title is None and version is None:
+        raise Invalid("body", "must have a title or a version")
+    with errors_located_in("body"):
+        chats.change(chat_id, title, version)
+    return _show(chats, chat_id)
+
+
+def _file(chats: Chats, chat_id: str, name: str) -> Response:
+    media_type, content = chats.file(chat_id, name)
+    response = Response(content, content_type=media_type)
+    response.headers["Content-Security-Policy"] = "sandbox; default-src 'none'"
+    if not _SHOWN.fullmatch(media_type):
+        response.headers["Content-Disposition"] = "attachment"
+    return response
 
 
 def _stop(chats: Chats, chat_id: str) -> Response:

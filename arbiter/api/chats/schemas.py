@@ -1,78 +1,173 @@
-"""Request and response schemas of the chat routes."""
+"""What goes into and comes out of the routes for chats."""
 
-import re
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
-from marshmallow import INCLUDE, Schema, fields
+from marshmallow import INCLUDE, Schema, fields, validate
 
-from arbiter.conversations.chats import Turn
-from arbiter.conversations.models import Chat
-from arbiter.errors import Invalid, TooLarge
-from arbiter.formats.jsontext import TOO_DEEP, to_check, too_deep
-from arbiter.formats.times import rfc3339
-from arbiter.runs.inputs import check_length, make_input, text_of
+from arbiter.conversations.chats import Rules
+from arbiter.conversations.conversation import CHAT_ID, MAX_SEARCH_CHARACTERS, check_chat_id
+from arbiter.conversations.files import Attachments
+from arbiter.conversations.parts import Message
+from arbiter.conversations.posts import Post, checked_message
+from arbiter.conversations.tree import ADDED_MEMBERS
+from arbiter.errors import Invalid, SetupError, TooLarge
+from arbiter.formats import jsontext
+from arbiter.formats.jsontext import TOO_DEEP, Verbatim, too_deep
+from arbiter.runs.inputs import check_length
+from arbiter.store.upkeep.retention import DAY_SECONDS
 from arbiter.web.bodies import Batch, body_text, json_object
 from arbiter.web.inputs import load
 from arbiter.web.schemas import ListQuery, Pattern, nullable, object_of
 from arbiter.web.wrappings import MAX_BODY_BYTES
 
-#: The most JSON arrays and objects in a conversation. More would take too long to parse.
+#: How many arrays and objects a request may hold. Parsing more would stall the worker.
 MAX_NESTS = 1_000_000
-TITLE_CHARACTERS = 100
+MAX_KEEP_DAYS = 100_000
 ROLES = ("user", "assistant", "system")
 
 
+@dataclass(frozen=True)
+class ChatOptions:
+    """The arguments of a `chat_blueprint`, checked."""
+
+    agent: str
+    history: str = "browser"
+    when_busy: str = "cancel"
+    max_running: int | None = None
+    keep_days: float | None = None
+    data: Callable[[], Any] | None = None
+
+    def __post_init__(self) -> None:
+        most, days = self.max_running, self.keep_days
+        problems = {
+            'history must be "server" or "browser"': self.history not in ("server", "browser"),
+            'when_busy must be "cancel" or "reject"': self.when_busy not in ("cancel", "reject"),
+            "max_running must be 1 or more": most is not None
+            and (type(most) is not int or most < 1),
+            "keep_days must be a number above 0": days is not None
+            and not (isinstance(days, int | float) and days > 0),
+            "data must be a function": self.data is not None and not callable(self.data),
+        }
+        for problem, applies in problems.items():
+            if applies:
+                raise SetupError(problem)
+
+    @property
+    def rules(self) -> Rules:
+        keep_ms = self.keep_days and int(min(self.keep_days, MAX_KEEP_DAYS) * DAY_SECONDS * 1000)
+        browser, rejects = self.history == "browser", self.when_busy == "reject"
+        return Rules(browser, rejects, self.max_running, None if keep_ms is None else int(keep_ms))
+
+
 class TurnIn(Schema):
-    """The body that `useChat` posts for one turn: the chat's id and all its messages."""
+    """The body that the AI SDK posts to send a turn. It has `messages`, or else `message`."""
 
     class Meta:
         unknown = INCLUDE
 
-    id = fields.String(required=True, validate=Pattern(r"^[^/\x00-\x1f]{1,200}$"))
-    messages = fields.List(fields.Dict(), required=True)
+    id = fields.String(required=True, validate=Pattern(CHAT_ID))
+    messages = fields.List(fields.Dict())
+    message = fields.Dict()
     trigger = fields.String()
     messageId = fields.String(allow_none=True)
 
 
 class TurnWithAgent(TurnIn):
-    """The body of a turn at `/v1/chat`, which may also name the agent."""
+    """The body of a turn on the routes that take keys, where it may name its agent."""
 
     agent = fields.String(load_default="index")
 
 
-class ChatListQuery(ListQuery):
-    """The query for a page of chats."""
+class ChatChange(Schema):
+    """The body that renames a chat, or switches it to another version of a message."""
+
+    title = fields.String(load_default=None, validate=Pattern(r"(?s)^(?=.*\S).{1,1000}$"))
+    version = fields.String(load_default=None)
+
+
+class OwnListQuery(ListQuery):
+    """The query that lists, searches or follows one user's chats."""
+
+    q = fields.String(load_default=None, validate=validate.Length(max=MAX_SEARCH_CHARACTERS))
+    follow = fields.Boolean(load_default=False)
+
+
+class UserQuery(Schema):
+    """The query with which a key names a chat of one of the host's users."""
+
+    user = fields.String(load_default=None)
+
+
+class ChatListQuery(OwnListQuery, UserQuery):
+    """The query that lists chats for a key, which may see those of all users."""
 
     all_users = fields.Boolean(load_default=False)
 
 
-ChatOut = object_of("Chat", id=str, user=nullable(str), title=str, request_id=str, updated_at=str)
+ChatOut = object_of(
+    "Chat",
+    id=str,
+    user=nullable(str),
+    title=str,
+    request_id=str,
+    running=nullable(str),
+    updated_at=str,
+    cursor=str,
+)
 ChatList = object_of("ChatList", chats=[ChatOut], has_more=bool)
-Conversation = object_of("Conversation", id=str, messages=[dict], error=fields.String())
+Conversation = object_of(
+    "Conversation", id=str, title=str, running=nullable(str), messages=[dict], error=fields.String()
+)
 
 
-def read_turn(schema: Schema, user: str | None) -> Turn:
-    """Validate the request's body as a chat turn, and build the run's input from it."""
+def read_post(schema: Schema, files_url: Callable[[str], str] | None) -> Post:
+    """Read the request's body. With `files_url`, which locates a chat's files, only what is new."""
     sent = _read_body()
-    ui_messages = sent.get("messages")
-    if not isinstance(ui_messages, list):
-        raise Invalid("body.messages", "must be a list of the AI SDK's messages")
-    chat_id = load(schema, sent | {"messages": []}, "body")["id"]
-    if re.search(r"\A\.\.?\Z|[\ud800-\udfff]", chat_id):
-        raise Invalid("body.id", "cannot be part of a URL")
-    said = [_for_the_model(each, f"body.messages[{n}]") for n, each in enumerate(ui_messages)]
-    # Drop system messages, which a browser may not give, and answers that have no text.
-    messages = [
-        m for m in said if m["role"] == "user" or (m["role"] == "assistant" and m["content"])
-    ]
-    if not (asked := [each["content"] for each in messages if each["role"] == "user"]):
-        raise Invalid("body.messages", "holds no message of the user's")
-    body = {key: value for key, value in sent.items() if key not in ("id", "messages")}
-    data = {"user": user, "chat_id": chat_id, "body": body, "ui_messages": ui_messages}
-    input_json = make_input(messages, data, where="body.messages")
-    title, named = " ".join(asked[0][:1000].split())[:TITLE_CHARACTERS], body.get("messageId")
-    continues = any(m["role"] == "assistant" and m.get("id") == named for m in ui_messages)
-    return Turn(chat_id, title, input_json, body, named if continues else None)
+    whole = "messages" in sent or "message" not in sent
+    field = "messages" if whole else "message"
+    given = sent.pop("messages", None) if whole else [_parsed(sent.pop("message"))]
+    if not isinstance(given, list) or not given:
+        raise Invalid("body.messages", "must be a list of one or more of the AI SDK's messages")
+    places = [f"body.{field}" + f"[{n}]" * whole for n in range(len(given))]
+    body = {key: value for key, value in sent.items() if key != "id"}
+    chat_id = check_chat_id(
+        load(schema, {k: v for k, v in sent.items() if k != "message"}, "body")["id"], "body.id"
+    )
+    attachments = None
+    if files_url:
+        attachments = Attachments(files_url(chat_id))
+        messages = _newest_only(given, places, attachments)
+    else:
+        messages = list(map(_checked_shape, given, places))
+        if whole and not any(message["role"] == "user" for message in messages):
+            raise Invalid("body.messages", "holds no message of the user's")
+    regenerates = body.get("trigger") == "regenerate-message"
+    replaces = whole and not files_url
+    return Post(chat_id, messages, replaces, regenerates, body.get("messageId"), body, attachments)
+
+
+def _newest_only(given: list[Any], places: list[str], attachments: Attachments) -> list[Message]:
+    """Keep the newest user message, and the answers beside it, whose calls the page may answer."""
+    last = _checked_shape(given[-1], places[-1])
+    if last["role"] == "system":
+        raise Invalid(f"{places[-1]}.role", "must be user or assistant")
+    roles = [each.get("role") if isinstance(each, dict) else None for each in given]
+    asked = [at for at, role in enumerate(roles) if role == "user"]
+    since = asked[-2] + 1 if len(asked) > 1 else 0
+    kept = []
+    for at in range(since, len(given)):
+        message = given[at] | {"parts": _parsed(given[at].get("parts"))} if roles[at] else {}
+        if roles[at] == "user":
+            kept.append(
+                checked_message(_checked_shape(given[at], places[at]), places[at], attachments)
+            )
+        elif roles[at] == "assistant" and isinstance(message.get("id"), str):
+            kept.append(message)
+    if not kept:
+        raise Invalid(places[-1], "is no message of the user's, and has no id")
+    return kept
 
 
 def _read_body() -> dict[str, Any]:
@@ -90,20 +185,16 @@ def _read_body() -> dict[str, Any]:
     return sent
 
 
-def _for_the_model(message: Any, where: str) -> dict[str, str]:
+def _checked_shape(message: Any, where: str) -> Message:
     if not isinstance(message, dict) or message.get("role") not in ROLES:
         raise Invalid(f"{where}.role", f"must be one of: {', '.join(ROLES)}")
-    parts = to_check(message.get("parts", message.get("content")))
-    if not isinstance(parts, list | str):
+    name = "parts" if "parts" in message else "content"
+    if not isinstance(parts := _parsed(message.get(name)), list | str):
         raise Invalid(f"{where}.parts", 'must be a list like [{"type": "text", "text": ...}]')
-    return {"role": message["role"], "content": text_of(parts)}
+    added = ADDED_MEMBERS if message["role"] == "assistant" else ADDED_MEMBERS[1:]
+    return {key: value for key, value in (message | {name: parts}).items() if key not in added}
 
 
-def describe_chat(chat: Chat) -> dict[str, Any]:
-    return {
-        "id": chat.chat_id,
-        "user": chat.user_name,
-        "title": chat.title,
-        "request_id": chat.request_id,
-        "updated_at": rfc3339(chat.updated_at.timestamp() * 1000),
-    }
+def _parsed(value: Any) -> Any:
+    """Parse an array or an object that was too long to be parsed with the body."""
+    return jsontext.loads(value.text) if isinstance(value, Verbatim) else value

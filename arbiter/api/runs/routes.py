@@ -1,5 +1,7 @@
 """The routes for agent runs, which the wire calls requests."""
 
+import json
+
 from flask import Response
 
 from arbiter.access.keys import Scope
@@ -14,7 +16,7 @@ from arbiter.live.frames import Frames
 from arbiter.runs.executor import Executor
 from arbiter.runs.inputs import check_length, load_input, make_input
 from arbiter.runs.lifecycle import Runs
-from arbiter.runs.plans import KIND, open_for_producer, run_ref
+from arbiter.runs.plans import CANCELED, KIND, open_for_producer, run_ref
 from arbiter.runs.records import describe_request
 from arbiter.store.idempotency import create_once
 from arbiter.store.log import Store
@@ -49,7 +51,7 @@ def orchestrate() -> Response:
         if last_event_id():  # The cursor is of another run, and would hide the start of this one.
             raise Invalid("Last-Event-ID", "resumes a run only with its Idempotency-Key")
         created = True
-        return launcher.open(tenant, name, agent, input_json).ref.name
+        return launcher.open(run_ref(tenant), name, agent, input_json).ref.name
 
     with reader_admitted():  # First, so that a refusal leaves no run behind.
         agent, once = find_agent(runtime.installation.agents, name, tenant), idempotency()
@@ -116,7 +118,10 @@ def get_request(request_id: str) -> Response:
     db = current_runtime().db
     stream = find_stream(db, run_ref(current_tenant(), request_id))
     input_json = load_input(db, stream.id)
-    asked = {"input": Verbatim(input_json)} if input_json else {}
+    asked: dict[str, object] = {"input": Verbatim(input_json)} if input_json else {}
+    if input_json and "loader" in json.loads(input_json):
+        messages, data, _ = current_runtime().service(Runs).load_input(request_id, input_json)
+        asked = {"input": {"messages": messages, "data": data}}
     return json_answer({"request": describe_request(stream), **asked})
 
 
@@ -167,7 +172,7 @@ def renew_request(request_id: str) -> Response:
 def cancel_request(request_id: str) -> Response:
     """Cancel a run, whichever worker executes it."""
     try:
-        current_runtime().service(Executor).cancel(run_ref(current_tenant(), request_id))
+        current_runtime().service(Runs).end(run_ref(current_tenant(), request_id), CANCELED)
     except (Conflict, NotFound) as refusal:
         reason = str(refusal)
         refused = {"request_id": request_id, "cancelled": False, "reason": reason, "error": reason}

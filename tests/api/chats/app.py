@@ -30,6 +30,39 @@ def scripted(run):
             yield Event(step["type"], step["data"])
 
 
+def desk(run):
+    """What it does depends on the user's first word, so the SDK's own posts need no script."""
+    word, _, rest = run.message.partition(" ")
+    if (last := run.data["ui_messages"][-1])["role"] == "assistant":
+        for part in last["parts"]:
+            if part.get("state") == "approval-responded" and part["approval"]["approved"]:
+                yield Event("paid", part["input"])
+                if rest.startswith("/"):
+                    wait_for(Path(rest), run)
+                yield Event("tool_result", {"id": part["toolCallId"], "output": "paid"})
+        yield "Done."
+    elif word == "history":
+        yield json.dumps({"history": run.history, "host": run.data.get("host")})
+    elif word in ("page", "server", "refund"):
+        call = {"id": "t", "kind": word, "arguments": {"amount": 5}, "server": word != "page"}
+        # The SDK gives a page's result to the first call with that id, in any message.
+        yield Event("tool_call", call | ({"id": run.request_id} if word == "page" else {}))
+        if word == "refund":
+            yield Event(
+                "ui", {"type": "tool-approval-request", "toolCallId": "t", "approvalId": "a"}
+            )
+        elif word == "server":
+            yield Event("tool_result", {"id": "t", "error": "down"})
+    else:
+        for token in ("You ", "said: ", run.message):
+            yield token
+            time.sleep(0.05 * (word == "slow"))
+        if word == "wait":
+            wait_for(Path(rest), run)
+        if word == "fail":
+            raise AgentFailed("the model said no")
+
+
 def wait_for(gate, run):
     try:
         while not gate.exists() and not run.cancelled.is_set():
@@ -51,6 +84,12 @@ def make_app(arbiter=None, user=current_user, **config):
     arbiter.agent("resumable", resumable=True)(scripted)
     app.register_blueprint(arbiter.chat_blueprint("scripted", user), url_prefix="/api/chat")
     app.register_blueprint(arbiter.chat_blueprint("resumable", user), url_prefix="/api/resumable")
+    if hasattr(arbiter, "chat"):  # The tests of the last release use this app too.
+        arbiter.agent("desk")(desk)
+        strict = {"when_busy": "reject", "max_running": 1, "keep_days": 2, "data": lambda: [7]}
+        for name, options in {"kept": {}, "strict": strict}.items():
+            blueprint = arbiter.chat_blueprint("desk", user, history="server", **options)
+            app.register_blueprint(blueprint, url_prefix=f"/api/{name}", name=name)
     return app
 
 

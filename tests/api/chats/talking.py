@@ -3,6 +3,7 @@
 import json
 import secrets
 
+from arbiter.conversations.tree import ADDED_MEMBERS
 from tests.support.sse import Api
 
 APP = "tests.api.chats.app:with_errorhandler()"
@@ -11,6 +12,10 @@ LISTED_ORIGIN = "https://front.test"
 
 def said(text, role="user"):
     return {"id": secrets.token_hex(4), "role": role, "parts": [{"type": "text", "text": text}]}
+
+
+def with_file(url, media_type="image/png"):
+    return said("") | {"parts": [{"type": "file", "mediaType": media_type, "url": url}]}
 
 
 def turn(*steps, chat="c", text="Hi", **more):
@@ -63,6 +68,11 @@ class User(Api):
     def ask(self, *script, headers=None, **options):
         return self.follow("/api/chat", None, "POST", turn(*script, **options), headers)
 
+    def say(self, message, path="/api/kept", chat="c", **more):
+        """Post one message, or a text, to a chat whose history is the server's."""
+        message = said(message) if isinstance(message, str) else message
+        return self.follow(path, None, "POST", {"id": chat, "message": message} | more)
+
     def resume(self, last_id=None, chat="c"):
         return self.follow(f"/api/chat/{chat}/stream", last_id)
 
@@ -71,3 +81,8 @@ class User(Api):
 
     def chats(self, **params):
         return self.send_json("/api/chat", None, 200, "GET", params=params)["chats"]
+
+
+def as_built(messages):
+    """Stored messages, less what the server says about them."""
+    return [{k: v for k, v in each.items() if k not in ADDED_MEMBERS} for each in messages]

@@ -7,8 +7,9 @@ import random
 import pytest
 
 from arbiter.runs.inputs import MAX_MESSAGES
-from tests.api.chats.talking import chunks, said, text_in, turn
-from tests.support.postgres import new_key, sql
+from tests.api.chats.talking import chunks, said, text_in, turn, with_file
+from tests.support.ai_sdk import texts_of
+from tests.support.postgres import sql
 from tests.support.waiting import until
 
 #: What makes Arbiter's other streams answer a passing fault with 200 and `retry:`.
@@ -68,7 +69,7 @@ def test_a_worker_that_is_full_of_readers_answers_503_and_starts_nothing(host, d
     sent = client.post("/api/chat", json=turn(), headers=AS_EVENT_SOURCE)
     resumed = client.get("/api/chat/c/stream", headers=AS_EVENT_SOURCE)
     assert sent.status_code == resumed.status_code == 503
-    assert sql(database, "SELECT count(*) FROM arbiter.chat_runs") == [(1,)]
+    assert sql(database, "SELECT count(*) FROM arbiter.turns") == [(1,)]
 
 
 def test_a_ticket_beyond_its_keys_streams_gets_429(site, gate):
@@ -79,43 +80,34 @@ def test_a_ticket_beyond_its_keys_streams_gets_429(site, gate):
 
 
 def kept(database):
-    tables = ("run_inputs", "chats", "chat_runs", "events")
+    tables = ("run_inputs", "conversations", "messages", "turns", "chat_files")
     return [name for name in tables if sql(database, f"SELECT 1 FROM arbiter.{name}")]
 
 
-def test_only_the_latest_turn_keeps_its_input(site, user):
-    ids = [chunks(user.ask())[0]["messageId"] for _ in range(3)]
-    joined = "arbiter.run_inputs JOIN arbiter.streams ON id = stream_id"
-    assert sql(site.database, f"SELECT name FROM {joined} WHERE name = ANY(%s)", [ids]) == [
-        (ids[-1],)
-    ]
-
-
 @pytest.mark.slow
-def test_a_deletion_leaves_nothing_of_the_conversation(host, database):
-    client = host()
+@pytest.mark.parametrize("by", ["DELETE", "forget", "keep_days", "retention"])
+def test_nothing_is_left_of_a_chat_that_goes(host, database, by):
+    client, path = (
+        host(ARBITER_RETENTION_DAYS=3),
+        "/api/strict" if by == "keep_days" else "/api/kept",
+    )
     for _ in range(2):
-        client.post("/api/chat", json=turn("Hello")).get_data()
-    assert len(kept(database)) == 4
-    client.delete("/api/chat/c")
-    assert kept(database) in ([], ["events"])
-    until(lambda: kept(database) == [])
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("by", ["retention", "its own route"])
-def test_a_chat_goes_with_its_latest_run(host, database, by):
-    client = host(ARBITER_RETENTION_DAYS=1)
-    client.post("/api/chat", json=turn("Hello")).get_data()
-    a_day_passes = "UPDATE arbiter.streams SET updated_at = updated_at - 86400001"
-    if by == "retention":
-        sql(database, a_day_passes)
+        client.post(path, json={"id": "c", "message": with_file("data:,secret")}).get_data()
+    assert len(kept(database)) == 5
+    if by == "DELETE":
+        client.delete(f"{path}/c")
+    elif by == "forget":
+        host.arbiter.forget("me")
     else:
-        [chat] = client.get("/api/chat").json["chats"]
-        key = {"Authorization": new_key(database)}
-        assert client.delete(f"/v1/requests/{chat['request_id']}", headers=key).status_code == 204
-    until(lambda: client.get("/api/chat").json["chats"] == [])
-    assert client.get("/api/chat/c").json == {"error": "chat not found"}
-    assert client.get("/api/chat/c/stream").status_code == 204
-    sql(database, a_day_passes)
+        age = "UPDATE arbiter.conversations SET updated_at = updated_at - %s * 86400001"
+        sql(database, age, [2 if by == "keep_days" else 3])
     until(lambda: kept(database) == [])
+    until(lambda: not sql(database, "SELECT FROM arbiter.events WHERE type <> 'chat'"))
+
+
+def test_a_chat_outlives_its_runs(site, user):
+    request_id = chunks(user.ask("Hello"))[0]["messageId"]
+    assert site.api("default").delete(f"/v1/requests/{request_id}").status_code == 204
+    assert texts_of(user.messages()) == ["Hi", "Hello"] and user.resume().status == 204
+    path = f"/v1/chat/c?user={user.name}"
+    assert site.api("default").delete(path).status_code == 204 and user.chats() == []

@@ -62,7 +62,9 @@ def test_a_chat_shows_its_answer_once_that_has_ended(user, gate):
     gate.open()
     list(stream)
     shown = user.get("/api/chat/c")
-    assert list(shown.json()) == ["id", "messages"] and shown.json()["id"] == "c"
+    assert (
+        list(shown.json()) == ["id", "messages", "title", "running"] and shown.json()["id"] == "c"
+    )
     assert texts_of(shown.json()["messages"]) == ["Hi", "So far"]
 
 
@@ -133,6 +135,7 @@ def test_of_turns_that_are_sent_at_once_one_is_answered(user, gate):
     answers = [chunks(stream) for stream in streams]
     [winner] = [n for n, answer in enumerate(answers) if answer[-1] != {"type": "abort"}]
     assert texts_of(user.messages()) == [f"{winner}"] * 2
+    assert len(user.messages()[0]["versions"]) == 8
     assert [chat["request_id"] for chat in user.chats()] == [answers[winner][0]["messageId"]]
 
 

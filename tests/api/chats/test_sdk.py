@@ -7,7 +7,7 @@ import time
 import pytest
 
 from arbiter.patches.gunicorn_keep_alive import GRACE_SECONDS
-from tests.api.chats.talking import event, ui
+from tests.api.chats.talking import as_built, event, ui
 from tests.support.ai_sdk import VERSIONS, Tab, texts_of
 from tests.support.waiting import until
 
@@ -46,7 +46,7 @@ def test_it_regenerates(sdk, open_tab, user):
     tab = open_tab(sdk, user)
     first = tab.send("Hi", script=["First"]).settled()
     second = tab.call("regenerate", {"body": {"script": ["Second"]}}).settled()
-    assert second.texts == ["Hi", "Second"] and user.messages() == second.messages
+    assert second.texts == ["Hi", "Second"] and as_built(user.messages()) == second.messages
     assert second.messages[1]["id"] != first.messages[1]["id"]
 
 
@@ -88,6 +88,7 @@ def test_it_shows_reasoning_tools_and_data_in_order(sdk, open_tab, user):
             "output": {"degrees": 3},
         },
         {"type": "data-progress", "data": {"percent": 50}},
+        {"type": "step-start"},
         {"type": "text", "text": "It is cold.", "state": "done"},
     ]
     assert user.messages()[1] == answer
@@ -100,8 +101,7 @@ def test_the_answer_to_a_tool_that_the_page_ran_goes_on_in_the_same_message(sdk,
     seen = tab.call("sendMessage", None, {"body": {"script": ["Cold."]}}).settled()
     assert (seen.status, seen.texts) == ("ready", ["Hi", "Asking. Cold."])
     reloaded = open_tab(sdk, user, messages=user.messages()).resume().settled()
-    assert reloaded.texts == ["Hi", "Asking. ", "Cold."]
-    assert [part for m in reloaded.messages[1:] for part in m["parts"]] == seen.messages[1]["parts"]
+    assert reloaded.messages == seen.messages == user.messages()
 
 
 def test_the_stop_route_ends_the_answer_in_every_tab(sdk, open_tab, user, gate):
@@ -110,7 +110,7 @@ def test_the_stop_route_ends_the_answer_in_every_tab(sdk, open_tab, user, gate):
     assert user.post("/api/chat/c/stop").status_code == 204
     for seen in (first.settled(), second.settled()):
         assert (seen.status, seen.texts) == ("ready", ["Hi", "So far"])
-        assert seen.messages == user.messages()
+        assert seen.messages == as_built(user.messages())
     until(gate.was_left)
 
 

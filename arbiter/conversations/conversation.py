@@ -1,0 +1,160 @@
+"""A conversation's row: how it is addressed, locked, saved and listed."""
+
+import hashlib
+import json
+import re
+from dataclasses import dataclass, fields
+from typing import Any
+
+from arbiter.conversations import models  # noqa: F401  It declares the tables.
+from arbiter.errors import Invalid
+from arbiter.formats import jsontext
+from arbiter.formats.times import rfc3339
+from arbiter.postgres.database import Queryable, Transaction
+
+TITLE_CHARACTERS = 100
+MAX_SEARCH_CHARACTERS = 200
+CHAT_ID = r"^[^/\x00-\x1f]{1,200}$"
+
+_UNSTORABLE = re.compile("[\0\ud800-\udfff]")
+
+
+@dataclass(frozen=True)
+class Owner:
+    """Whose chats these are: a user of a tenant's, or with no user the tenant itself."""
+
+    tenant: str
+    user: str | None
+
+    def key(self, *chat_id: str) -> str:
+        """Hash the owner, or with `chat_id` one of its chats."""
+        return hashlib.sha256(json.dumps([self.tenant, self.user, *chat_id]).encode()).hexdigest()
+
+
+@dataclass
+class Conversation:
+    """One chat. Change it only under its lock, and then `save` it."""
+
+    id: int
+    key: str
+    tenant: str
+    user_name: str | None
+    chat_id: str
+    title: str
+    #: Whether somebody chose its title. Otherwise that follows its first message.
+    renamed: bool
+    #: The `n` of the message that ends its current branch, or 0.
+    last_message: int
+    #: Its latest run, or "", and whether that is still going.
+    request_id: str
+    running: bool
+    #: What its user is told, if its latest answer has failed.
+    error: str | None
+    #: Whether its tool calls are `dynamic-tool` parts, as with `history="browser"`.
+    dynamic_tools: bool
+    #: How long it is kept after `updated_at`. None follows ARBITER_RETENTION_DAYS.
+    keep_ms: int | None
+    #: When a message was last added to it, in milliseconds.
+    updated_at: int
+
+    @property
+    def owner(self) -> Owner:
+        return Owner(self.tenant, self.user_name)
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "id": self.chat_id,
+            "user": self.user_name,
+            "title": self.title,
+            "request_id": self.request_id,
+            "running": self.request_id if self.running else None,
+            "updated_at": rfc3339(self.updated_at),
+            "cursor": self.key,
+        }
+
+    def save(self, tx: Transaction, touched: bool = False) -> None:
+        """Store it. `touched` says that it has a new message."""
+        values = {name: _stored(name, getattr(self, name)) for name in _CHANGING}
+        values |= {"id": self.id, "words": words_of(self.title), "touched": touched}
+        tx.defer(_SAVE, values)
+
+
+_NAMES = [field.name for field in fields(Conversation)]
+_CHANGING = _NAMES[_NAMES.index("title") :]
+_AS_JSON = ("user_name", "chat_id", "title", "error")
+_SAVE = f"""
+UPDATE arbiter.conversations SET {", ".join(f"{name} = %({name})s" for name in _CHANGING[:-1])},
+    updated_at = CASE WHEN %(touched)s THEN arbiter.now_ms() ELSE updated_at END,
+    title_words = %(words)s
+WHERE id = %(id)s
+"""
+_CREATE = """INSERT INTO arbiter.conversations (key, owner, tenant, user_name, chat_id)
+             VALUES (%s, %s, %s, %s, %s) ON CONFLICT DO NOTHING"""
+_HAS_WORD = """ AND (strpos(title_words, %s) > 0 OR (
+    SELECT true FROM arbiter.messages
+    WHERE conversation = c.id AND strpos(words, %s) > 0 LIMIT 1))"""
+
+
+def check_chat_id(chat_id: object, where: str) -> str:
+    if not isinstance(chat_id, str) or not re.fullmatch(CHAT_ID, chat_id):
+        raise Invalid(where, "must be 1 to 200 characters, with no slash or control character")
+    if re.search(r"\A\.\.?\Z|[\ud800-\udfff]", chat_id):
+        raise Invalid(where, "cannot be part of a URL")
+    return chat_id
+
+
+def as_title(text: str) -> str:
+    return " ".join(text[:1000].split())[:TITLE_CHARACTERS]
+
+
+def words_of(text: str) -> str:
+    """Spell a text as a search compares it."""
+    return _UNSTORABLE.sub("\ufffd", text.casefold())
+
+
+def select(db: Queryable, condition: str, params: Any) -> list[Conversation]:
+    """Load the conversations `c` that match some SQL, from WHERE onward."""
+    sql = f"SELECT {', '.join(_NAMES)} FROM arbiter.conversations c WHERE {condition}"
+    return [Conversation(*map(_loaded, _NAMES, row)) for row in db.query(sql, params)]
+
+
+def find(db: Queryable, key: str, lock: bool = False) -> Conversation | None:
+    found = select(db, "key = %s" + " FOR NO KEY UPDATE" * lock, [key])
+    return found[0] if found else None
+
+
+def lock_or_create(tx: Transaction, owner: Owner, chat_id: str) -> Conversation:
+    names = jsontext.dumps(owner.user), jsontext.dumps(chat_id)
+    while True:  # It may be deleted while we wait for its lock.
+        tx.defer(_CREATE, [owner.key(chat_id), owner.key(), owner.tenant, *names])
+        if found := find(tx, owner.key(chat_id), lock=True):
+            return found
+
+
+def newest(
+    db: Queryable, of: Owner | str, search: str | None, limit: int, before: Conversation | None
+) -> tuple[list[Conversation], bool]:
+    """List one page of an owner's or a tenant's chats, the latest first, and say if more follow.
+
+    With `search`, each of its words must be in the chat's title or in one of its messages.
+    """
+    params: list[Any] = [of.key() if isinstance(of, Owner) else of]
+    condition = "owner = %s" if isinstance(of, Owner) else "tenant = %s"
+    if before:
+        condition += " AND (updated_at, id) < (%s, %s)"
+        params += [before.updated_at, before.id]
+    for word in set(words_of(search or "").split()):
+        condition += _HAS_WORD
+        params += [word, word]
+    found = select(
+        db, f"{condition} ORDER BY updated_at DESC, id DESC LIMIT %s", [*params, limit + 1]
+    )
+    return found[:limit], len(found) > limit
+
+
+def _stored(name: str, value: Any) -> Any:
+    return jsontext.dumps(value) if name in _AS_JSON else value
+
+
+def _loaded(name: str, value: Any) -> Any:
+    return json.loads(value) if name in _AS_JSON else value

@@ -1,0 +1,156 @@
+"""What conversations do in the background, and inside other services' transactions."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from arbiter.conversations import conversation
+from arbiter.conversations.conversation import Conversation, Owner
+from arbiter.conversations.tree import Tree
+from arbiter.conversations.turns import end_turn, find_turns, turn_input
+from arbiter.formats import jsontext
+from arbiter.postgres.database import Transaction
+from arbiter.runs.inputs import RunInput
+from arbiter.runs.lifecycle import Outcome, Runs, delete_run_plan
+from arbiter.runs.plans import CANCELED, end_plan, run_ref
+from arbiter.runtime import Runtime, Service
+from arbiter.store.append import Change, Write
+from arbiter.store.events import NewEvent
+from arbiter.store.streams import Stream, StreamRef
+from arbiter.store.upkeep.retention import DAY_SECONDS
+
+#: How many changes an owner's stream keeps. A reader that misses more is told of the gap.
+KEPT_NOTICES = 200
+#: How many conversations one transaction deletes.
+DELETE_CHATS = 20
+
+_LOCK_BY_RUNS = """
+SELECT FROM arbiter.conversations WHERE id = ANY(ARRAY(
+    SELECT conversation FROM arbiter.turns WHERE request_id = ANY(%s::text[])))
+ORDER BY id FOR NO KEY UPDATE
+"""
+_EXPIRED = "keep_ms IS NOT NULL AND updated_at + keep_ms <= (SELECT arbiter.now_ms())"
+_AGED = "keep_ms IS NULL AND updated_at < (SELECT arbiter.now_ms()) - %s"
+
+
+def notices_ref(owner: Owner) -> StreamRef:
+    """Address the stream that tells of each change to an owner's chats."""
+    return StreamRef(owner.tenant, "chats", owner.key())
+
+
+class Conversations(Service):
+    """Stores each answer when its run ends, announces changes, and deletes chats.
+
+    Locks are taken in one order: conversations by id, then their runs' streams, then the notices'.
+    """
+
+    def __init__(self, runtime: Runtime) -> None:
+        super().__init__(runtime)
+        self.runs = runtime.service(Runs)
+        self.runs.before_write.append(self._lock_conversations)
+        self.runs.on_end.append(self._store_answers)
+        self.runs.input_loaders["turn"] = self._load_input
+        #: Each is called before an owner's chats are used, or with a key only that chat.
+        self.before_use: list[Callable[[Owner, str | None], None]] = []
+        #: Each is called with the keys of the conversations that a transaction deletes.
+        self.on_delete: list[Callable[[Transaction, list[str]], None]] = []
+        self._notices: WeakKeyDictionary[Transaction, dict[str, tuple[Owner, NewEvent]]] = (
+            WeakKeyDictionary()
+        )
+
+    def start(self) -> None:
+        self.runtime.janitor.add(partial(self.delete_some, _EXPIRED, None, wait=False))
+        if days := self.runtime.settings.retention_days:
+            aged = [int(days * DAY_SECONDS * 1000)]
+            self.runtime.janitor.add(partial(self.delete_some, _AGED, aged, wait=False))
+
+    def save(self, tx: Transaction, chat: Conversation, touched: bool = False) -> None:
+        """Store a conversation's row, and tell its owner's windows at the commit."""
+        chat.save(tx, touched)
+        running = chat.request_id if chat.running else None
+        self._notify(tx, chat, {"id": chat.chat_id, "running": running})
+
+    def cancel(self, tx: Transaction, chat: Conversation) -> Conversation:
+        """End a locked conversation's run if it is still going, and return what that leaves."""
+
+        def plan(tx: Transaction, stream: Stream) -> Change:
+            if stream.present and not stream.closed:
+                return end_plan(self.runtime.log, CANCELED, tx, stream)
+            return Change(stream, (), stream)
+
+        [ended] = self.runs.write(tx, Write(run_ref(chat.tenant, chat.request_id), plan))
+        if isinstance(ended, Stream):  # It had ended, but its answer was not stored.
+            self._end_turns(tx, [ended])
+        [chat] = conversation.select(tx, "id = %s", [chat.id])
+        if chat.running:  # Nothing is left of the run.
+            chat.running = False
+            self.save(tx, chat)
+        return chat
+
+    def delete(self, tx: Transaction, chats: Sequence[Conversation]) -> None:
+        """Delete conversations that are locked, with their messages, files and runs."""
+
+        def plan(tx: Transaction, stream: Stream) -> Change:
+            return delete_run_plan(tx, stream) if stream.present else Change(stream)
+
+        tenants = {chat.id: chat.tenant for chat in chats}
+        sql = """DELETE FROM arbiter.turns WHERE conversation = ANY(%s)
+                 RETURNING conversation, request_id"""
+        refs = [run_ref(tenants[of], name) for of, name in tx.query(sql, [list(tenants)])]
+        self.runs.write(tx, *(Write(ref, plan) for ref in refs))
+        tx.defer("DELETE FROM arbiter.conversations WHERE id = ANY(%s)", [list(tenants)])
+        for hook in self.on_delete:
+            hook(tx, [chat.key for chat in chats])
+        for chat in chats:
+            self._notify(tx, chat, {"id": chat.chat_id, "deleted": True})
+
+    def delete_some(self, condition: str, params: Any, tx: Transaction, wait: bool) -> bool:
+        """Delete a few conversations that match some SQL, and say whether there were any."""
+        some = f"""id = ANY(ARRAY(
+            SELECT id FROM arbiter.conversations WHERE {condition} LIMIT {DELETE_CHATS}))"""
+        locking = f"{some} AND {condition} ORDER BY id FOR UPDATE" + " SKIP LOCKED" * (not wait)
+        if chats := conversation.select(tx, locking, params and params * 2):
+            self.delete(tx, chats)
+        return bool(chats)
+
+    def forget_notices(self, owner: Owner) -> None:
+        """Drop an owner's notices. Its open windows are told of a gap."""
+
+        def plan(_tx: Transaction, stream: Stream) -> Change:
+            seq = stream.last_seq + 1
+            gone = stream._replace(first_seq=seq + 1, last_seq=seq, needs_purge=True)
+            return Change(gone._replace(present=True))
+
+        self.runtime.log.append(Write(notices_ref(owner), plan, create=True))
+
+    def _notify(self, tx: Transaction, chat: Conversation, change: dict[str, Any]) -> None:
+        if tx not in self._notices:
+            self._notices[tx] = {}
+            tx.before_commit.append(self._append_notices)
+        self._notices[tx][chat.key] = chat.owner, NewEvent("chat", jsontext.dumps(change))
+
+    def _append_notices(self, tx: Transaction) -> None:
+        def plan(event: NewEvent, _tx: Transaction, stream: Stream) -> Change:
+            return Change(stream._replace(present=True, max_events=KEPT_NOTICES), [event])
+
+        notices = self._notices.pop(tx).values()
+        writes = [Write(notices_ref(owner), partial(plan, event), True) for owner, event in notices]
+        self.runtime.log.append_in(tx, *writes)
+
+    def _lock_conversations(self, tx: Transaction, refs: list[StreamRef]) -> None:
+        tx.defer(_LOCK_BY_RUNS, [[ref.name for ref in refs]])
+
+    def _store_answers(self, tx: Transaction, outcomes: list[Outcome]) -> None:
+        self._end_turns(tx, [outcome.stream for outcome in outcomes])
+
+    def _end_turns(self, tx: Transaction, ended: list[Stream]) -> None:
+        """Store the answers of those runs that are a chat's. Their conversations must be locked."""
+        streams = {stream.ref.name: stream for stream in ended}
+        for turn in find_turns(tx, list(streams)):
+            [chat] = conversation.select(tx, "id = %s", [turn.conversation])
+            end_turn(Tree(tx, chat), turn, streams[turn.request_id])
+            self.save(tx, chat)
+
+    def _load_input(self, request_id: str, data: Any) -> RunInput:
+        return turn_input(self.runtime.db, self.runtime.home.call, request_id, data)

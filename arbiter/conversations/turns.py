@@ -1,0 +1,125 @@
+"""A turn ties a run to the message that it writes. The run's ending stores that message."""
+
+import json
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+from arbiter.conversations import conversation
+from arbiter.conversations.branching import Place
+from arbiter.conversations.files import as_data_url
+from arbiter.conversations.fold import Fold, error_of
+from arbiter.conversations.history import history_of, texts_of
+from arbiter.conversations.parts import Message, parts_of
+from arbiter.conversations.tree import FAILED, RUNNING, STOPPED, Tree, bodies, status_of
+from arbiter.formats import jsontext
+from arbiter.postgres.database import Database, Queryable
+from arbiter.runs.coalesce import merge_text
+from arbiter.runs.inputs import RunInput
+from arbiter.store.read import read_all
+from arbiter.store.streams import Stream
+
+
+class Turn(NamedTuple):
+    """A row of `turns`."""
+
+    stream_id: int
+    request_id: str
+    conversation: int
+    #: The `n` of the message that the run writes, and of the one before that.
+    message: int
+    parent: int
+    #: That message as it was when the run began, as JSON. A new one has no parts.
+    base: str
+    dynamic_tools: bool
+
+    def fold(self, keeps_text: bool = True) -> Fold:
+        return Fold(jsontext.loads(self.base), self.dynamic_tools, keeps_text)
+
+
+_INSERT = f"INSERT INTO arbiter.turns VALUES ({', '.join(['%s'] * len(Turn._fields))})"
+
+
+def find_turns(db: Queryable, request_ids: list[str]) -> list[Turn]:
+    sql = f"SELECT {', '.join(Turn._fields)} FROM arbiter.turns WHERE request_id = ANY(%s::text[])"
+    return [Turn(*row) for row in db.query(sql, [request_ids])]
+
+
+def begin_turn(tree: Tree, place: Place, stream: Stream) -> Turn:
+    """Give a run that has just been opened its message, and mark the chat as running."""
+    chat, request_id = tree.chat, stream.ref.name
+    if place.continued:
+        base = tree.load(place.continued)
+        node = tree.put(place.continued._replace(status=RUNNING, request_id=request_id), base)
+    else:
+        base = {"id": request_id, "role": "assistant", "parts": []}
+        node = tree.add(base, place.parent, RUNNING, request_id)
+    ids = (stream.id, request_id, chat.id, node.n, node.parent)
+    tree.tx.defer(_INSERT, list(turn := Turn(*ids, jsontext.dumps(base), chat.dynamic_tools)))
+    chat.request_id, chat.running, chat.error = request_id, True, None
+    tree.retitle()
+    return turn
+
+
+def end_turn(tree: Tree, turn: Turn, stream: Stream) -> None:
+    """Store the message of a run that has ended or been deleted, and mark the chat as idle."""
+    node, chat = tree.nodes.get(turn.message), tree.chat
+    if chat.request_id == turn.request_id:
+        chat.running, chat.error = False, error_of(stream)
+    if not node or (node.status, node.request_id) != (RUNNING, turn.request_id):
+        return
+    fold, state = turn.fold(), stream.details.get("state", "canceled")
+    fold.take_pages(read_all(tree.tx, stream.ref, 0))
+    if not stream.present:  # Its events are gone, and its calls must still be closed.
+        fold.take(stream.with_details(state=state), "done", {})
+    if parts_of(message := fold.draft.message()):
+        status = {"failed": FAILED, "canceled": STOPPED}.get(state) or status_of(message)
+        tree.put(node._replace(status=status), message)
+    else:
+        tree.remove(node)
+
+
+def fold_up_to(db: Queryable, turn: Turn, stream: Stream, seq: int) -> Fold:
+    """Make the fold of a reader that has had a run's events up to a seq."""
+    fold, reached = turn.fold(keeps_text=False), 0
+    for page in read_all(db, stream.ref, 0) if seq else ():
+        for row in merge_text(page):
+            if reached >= seq:
+                return fold
+            # A row that merges deltas may reach past the seq. It leaves its part open all the same.
+            fold.take(page.stream, row.type, jsontext.loads(row.data))
+            reached = row.seq
+    return fold
+
+
+def turn_input(
+    db: Database, call: Callable[[Callable[[], str]], str], request_id: str, data: Any
+) -> RunInput:
+    """Load what a turn's run is asked: the conversation as it was when the run began.
+
+    The files are read only if the agent asks for its history. `call` does that on the right thread.
+    """
+    with db.snapshot() as tx:
+        turns = find_turns(tx, [request_id])
+        chats = conversation.select(tx, "id = ANY(%s::bigint[])", [[t.conversation for t in turns]])
+        texts: list[str] = []
+        for turn, chat in zip(turns, chats, strict=False):
+            branch = Tree(tx, chat).branch(turn.parent)
+            texts = bodies(tx, chat.id, [node for node in branch if node.status != RUNNING])
+            texts += [turn.base] if parts_of(json.loads(turn.base)) else []
+    messages: list[Message] = json.loads(f"[{','.join(texts)}]", object_hook=_share_words)
+
+    def inline(url: str) -> str:
+        return call(partial(as_data_url, db, chats[0].id, url))
+
+    history = partial(history_of, messages, inline)
+    return RunInput(texts_of(messages), data | {"ui_messages": messages}, history)
+
+
+def _share_words(members: dict[str, Any]) -> dict[str, Any]:
+    """Keep one copy of the words that every message repeats."""
+    for name in ("role", "type", "state"):
+        if type(members.get(name)) is str:
+            members[name] = sys.intern(members[name])
+    return members
