@@ -37,6 +37,28 @@ export function follow(source: Source, options?: Options): {
  * @returns {Promise<Response>}
  */
 export function resumingFetch(input: RequestInfo | URL, init?: RequestInit): Promise<Response>;
+/**
+ * @typedef {object} ChatOptions All others, such as `onToolCall`, go to the SDK's class.
+ * @property {string} id The chat's id.
+ * @property {string | URL} [api] Where the blueprint is. The default is `/api/chat`.
+ * @property {Options["headers"]} [headers]
+ * @property {boolean} [withCredentials]
+ *
+ * @typedef {object} ChatControls
+ * @property {() => Promise<void>} stop End the answer on the server, and so in every window.
+ * @property {(version: string) => Promise<void>} showVersion Switch to one of a message's `versions`.
+ * @property {() => void} close Let go of the server. An answer under way goes on there.
+ */
+/**
+ * Make an AI SDK chat that keeps in step with a `chat_blueprint(history="server")`. It loads its
+ * messages, sends only what is new, resumes, and shows turns from other windows as they stream.
+ * @template T
+ * @param {new (options: any) => T} Chat The SDK's class, such as `Chat` of `@ai-sdk/react`.
+ * @param {ChatOptions & Record<string, any>} options
+ * @returns {T & ChatControls}
+ * @throws {TypeError} If the class or the id is missing, or an option has the wrong type.
+ */
+export function openChat<T>(Chat: new (options: any) => T, options: ChatOptions & Record<string, any>): T & ChatControls;
 /** `follow` with the interface of `EventSource`, for htmx and Turbo. */
 export class ArbiterSource extends EventTarget {
     static CONNECTING: number;
@@ -115,6 +137,35 @@ export type News = {
     from: string | null;
     frames: Frame[];
     status: Status;
+};
+/**
+ * All others, such as `onToolCall`, go to the SDK's class.
+ */
+export type ChatOptions = {
+    /**
+     * The chat's id.
+     */
+    id: string;
+    /**
+     * Where the blueprint is. The default is `/api/chat`.
+     */
+    api?: string | URL | undefined;
+    headers?: Options["headers"];
+    withCredentials?: boolean | undefined;
+};
+export type ChatControls = {
+    /**
+     * End the answer on the server, and so in every window.
+     */
+    stop: () => Promise<void>;
+    /**
+     * Switch to one of a message's `versions`.
+     */
+    showVersion: (version: string) => Promise<void>;
+    /**
+     * Let go of the server. An answer under way goes on there.
+     */
+    close: () => void;
 };
 /** One tab's place in a stream. It reads on a connection of its own, or rides on another tab's. */
 declare class Feed {

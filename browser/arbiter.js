@@ -563,6 +563,278 @@ async function* wholeAnswer(opened, itsFetch, url, request, signal) {
   }
 }
 
+/**
+ * @typedef {object} ChatOptions All others, such as `onToolCall`, go to the SDK's class.
+ * @property {string} id The chat's id.
+ * @property {string | URL} [api] Where the blueprint is. The default is `/api/chat`.
+ * @property {Options["headers"]} [headers]
+ * @property {boolean} [withCredentials]
+ *
+ * @typedef {object} ChatControls
+ * @property {() => Promise<void>} stop End the answer on the server, and so in every window.
+ * @property {(version: string) => Promise<void>} showVersion Switch to one of a message's `versions`.
+ * @property {() => void} close Let go of the server. An answer under way goes on there.
+ */
+
+/**
+ * Make an AI SDK chat that keeps in step with a `chat_blueprint(history="server")`. It loads its
+ * messages, sends only what is new, resumes, and shows turns from other windows as they stream.
+ * @template T
+ * @param {new (options: any) => T} Chat The SDK's class, such as `Chat` of `@ai-sdk/react`.
+ * @param {ChatOptions & Record<string, any>} options
+ * @returns {T & ChatControls}
+ * @throws {TypeError} If the class or the id is missing, or an option has the wrong type.
+ */
+export function openChat(Chat, options) {
+  if (typeof Chat !== "function" || typeof options?.id !== "string")
+    throw new TypeError("openChat takes the AI SDK's Chat class, and options with an id.");
+  return new ChatLink(Chat, options).chat;
+}
+
+/**
+ * An SDK chat's transport. Writes go out one at a time, in order. Whenever the chat is idle, it is
+ * set to what is stored, so no race between windows outlasts an answer.
+ */
+class ChatLink {
+  /** This tells the SDK that a resumed answer begins again from its first part. */
+  resumeStreamIsReplay = true;
+  /** @type {any} */
+  chat;
+  /** @type {Promise<unknown>} The last write. */
+  #writes = Promise.resolve();
+  /** @type {Promise<unknown>} The last call of the page's to have reached the transport. */
+  #calls = Promise.resolve();
+  #onSend = () => {};
+  /** How many writes and resumptions are under way. */
+  #pending = 0;
+  /** It moves with each write and each load, so that a load can tell if it is out of date. */
+  #epoch = 0;
+  /** @type {Map<string, any>} The user's messages that the server has not taken, by id. */
+  #unsent = new Map();
+  /** @type {Refusal | undefined} Why the last write failed. */
+  #failure;
+  #running = "";
+  #closed = new AbortController();
+  /** @type {() => Promise<void>} */
+  #stopReading;
+  #api;
+  #url;
+  #access;
+
+  /** @param {any} Chat @param {ChatOptions & Record<string, any>} options */
+  constructor(Chat, { api = "/api/chat", headers, withCredentials, ...options }) {
+    this.#access = { headers, withCredentials };
+    check(api, this.#access);
+    this.#api = absolute(api).href.replace(/\/$/, "");
+    this.#url = `${this.#api}/${encodeURIComponent(options.id)}`;
+    const onFinish = (/** @type {unknown} */ end) => {
+      setTimeout(() => this.#load());
+      options.onFinish?.(end);
+    };
+    const chat = new Chat({ ...options, onFinish, transport: this });
+    this.chat = chat;
+    this.#stopReading = chat.stop;
+    const feed = follow(`${this.#api}?follow=true`, {
+      ...this.#access,
+      onEvent: ({ type, data }) => (type !== "chat" || data.id === options.id) && this.#load(),
+      onStatus: (status, error) => (error ? this.#show(error) : status === "open" && this.#load()),
+    });
+    if (!options.experimental_queue)
+      for (const name of ["sendMessage", "regenerate"]) chat[name] = this.#inTurn(chat[name]);
+    chat.stop = this.#inTurn(() => this.#write(() => this.#fetch("POST", `${this.#url}/stop`)));
+    chat.showVersion = async (/** @type {string} */ version) => {
+      await this.#write(() => this.#fetch("PATCH", this.#url, { version }));
+    };
+    chat.close = () => {
+      this.#closed.abort();
+      feed.close();
+      this.#stopReading();
+    };
+    this.#load();
+  }
+
+  /** @param {any} request */
+  async sendMessages({ messages, trigger, messageId, abortSignal, body, headers }) {
+    const message = messages.at(-1);
+    const isNew = message.role === "user" && trigger === "submit-message";
+    // What was too large or malformed would fail again. Other failures go before a new message.
+    if (isNew && [400, 413].includes(this.#failure?.status ?? 0)) this.#unsent.clear();
+    const fields = { ...body, id: this.chat.id };
+    if (isNew) this.#unsent.set(message.id, message);
+    // The answer before a message may have results of the page's tools that have not been sent.
+    const before = messages.at(-2)?.parts?.some((/** @type {any} */ part) => part.toolCallId);
+    const news = isNew && before ? { messages: messages.slice(-2) } : { message };
+    const sent = { ...fields, trigger, messageId, ...news };
+    const posted = this.#write(async () => {
+      for (const [id, earlier] of this.#unsent) {
+        if (id === message.id) break;
+        await (
+          await this.#fetch("POST", this.#api, { ...fields, message: earlier })
+        ).body?.cancel();
+        this.#unsent.delete(id);
+      }
+      const response = await this.#fetch("POST", this.#api, sent, headers).catch((error) => {
+        // Another window has answered these calls first. An abort is not followed by a new post.
+        const isLate = error.status === 409 && !isNew && trigger === "submit-message";
+        throw isLate ? new DOMException("", "AbortError") : error;
+      });
+      this.#unsent.delete(message.id);
+      return response;
+    });
+    return chunksOf(posted, abortSignal);
+  }
+
+  /** @param {any} request */
+  async reconnectToStream({ abortSignal = this.#closed.signal }) {
+    const from = this.#running ? { "Last-Event-ID": `${this.#running}:0` } : undefined;
+    return chunksOf(this.#fetch("GET", `${this.#url}/stream`, undefined, from), abortSignal);
+  }
+
+  /** Make a call wait for the one before, and stop reading that one's answer. @param {Function} call */
+  #inTurn(call) {
+    return async (/** @type {unknown[]} */ ...given) => {
+      /** @type {Promise<unknown> | undefined} */
+      let finished;
+      this.#pending++;
+      this.#epoch++;
+      this.#calls = this.#calls.then(async () => {
+        do await this.#stopReading();
+        while (this.#isReading && (await new Promise((go) => setTimeout(go, 5, true))));
+        await new Promise((reached) => {
+          this.#onSend = () => reached(null);
+          finished = call(...given);
+          finished?.then(reached, reached);
+        });
+      });
+      await this.#calls;
+      this.#pending--;
+      await finished?.finally(() => this.#load());
+    };
+  }
+
+  /** @template T @param {() => Promise<T>} work */
+  async #write(work) {
+    this.#pending++;
+    this.#epoch++;
+    const done = this.#writes.then(work);
+    this.#writes = done.then(
+      () => (this.#failure = undefined),
+      (error) => (this.#failure = error.name === "AbortError" ? undefined : error),
+    );
+    this.#onSend();
+    await this.#writes;
+    this.#pending--;
+    setTimeout(() => this.#load());
+    return done;
+  }
+
+  get #isReading() {
+    return ["submitted", "streaming"].includes(this.chat.status);
+  }
+
+  /** Show what is stored, and follow any answer under way. Each end of a request calls this. */
+  async #load(failures = 0) {
+    const isBusy = () => this.#pending > 0 || this.#isReading || this.#closed.signal.aborted;
+    if (isBusy()) return;
+    const epoch = ++this.#epoch;
+    const stored = await this.#fetch("GET", this.#url)
+      .then((response) => response.json())
+      .catch((error) => (error.status === 404 ? { messages: [] } : { failed: error }));
+    if (epoch !== this.#epoch || isBusy()) return;
+    if (stored.failed) return this.#show(stored.failed);
+    this.chat.state.messages = withOwnChanges(stored.messages, this.chat.messages, this.#unsent);
+    this.#running = stored.running ?? "";
+    if (!this.#running) return this.#show(this.#failure ?? (stored.error && Error(stored.error)));
+    await pause(failures, failures ? this.#closed.signal : AbortSignal.abort());
+    if (epoch !== this.#epoch || isBusy()) return;
+    this.#pending++;
+    await this.chat.resumeStream().finally(() => this.#pending--);
+    this.#load(this.chat.error ? failures + 1 : 0);
+  }
+
+  /** @param {Error} [error] */
+  #show(error) {
+    if (error?.message === this.chat.error?.message) return;
+    this.chat.setStatus({ status: "ready" }); // Some versions keep the old error otherwise.
+    if (error) this.chat.setStatus({ status: "error", error });
+  }
+
+  /**
+   * Make a request, and repeat it for a minute while the server cannot be reached.
+   * @param {string} method @param {string} url @param {unknown} [json] @param {HeadersInit} [extra]
+   */
+  async #fetch(method, url, json, extra) {
+    const { headers: given, withCredentials } = this.#access;
+    const [key, began] = [crypto.getRandomValues(new Uint32Array(4)).join("-"), Date.now()];
+    for (let failures = 0; ; failures++) {
+      const headers = headersOf(typeof given === "function" ? await given() : given);
+      for (const [name, value] of new Headers(extra)) headers.set(name, value);
+      if (json) headers.set("Content-Type", "application/json");
+      if (url === this.#api) headers.set("Idempotency-Key", key);
+      const credentials = withCredentials ? "include" : "same-origin";
+      const request = { method, headers, body: JSON.stringify(json) };
+      const response = await resumingFetch(url, { ...request, credentials }).catch(() => null);
+      if (response?.ok) return response;
+      if (response && response.status < 502)
+        throw await refusalOf(response.status, response.json());
+      await pause(failures, this.#closed.signal);
+      if (this.#closed.signal.aborted || Date.now() - began > RESUME_FOR_MS)
+        throw new Error("The server cannot be reached.");
+    }
+  }
+}
+
+/**
+ * An answer as the SDK's chunks, or null for a 204. An abort ends the reading, not the request.
+ * @param {Promise<Response>} asked @param {AbortSignal} signal
+ */
+async function chunksOf(asked, signal) {
+  /** @type {Promise<never>} */
+  const aborted = new Promise((_, reject) => {
+    if (signal.aborted) reject(signal.reason);
+    signal.addEventListener("abort", () => reject(signal.reason));
+  });
+  const split = new TransformStream({
+    transform(bytes, chunks) {
+      for (const { data } of new TextDecoder().decode(bytes).split("\n\n").map(parse))
+        if (data && data !== "[DONE]") chunks.enqueue(JSON.parse(data));
+    },
+  });
+  const chunks = asked.then(({ status, body }) =>
+    status === 204 ? null : body?.pipeThrough(split, { signal }),
+  );
+  return Promise.race([aborted, chunks]);
+}
+
+/**
+ * The stored messages, with what the page has yet to send: answers to calls, and new messages.
+ * @param {any[]} stored @param {any[]} shown @param {Map<string, any>} unsent
+ */
+function withOwnChanges(stored, shown, unsent) {
+  const [open, own] = [["input-available", "approval-requested"], new Map()];
+  for (const { id, parts } of shown) own.set(id, parts);
+  const edited = stored.findIndex(({ id }) => unsent.has(id));
+  const kept = stored.slice(0, edited < 0 ? undefined : edited).map((message) => {
+    const parts = message.parts?.map((/** @type {any} */ part, /** @type {number} */ at) => {
+      const mine = open.includes(part.state) && own.get(message.id)?.[at];
+      const isAnswered = mine && /^(output-|approval-responded)/.test(mine.state);
+      return isAnswered && mine.toolCallId === part.toolCallId ? mine : part;
+    });
+    return { ...message, parts };
+  });
+  return [...kept, ...unsent.values()];
+}
+
+/** @param {number} status @param {Promise<any>} json */
+async function refusalOf(status, json) {
+  const body = await json.catch(() => null);
+  const reason = [body?.detail, body?.error?.message, body?.error].find(
+    (each) => typeof each === "string",
+  );
+  const why = reason ? `: ${reason}` : status === 200 ? ", but with no stream." : ".";
+  return Object.assign(new Refusal(`The server answered ${status}${why}`), { status });
+}
+
 /** An answer that asking again would not change. */
 class Refusal extends Error {
   /** @type {number | undefined} */
@@ -675,12 +947,7 @@ class Attempt {
     const { status } = response;
     if (status === 204 || isStream(response)) return response;
     if (status >= 500 || [408, 425, 429].includes(status)) throw new Error(`Status ${status}`);
-    const body = await this.of(response.json()).catch(() => null);
-    const reason = [body?.detail, body?.error?.message, body?.error].find(
-      (each) => typeof each === "string",
-    );
-    const why = reason ? `: ${reason}` : status === 200 ? ", but with no stream." : ".";
-    throw Object.assign(new Refusal(`The server answered ${status}${why}`), { status });
+    throw await refusalOf(status, this.of(response.json()));
   }
 
   /** Yields no frames at first, and then those that each read completes. @param {Response} response */

@@ -2,13 +2,19 @@
 // line of stdout. What `useChat` adds to `AbstractChat` is only a state that React can watch.
 import { createInterface } from "node:readline";
 import { Agent, setGlobalDispatcher } from "undici";
-import { resumingFetch } from "../../browser/arbiter.js";
+import { openChat, resumingFetch } from "../../browser/arbiter.js";
 
 // Idle connections are dropped before gunicorn drops them. Node keeps them for 4 s, and fails a
 // request that meets the close, where a browser would send it again.
 setGlobalDispatcher(new Agent({ keepAliveTimeout: 500 }));
 
 const chats = [];
+let posts = 0;
+const plainFetch = fetch;
+globalThis.fetch = (input, init) => {
+  if ((input.method ?? init?.method) === "POST") posts++;
+  return plainFetch(input, init);
+};
 
 class State {
   status = "ready";
@@ -24,26 +30,43 @@ class State {
 }
 
 const commands = {
-  async open({ sdk, id, messages, api, headers, resumeAt, resuming }) {
-    const { AbstractChat, DefaultChatTransport } = await import(sdk);
+  async open({ sdk, id, messages, api, headers, resumeAt, resuming, linked, automatic }) {
+    const ai = await import(sdk);
+    class Chat extends ai.AbstractChat {
+      constructor(options) {
+        super({ ...options, state: new State(messages) });
+      }
+    }
+    // As in the SDK's own samples. Version 5 has no approvals.
+    const helpers = automatic && {
+      sendAutomaticallyWhen: (given) =>
+        ai.lastAssistantMessageIsCompleteWithToolCalls(given) ||
+        ai.lastAssistantMessageIsCompleteWithApprovalResponses?.(given),
+      onToolCall({ toolCall: { dynamic, toolName: tool, toolCallId } }) {
+        if (!dynamic) chat.addToolOutput({ tool, toolCallId, output: "from the page" });
+      },
+    };
     const prepareReconnectToStreamRequest = resumeAt ? () => ({ api: resumeAt }) : undefined;
     const fetch = resuming ? resumingFetch : undefined;
     const options = { api, headers, fetch, prepareReconnectToStreamRequest };
-    const transport = new DefaultChatTransport(options);
-    const chat = new (class extends AbstractChat {})({ id, transport, state: new State(messages) });
+    const chat = linked
+      ? openChat(Chat, { id, api, headers, ...helpers })
+      : new Chat({ id, transport: new ai.DefaultChatTransport(options), ...helpers });
     return chats.push({ chat, calls: 0 }) - 1;
   },
+  posts: () => posts,
   // It does not wait, so that a test can act in mid-answer.
   call({ number, method, args }) {
     const opened = chats[number];
     opened.calls++;
-    opened.chat[method](...args).finally(() => opened.calls--);
+    Promise.allSettled([opened.chat[method](...args)]).then(() => opened.calls--);
     return null;
   },
   look({ number }) {
     const { chat, calls } = chats[number];
     const error = chat.error?.message ?? null;
-    return { busy: calls > 0, status: chat.status, error, messages: chat.messages };
+    const busy = calls > 0 || ["submitted", "streaming"].includes(chat.status);
+    return { busy, status: chat.status, error, messages: chat.messages };
   },
 };
 
