@@ -7,6 +7,7 @@ import json
 import os
 import re
 import time
+from urllib.parse import unquote
 
 import httpx
 from flask import Flask, redirect, render_template, request, session
@@ -33,7 +34,7 @@ def assistant(run):
 
 def ask_the_model(run):
     so_far = [{"role": "assistant", "content": run.text}] if run.text else []
-    body = {"model": MODEL, "messages": [*run.messages, *so_far], "stream": True}
+    body = {"model": MODEL, "messages": [*run.history, *so_far], "stream": True}
     key = os.environ.get("OPENAI_API_KEY")
     with (
         httpx.Client(
@@ -62,7 +63,13 @@ def stand_in(run):
         time.sleep(0.12)
 
 
-chats = arbiter.chat_blueprint("assistant", user=lambda: session.get("name"))
+def current_user():
+    """Nobody, if another tab has logged in as someone else since this one was drawn."""
+    name, drawn_for = session.get("name"), request.headers.get("X-Drawn-For")
+    return name if drawn_for is None or unquote(drawn_for) == name else None
+
+
+chats = arbiter.chat_blueprint("assistant", user=current_user, history="server")
 app.register_blueprint(chats, url_prefix="/api/chat")
 
 

@@ -117,6 +117,13 @@ def test_the_shops_own_tests_pass_and_store_nothing(request, tmp_path, rows):
         assert sql(url, 'SELECT FROM "user" UNION ALL SELECT FROM arbiter.streams') == []
 
 
+PASTE = """() => {
+  const clipboardData = new DataTransfer();
+  clipboardData.items.add(new File(["png"], "a.png", { type: "image/png" }));
+  document.querySelector("#ask").dispatchEvent(new ClipboardEvent("paste", { clipboardData }));
+}"""
+
+
 def open_chat(page, url, name="tester"):
     expect.set_options(timeout=20_000)
     page.goto(url)
@@ -140,9 +147,7 @@ def test_the_chat_outlives_a_reload_and_a_kill_and_is_its_users_own(serve, page)
     page.reload()
     expect(page.locator(".writing")).to_contain_text("<img src=x>")
     server.kill()
-    expect(page.locator("#notice")).to_have_text("Reconnecting…")
     server.start()
-    expect(page.locator("#send")).to_be_visible()
     whole = (
         f"You said: {asked} No model is set, so this is a stand-in. It writes slowly, which gives "
         "you time to reload the page, open it in a second tab, press Stop, or kill the server and "
@@ -156,11 +161,12 @@ def test_the_chat_outlives_a_reload_and_a_kill_and_is_its_users_own(serve, page)
     expect(messages).to_have_text([asked, whole])
     assert page.locator("b, img").count() == 0
     first_users = page.url
+    (stale := page.context.new_page()).goto(first_users)
     page.click("text=Log out")
     open_chat(page, server.url, "other")
-    page.goto(first_users)
-    expect(page.locator("#send")).to_be_enabled()
-    assert messages.count() == page.locator("#chats a").count() == 0
+    say(stale, "As somebody else")
+    expect(stale.locator("#notice")).to_contain_text("login has changed")
+    assert page.request.get(f"{server.url}/api/chat").json()["chats"] == []
 
 
 def test_the_chat_asks_a_model_and_a_second_tab_follows_and_stops_it(serve, page):
@@ -184,7 +190,7 @@ def test_the_chat_asks_a_model_and_a_second_tab_follows_and_stops_it(serve, page
         second = opened.value
         expect(second.locator("#messages li")).to_have_text(["Wait", "So far"])
         second.click("#stop")
-        expect(page.locator("#send")).to_be_visible()
+        expect(page.locator("#stop")).to_be_hidden()
 
         shown = ["Wait", "So far"]
         for tab, asked, answer, notice in [
@@ -194,12 +200,30 @@ def test_the_chat_asks_a_model_and_a_second_tab_follows_and_stops_it(serve, page
         ]:
             say(tab, asked)
             expect(tab.locator("#messages li")).to_have_text(shown := [*shown, asked, *answer])
-            expect(tab.locator("#send")).to_be_enabled()
+            expect(tab.locator("#stop")).to_be_hidden()
             expect(tab.locator("#notice")).to_have_text(notice)
-    last = endpoint.requests[-1]
-    assert [message["content"] for message in last.json["messages"]] == shown
-    assert (last.json["model"], last.headers["Authorization"]) == ("m", "Bearer k")
-    second.click("#chats button")
+        last = endpoint.requests[-1]
+        assert [message["content"] for message in last.json["messages"]] == shown
+        assert (last.json["model"], last.headers["Authorization"]) == ("m", "Bearer k")
+
+        page.on("dialog", lambda dialog: dialog.accept("Finish"))
+        page.get_by_label("Edit").last.click()
+        expect(second.locator("#messages li")).to_have_text([*shown[:-1], "Finish", "So far"])
+        second.click("#retry")
+        expect(second.get_by_label("Earlier version")).to_have_count(2)
+        page.evaluate(PASTE)
+        expect(page.locator("#pictures img")).to_have_count(1)
+        page.route("**/api/chat", lambda route: route.abort(), times=1)
+        say(page, "Look")
+        expect(page.locator("#notice")).not_to_be_empty()
+        page.click("#retry")
+        expect(second.locator("#messages img")).to_have_count(1)
+        until(lambda: "image_url" in str(endpoint.requests[-1].json))
+    page.get_by_label("Rename").click()
+    expect(second.locator("#chats a")).to_have_text(["Finish"])
+    page.fill("#search", "nowhere")
+    expect(page.locator("#chats li")).to_have_count(0)
+    second.get_by_label("Delete").click()
     expect(second.locator("#chats li, #messages li")).to_have_count(0)
 
 

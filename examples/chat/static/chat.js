@@ -1,5 +1,5 @@
-// The server has the chat, and this page only shows it. So after a reload and in a second tab it
-// does the same: load the messages, and follow the answer if one is due.
+// The server has the chat, and this page only shows it. Whenever the server says that something has
+// changed, every window does the same: load the messages, and follow the answer if one is due.
 
 import { follow } from "/arbiter/arbiter.js";
 
@@ -8,6 +8,15 @@ const newId = () => crypto.getRandomValues(new BigUint64Array(1))[0].toString(36
 const chatId = new URLSearchParams(location.search).get("chat") || newId();
 const chatUrl = (id) => `/api/chat/${encodeURIComponent(id)}`;
 const pageUrl = (id) => `/?chat=${encodeURIComponent(id)}`;
+const headers = { "X-Drawn-For": encodeURIComponent($("name").textContent) };
+const textOf = ({ parts }) => parts.map((part) => (part.type === "text" ? part.text : "")).join("");
+
+let stored = { messages: [] };
+let answer = null; // The one under way: its run, its row and its feed.
+let pictures = [];
+let failure = "";
+let listed = 100;
+const unsent = [];
 
 function element(tag, properties, ...children) {
   const made = Object.assign(document.createElement(tag), properties);
@@ -15,105 +24,180 @@ function element(tag, properties, ...children) {
   return made;
 }
 
-function bubble({ role, parts }) {
-  const texts = parts.filter((part) => part.type === "text").map((part) => part.text);
-  return element("li", { className: role }, ...texts);
+function button(ariaLabel, sign, work) {
+  const made = element("button", { ariaLabel, title: ariaLabel, onclick: reporting(work) });
+  made.dataset.sign = sign;
+  return made;
 }
 
-async function request(url, options) {
-  const response = await fetch(url, options);
-  if (response.status === 401) location.reload(); // Logged out in another tab.
-  if (response.ok || response.status === 404) return response;
+// Makes a handler for something that the user does, which says so if it fails.
+function reporting(work) {
+  return async (event) => {
+    failure = "";
+    await Promise.resolve(work(event)).catch(report);
+    draw();
+  };
+}
+
+function report(error) {
+  $("notice").textContent = failure = error.message;
+}
+
+async function request(url, method = "GET", json = undefined) {
+  const sent = { method, headers: { ...headers, "Content-Type": "application/json" } };
+  const response = await fetch(url, { ...sent, body: JSON.stringify(json) });
+  const { ok, status } = response;
+  if (status === 401) throw new Error("The login has changed. Please reload.");
+  if (ok || status === 404) return response;
   const refusal = await response.json().catch(() => ({}));
-  throw new Error(refusal.error ?? `The server answered ${response.status}.`);
+  throw new Error(refusal.error ?? `The server answered ${status}.`, { cause: status });
 }
 
-async function showChats() {
-  const { chats } = await (await request("/api/chat")).json();
-  const rows = chats.map(({ id, title }) => {
-    const onclick = async () => {
-      await request(chatUrl(id), { method: "DELETE" });
-      if (id === chatId) location.assign("/");
-      else await showChats();
-    };
-    const link = element("a", { href: pageUrl(id), ariaCurrent: id === chatId }, title || "Untitled");
-    return element("li", {}, link, element("button", { ariaLabel: `Delete ${title}`, onclick }, "×"));
-  });
-  $("chats").replaceChildren(...rows);
+// Makes a loader that runs once at a time, so that an old response never replaces a newer one.
+function inOrder(load) {
+  let [last, isWaiting] = [Promise.resolve(), false];
+  return () => {
+    if (!isWaiting) last = last.then(() => load((isWaiting = false))).catch(report);
+    isWaiting = true;
+    return last;
+  };
 }
 
-async function showMessages() {
+const loadList = inOrder(async () => {
+  const [chats, query] = [[], new URLSearchParams({ q: $("search").value })];
+  let page;
+  do {
+    page = await (await request(`/api/chat?${query}`)).json();
+    chats.push(...page.chats);
+    query.set("before", chats.at(-1)?.id);
+  } while (page.has_more && chats.length < listed);
+  $("more").hidden = !page.has_more;
+  $("chats").replaceChildren(...chats.map(chatRow));
+});
+
+function chatRow({ id, title }) {
+  const rename = async () => {
+    const given = prompt("Title", title);
+    if (given) await request(chatUrl(id), "PATCH", { title: given });
+  };
+  const remove = async () => {
+    await request(chatUrl(id), "DELETE");
+    if (id === chatId) location.assign("/");
+  };
+  const link = element("a", { href: pageUrl(id), ariaCurrent: id === chatId }, title || "Untitled");
+  const buttons = [button(`Rename ${title}`, "✎", rename), button(`Delete ${title}`, "×", remove)];
+  return element("li", {}, link, ...buttons);
+}
+
+const loadChat = inOrder(async () => {
   const response = await request(chatUrl(chatId));
-  const { messages, error } = response.ok ? await response.json() : { messages: [] };
-  $("messages").replaceChildren(...messages.map(bubble));
-  $("notice").textContent = error ?? "";
-  return messages;
-}
+  stored = response.ok ? await response.json() : { messages: [] };
+  if (answer?.run !== stored.running) {
+    answer?.feed.close();
+    answer = stored.running ? followAnswer(stored.running) : null;
+  }
+  draw();
+});
 
-// Shows the latest answer as it comes, and returns its id, or nothing if there is none.
-function showAnswer() {
-  const answer = $("messages").appendChild(element("li", { className: "assistant writing" }));
-  let id;
-  [$("send").hidden, $("stop").hidden] = [true, false];
-  return new Promise((resolve, reject) => {
-    const feed = follow(`${chatUrl(chatId)}/stream`, {
-      onEvent({ data }) {
-        if (data.type === "start") id = data.messageId;
-        if (data.type === "text-delta") answer.append(data.delta);
-        if (data === "[DONE]") feed.close();
-      },
-      onStatus(status, error) {
-        $("notice").textContent = status === "connecting" && id ? "Reconnecting…" : "";
-        if (status === "closed") error ? reject(error) : resolve(id);
-      },
-    });
+function followAnswer(run) {
+  const row = element("li", { className: "assistant writing" });
+  const feed = follow(`${chatUrl(chatId)}/stream`, {
+    headers,
+    lastEventId: `${run}:0`,
+    onEvent({ data }) {
+      if (data.type === "text-delta") row.append(data.delta);
+      if (data === "[DONE]") feed.close();
+    },
   });
+  return { run, row, feed };
 }
 
-// Until the chat has no answer under way.
-async function show() {
-  await showChats();
-  // An answer that ended before its first word leaves no message, and would come for ever.
-  const followed = new Set();
-  for (let again = true; (await showMessages()).at(-1)?.role === "user" && again; ) {
-    const id = await showAnswer();
-    again = id && !followed.has(id);
-    followed.add(id);
+function draw() {
+  const has = new Set(stored.messages.map(({ id }) => id));
+  const waiting = unsent.filter(({ message }) => !has.has(message.id));
+  $("messages").replaceChildren(
+    ...stored.messages.map(messageRow),
+    ...(answer ? [answer.row] : []),
+    ...waiting.map(({ message }) => element("li", { className: "user unsent" }, textOf(message))),
+  );
+  $("pictures").replaceChildren(...pictures.map(picture));
+  $("notice").textContent = failure || stored.error || "";
+  $("stop").hidden = !answer;
+  $("retry").hidden = !unsent.length && (Boolean(answer) || !stored.messages.length);
+}
+
+const picture = ({ url, filename }) => element("img", { src: url, alt: filename ?? "A picture" });
+
+function messageRow(message) {
+  const { id, role, parts, version, versions = [] } = message;
+  const files = parts.filter((part) => part.type === "file");
+  const row = element("li", { className: role }, ...files.map(picture), textOf(message));
+  const edit = () => {
+    const text = prompt("Message", textOf(message));
+    return text && send({ message: { id, role, parts: [...files, { type: "text", text }] } });
+  };
+  if (role === "user") row.append(button("Edit", "✎", edit));
+  const at = versions.indexOf(version);
+  const show = (version) => () => request(chatUrl(chatId), "PATCH", { version });
+  if (at > 0) row.append(button("Earlier version", "‹", show(versions[at - 1])));
+  if (at + 1 < versions.length) row.append(button("Later version", "›", show(versions[at + 1])));
+  return row;
+}
+
+// Posts go out one at a time. One that fails stays first in line, and is safe to send again.
+let sending = Promise.resolve();
+function send(...posts) {
+  unsent.push(...posts);
+  draw();
+  const flush = async () => {
+    for (; unsent.length; unsent.shift()) {
+      const response = await request("/api/chat", "POST", { id: chatId, ...unsent[0] }).catch(giveBack);
+      response.body.cancel(); // The answer goes on, and this window follows it as any other would.
+      history.replaceState(null, "", pageUrl(chatId));
+      await loadChat();
+    }
+  };
+  return (sending = sending.then(flush, flush));
+}
+
+// What the server refuses would be refused again, so its words go back to be changed.
+function giveBack(error) {
+  if ([400, 413].includes(error.cause)) {
+    const { message } = unsent.shift();
+    $("ask").message.value ||= textOf(message);
   }
+  throw error;
 }
 
-async function send(input) {
-  const text = input.value;
-  const message = { id: newId(), role: "user", parts: [{ type: "text", text }] };
-  input.value = "";
-  try {
-    const messages = [...(await showMessages()), message]; // Another tab may have added some.
-    const body = JSON.stringify({ id: chatId, messages, trigger: "submit-message" });
-    const headers = { "Content-Type": "application/json" };
-    const response = await request("/api/chat", { method: "POST", headers, body });
-    response.body.cancel(); // The answer goes on, and this tab follows it as any other would.
-  } catch (error) {
-    input.value ||= text;
-    throw error;
-  }
-  history.replaceState(null, "", pageUrl(chatId));
-  await show();
-}
-
-let busy = false;
-async function oneAtATime(work) {
-  if (busy) return;
-  busy = $("send").disabled = true;
-  await work().catch((error) => ($("notice").textContent = error.message));
-  busy = $("send").disabled = false;
-  [$("send").hidden, $("stop").hidden] = [false, true];
-}
-
-$("ask").onsubmit = (event) => {
+$("ask").onsubmit = reporting((event) => {
   event.preventDefault();
-  oneAtATime(() => send(event.target.message));
+  const text = event.target.message.value;
+  const parts = [...pictures, ...(text.trim() ? [{ type: "text", text }] : [])];
+  [event.target.message.value, pictures] = ["", []];
+  return parts.length && send({ message: { id: newId(), role: "user", parts } });
+});
+$("ask").onpaste = ({ clipboardData }) => {
+  for (const file of [...clipboardData.files].filter(({ type }) => type.startsWith("image/"))) {
+    const reader = new FileReader();
+    reader.onload = () => {
+      pictures.push({ type: "file", mediaType: file.type, filename: file.name, url: reader.result });
+      draw();
+    };
+    reader.readAsDataURL(file);
+  }
 };
+$("retry").onclick = reporting(() => {
+  const message = stored.messages.findLast(({ role }) => role === "user");
+  return unsent.length ? send() : send({ message, trigger: "regenerate-message" });
+});
 // Closing the connection would leave the answer going, as a reload does.
-$("stop").onclick = () => request(`${chatUrl(chatId)}/stop`, { method: "POST" });
-document.onvisibilitychange = () => document.hidden || oneAtATime(show);
-oneAtATime(show);
+$("stop").onclick = reporting(() => request(`${chatUrl(chatId)}/stop`, "POST"));
+$("search").oninput = loadList;
+$("more").onclick = () => loadList((listed += 100));
+
+const loadAll = () => Promise.all([loadList(), loadChat()]);
+follow("/api/chat?follow=true", {
+  headers,
+  onEvent: ({ type, data }) => (type === "chat" && data.id !== chatId ? loadList() : loadAll()),
+  onStatus: (status, error) => (error ? report(error) : status === "open" && loadAll()),
+});
