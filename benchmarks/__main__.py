@@ -11,7 +11,7 @@ from pathlib import Path
 import click
 import psutil
 
-from benchmarks import answers, backlogs, claims, databases, delivery
+from benchmarks import answers, backlogs, chats, claims, databases, delivery
 from benchmarks.backlogs import EVENTS
 from benchmarks.load import drive
 from benchmarks.report import Report
@@ -164,6 +164,7 @@ class Bench:
         )
 
     answers, claims, delivery = answers.answers, claims.claims, delivery.delivery
+    chats = chats.chats
     slow_disk, standby, snapshot = databases.slow_disk, databases.standby, databases.snapshot
 
 
@@ -172,7 +173,7 @@ def deliveries(result):
 
 
 PARTS = ("answers", "replay", "latency", "fan_out", "many_streams", "appends", "resume", "idle")
-PARTS += ("claims", "slow_disk", "delivery", "standby", "snapshot")
+PARTS += ("chats", "claims", "slow_disk", "delivery", "standby", "snapshot")
 
 
 @click.command()
