@@ -75,33 +75,31 @@ def test_two_tabs_show_each_row_once_through_a_restart(start, tmp_path, page, gu
         expect(opened.value.get_by_role("status")).to_have_text("closed")
 
 
-def test_the_chat_outlives_a_reload_and_a_kill_and_stops(start, tmp_path, page):
+def test_the_chat_shows_in_two_windows_through_a_reload_and_a_kill(start, tmp_path, page):
     server, said = start(write_out("chat", tmp_path)), page.locator("p")
     whole = ["<b>Hi</b>", "You said: <b>Hi</b>. " + "And so on. " * 10]
     page.goto(server.url)
+    (second := page.context.new_page()).goto(server.url)
     type_in(page, "<b>Hi</b>")
-    expect(said.nth(1)).to_contain_text("You")
+    expect(second.locator("p").nth(1)).to_contain_text("You")
     page.reload()
     expect(said.nth(1)).to_contain_text("You")
     server.kill()
+    type_in(second, "Again")  # It is sent once the server is back.
     server.start()
-    expect(said).to_have_text(whole)
-    expect(page.get_by_text("Send")).to_be_enabled()
-    (stale := page.context.new_page()).goto(server.url)
-    expect(stale.locator("p")).to_have_text(whole)
-    expect(stale.get_by_text("Send")).to_be_enabled()
-    type_in(page, "Again")
     expect(said.nth(3)).to_contain_text("Again")
     page.get_by_text("Stop").click()
-    expect(page.get_by_text("Send")).to_be_enabled()
-    stopped = said.nth(3).text_content()
-    page.reload()
-    expect(said).to_have_text([*whole, "Again", stopped])
-    assert stopped.count("so on") < 10 and not page.get_by_role("alert").count()
-    type_in(stale, "Last")
-    expect(stale.locator("p").nth(5)).to_contain_text("You said: Last")
-    page.reload()
-    expect(said).to_contain_text([*whole, "Again", stopped, "Last"])
+    expect(page.get_by_text("Stop")).to_be_disabled()
+    expect(second.get_by_text("Stop")).to_be_disabled()
+    type_in(page, "<b>Hi</b>")
+    expect(said.nth(5)).to_contain_text("You")
+    server.kill()
+    server.start()
+    expect(said.nth(5)).to_have_text(whole[1])
+    shown = said.all_text_contents()
+    assert shown[::2] == [whole[0], "Again", whole[0]] and shown[3].count("so on") < 10
+    expect(second.locator("p")).to_have_text(shown)
+    assert not page.get_by_role("alert").count() + second.get_by_role("alert").count()
 
 
 def test_the_celery_task_moves_its_bar_and_can_be_cancelled(start, tmp_path, page):
