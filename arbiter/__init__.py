@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from arbiter.access.keys import Scope as Scope
     from arbiter.agents.agent import Run as Run
+    from arbiter.agents.agent import ToolResult as ToolResult
     from arbiter.api.streams.frames import StreamFrames as StreamFrames
     from arbiter.api.streams.frames import TextFrames as TextFrames
     from arbiter.app import create_app as create_app
@@ -13,6 +14,9 @@ if TYPE_CHECKING:
     from arbiter.client.writers import RunWriter as RunWriter
     from arbiter.errors import AgentFailed as AgentFailed
     from arbiter.errors import ArbiterError as ArbiterError
+    from arbiter.errors import StepFailed as StepFailed
+    from arbiter.errors import StepInDoubt as StepInDoubt
+    from arbiter.errors import Unanswered as Unanswered
     from arbiter.extension import Arbiter as Arbiter
     from arbiter.extension.capturing import Published as Published
     from arbiter.extension.chats import Chat as Chat
@@ -42,6 +46,10 @@ _HOMES = {
     "StreamEvent": "extension.streams",
     "StreamFrames": "api.streams.frames",
     "TextFrames": "api.streams.frames",
+    "ToolResult": "agents.agent",
+    "StepFailed": "errors",
+    "StepInDoubt": "errors",
+    "Unanswered": "errors",
     "create_app": "app",
     "current_tenant": "web.auth",
     "embedded_database": "extension.installing",

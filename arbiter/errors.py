@@ -60,3 +60,24 @@ class Unavailable(ArbiterError):
 
 class AgentFailed(Exception):
     """Raise this in an agent or a run's block to fail the run. Its message is shown to readers."""
+
+
+class StepFailed(ArbiterError):
+    """A durable agent's step has raised an exception, in this attempt or in an earlier one.
+
+    :param name: The step's name. It is kept as an attribute.
+    :param error: The exception's type and message. It is kept as an attribute.
+    :param public: Whether it was an `AgentFailed`, whose words a chat's user may read.
+    """
+
+    def __init__(self, name: str, error: str, public: bool = False) -> None:
+        super().__init__(f"step {name!r} failed: {error}")
+        self.name, self.error, self.public = name, error, public
+
+
+class StepInDoubt(ArbiterError):
+    """A step with `once=True` lost its worker, so nobody knows whether its effect has happened."""
+
+
+class Unanswered(ArbiterError):
+    """A durable agent's question has had no answer within its timeout."""

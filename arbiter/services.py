@@ -7,6 +7,7 @@ from arbiter.runs import plans as runs
 from arbiter.runs.executor import Executor
 from arbiter.runs.handover import Handover
 from arbiter.runs.lifecycle import Runs
+from arbiter.runs.questions import Questions
 from arbiter.runtime import Service
 from arbiter.schedules import notifications
 from arbiter.schedules.models import ScheduledRun
@@ -47,6 +48,7 @@ SERVICES = (
     OlderRuns,
     OlderChats,
     Handover,
+    Questions,
     Executor,
     job_logs.JobLogLeases,
     Scheduler,

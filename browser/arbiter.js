@@ -12,6 +12,8 @@ const RECENT_FRAMES = 10_000;
 const GAPS = ["stream.gap", "rotated", "dropped"];
 /** A request asks with this header, and the response names what it follows, and for whom. */
 const FEED = "X-Arbiter-Feed";
+/** The chunk that says that text is withdrawn. The reading ends there, and so begins anew. */
+const REWOUND = '{"type":"data-rewound","data":null,"transient":true}';
 const OPTION_TYPES = {
   onEvent: ["function"],
   onGap: ["function"],
@@ -797,7 +799,8 @@ async function chunksOf(asked, signal) {
   const split = new TransformStream({
     transform(bytes, chunks) {
       for (const { data } of new TextDecoder().decode(bytes).split("\n\n").map(parse))
-        if (data && data !== "[DONE]") chunks.enqueue(JSON.parse(data));
+        if (data === REWOUND) return chunks.error(new DOMException("", "AbortError"));
+        else if (data && data !== "[DONE]") chunks.enqueue(JSON.parse(data));
     },
   });
   const chunks = asked.then(({ status, body }) =>

@@ -66,6 +66,7 @@ class _OpenAITable(_AgentTable):
     base_url = fields.Url(required=True, schemes={"http", "https"}, require_tld=False)
     model = fields.String(required=True)
     resumable = fields.Boolean()
+    durable = fields.Boolean()
     api_key_env = fields.String()
     system = fields.String()
     headers_env = fields.Dict(validate=_check_headers)
@@ -124,6 +125,9 @@ def _agent(name: str, table: Any, path: Path) -> Agent:
         raise Invalid(f"agents.{name}.{field}", problem) from None
     del options["kind"]
     tenants, resumable = options.pop("tenants", None), options.pop("resumable", False)
+    if (durable := options.pop("durable", False)) and resumable:
+        raise Invalid(f"agents.{name}.durable", "cannot be set together with resumable")
     if "cwd" in options:
         options["cwd"] = str(path.parent / options["cwd"])
-    return Agent(build(**options), None if tenants is None else frozenset(tenants), resumable)
+    allowed = None if tenants is None else frozenset(tenants)
+    return Agent(build(**options), allowed, resumable, durable=durable)

@@ -19,7 +19,7 @@ from arbiter.conversations.parts import (
 )
 from arbiter.conversations.posts import Post, with_answers
 from arbiter.conversations.replay import chunks_between
-from arbiter.conversations.tree import RUNNING, WAITING, Node, Tree, digest_of, status_of
+from arbiter.conversations.tree import PAUSED, RUNNING, WAITING, Node, Tree, digest_of, status_of
 from arbiter.errors import Conflict, Invalid
 from arbiter.formats import jsontext
 
@@ -119,7 +119,7 @@ def _overtaken(tree: Tree, posted: Message | None) -> Node | None:
     if not posted or not found or not (node := found[0]).request_id:
         return None
     stored = tree.load(node)
-    if node.status == RUNNING:
+    if node.status in (RUNNING, PAUSED):
         return node if parts_of(stored) else None
     has_all = len(parts_of(stored)) >= len(parts_of(posted))
     is_behind = has_all and chunks_between(parts_of(posted), stored)

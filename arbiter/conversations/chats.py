@@ -2,7 +2,8 @@
 
 import secrets
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 from arbiter.conversations import conversation
@@ -10,16 +11,18 @@ from arbiter.conversations.branching import NOTHING_NEW, decide, settle_waiting_
 from arbiter.conversations.conversation import Conversation, Owner, as_title
 from arbiter.conversations.files import load_file
 from arbiter.conversations.parts import Chunk, Message, Part, parts_of
-from arbiter.conversations.posts import Post
+from arbiter.conversations.posts import Post, decision_in
 from arbiter.conversations.replay import chunks_between
 from arbiter.conversations.service import Conversations
-from arbiter.conversations.tree import RUNNING, Node, Tree
+from arbiter.conversations.tree import PAUSED, RUNNING, Node, Tree
 from arbiter.conversations.turns import Turn, begin_turn, find_turns
 from arbiter.errors import Conflict, Invalid, NotFound, OverLimit
 from arbiter.formats import jsontext
 from arbiter.postgres.database import Transaction
+from arbiter.runs.checkpoints import waiting_of
 from arbiter.runs.inputs import deferred_input
 from arbiter.runs.plans import run_ref
+from arbiter.runs.questions import Questions
 from arbiter.runtime import Runtime
 from arbiter.store.streams import Stream, load_stream
 
@@ -46,6 +49,8 @@ class Reply:
     run: tuple[Turn, Stream] | None = None
     #: With no run, how the stored answer ended.
     status: str | None = None
+    #: With a run, the seq after which the client has yet to be sent its events.
+    after: int = 0
 
 
 class Chats:
@@ -70,8 +75,8 @@ class Chats:
             tx.defer("SELECT pg_advisory_xact_lock(hashtextextended(%s, 0))", [self.owner.key()])
         tree = Tree(tx, conversation.lock_or_create(tx, self.owner, post.chat_id))
         change = decide(tree, post)
-        if callable(change) and tree.chat.running:
-            if rules.rejects_when_busy:
+        if callable(change) and tree.is_busy:
+            if rules.rejects_when_busy and tree.chat.running:
                 raise Conflict("the chat is busy with an answer; stop it, or wait for it")
             tree = Tree(tx, self._service.cancel(tx, tree.chat))
             change = decide(tree, post)
@@ -105,8 +110,11 @@ class Chats:
             reply = None
         elif node.status == RUNNING:
             # One that has some of the run's own output would get that twice.
-            is_behind = len(known) <= len(parts_of(tree.load(node)))
+            is_behind = len(known) <= len(parts_of(stored := tree.load(node)))
             reply = self._run_reply(tx, str(node.request_id), known) if is_behind else None
+            if reply and reply.run and (paused_at := reply.run[1].details.get("paused_at")):
+                # What is stored is the message as it was at that pause.
+                reply = replace(reply, missing=chunks_between(known, stored), after=paused_at)
         else:
             missing = chunks_between(known, stored := tree.load(node))
             reply = Reply(stored.get("id"), missing, status=node.status) if missing else None
@@ -122,6 +130,22 @@ class Chats:
         return None
 
     # In a transaction of their own
+
+    def answer(self, post: Post) -> None:
+        """Give the chat's paused run the decision or the result that a post has for it, if any."""
+        if not (posted := post.continued):
+            return
+        with self._runtime.db.snapshot() as tx:
+            if not (chat := conversation.find(tx, self.owner.key(post.chat_id))):
+                return
+            tree, ref = Tree(tx, chat), run_ref(self.owner.tenant, chat.request_id)
+            paused = [node for node in tree.with_id(posted["id"]) if node.status == PAUSED]
+            if not paused or not (waiting := waiting_of(load_stream(tx, ref))).get("kind"):
+                return
+            value = decision_in(posted, tree.load(paused[0]), jsontext.loads(waiting["data"])["id"])
+        if value:
+            with suppress(Conflict):  # It has ended meanwhile, which the reply will show.
+                self._runtime.service(Questions).answer(ref, waiting["name"], jsontext.dumps(value))
 
     def resume(self, chat_id: str, request_id: str | None) -> Reply | None:
         """Reply with one of the chat's runs, by default its latest, if there is one."""
@@ -175,7 +199,8 @@ class Chats:
         self.prepare(chat_id)
         with self._runtime.db.transaction() as tx:
             # The lock waits for a turn that is just being started.
-            if (chat := conversation.find(tx, self.owner.key(chat_id), lock=True)) and chat.running:
+            chat = conversation.find(tx, self.owner.key(chat_id), lock=True)
+            if chat and Tree(tx, chat).is_busy:
                 self._service.cancel(tx, chat)
 
     def delete(self, chat_id: str) -> None:

@@ -25,11 +25,21 @@ from arbiter.conversations.parts import (
 )
 from arbiter.errors import Invalid
 from arbiter.formats import jsontext
-from arbiter.runs.coalesce import merge_text
+from arbiter.runs.checkpoints import (
+    ANSWERED,
+    APPROVAL,
+    ASKED,
+    RESULT,
+    REWOUND,
+    STEP,
+    rows_kept,
+    withdrawn_of,
+)
 from arbiter.store.events import Page
 from arbiter.store.streams import Stream
 
 FAILED = "The answer failed."
+TOOL_FAILED = "The tool failed."
 NO_RESULT = "The answer ended before this call had a result. It may have run."
 #: The namespace, in a call's `providerMetadata`, of what its model wants to be sent back.
 FOR_THE_MODEL = "arbiter"
@@ -46,7 +56,10 @@ class Fold:
     are not kept, for a reader that only passes them on.
     """
 
-    def __init__(self, base: Message, dynamic_tools: bool, keeps_text: bool = True) -> None:
+    def __init__(self, base: Message, dynamic_tools: bool, run: Stream, keeps_text: bool) -> None:
+        self._is_durable, self.withdrawn = bool(run.details.get("durable")), withdrawn_of(run)
+        #: By its question's name, the id of each call that a durable run waits for.
+        self._asked: dict[str, str] = {}
         self.draft, self._id = Draft(base), base.get("id")
         self._dynamic_tools, self._keeps_text = dynamic_tools, keeps_text
         #: The kind of the part that the agent's plain deltas go on with. It is also the part's id.
@@ -63,8 +76,11 @@ class Fold:
 
     def take_pages(self, pages: Iterable[Page]) -> None:
         for page in pages:
-            for _, event_type, data, _ in merge_text(page):
+            for _, event_type, data, _ in rows_kept([page], self.withdrawn):
                 self.take(page.stream, event_type, jsontext.loads(data))
+
+    def is_checkpoint(self, event_type: str) -> bool:
+        return self._is_durable and event_type in (STEP, ASKED, ANSWERED, REWOUND)
 
     def _add(self, chunk: Chunk) -> Chunk:
         if self._keeps_text or "delta" not in chunk:
@@ -87,6 +103,8 @@ class Fold:
                 self._streaming = event_type
                 yield {"type": f"{event_type}-start", "id": event_type}
             yield {"type": f"{event_type}-delta", "id": event_type, "delta": members["delta"]}
+        elif self.is_checkpoint(event_type):
+            yield from self._checkpoint(event_type, members)
         elif event_type == "done":
             yield from self._ending(stream, members)
         elif event_type == "ui" and members.get("type") in ("start", "finish", "abort"):
@@ -95,6 +113,36 @@ class Fold:
                 yield {"type": "message-metadata", **some(members, "messageMetadata")}
         else:
             yield self._special(event_type, members) or {"type": f"data-{event_type}", "data": data}
+
+    def _checkpoint(self, event_type: str, data: dict[str, Any]) -> Iterator[Chunk]:
+        """Yield what a durable run's question, or its answer, does to the call that it is about."""
+        if event_type == ASKED:
+            asked = data["data"] if isinstance(data["data"], dict) else {}
+            call = self.draft.find_call(asked.get("id"))
+            if call and not is_settled(call) and asked.get("kind") in (APPROVAL, RESULT):
+                self._asked[data["name"]] = call["toolCallId"]
+                if asked["kind"] == APPROVAL:
+                    yield about(call, "tool-approval-request", approvalId=data["name"])
+            yield from self._after_calls()
+        elif event_type == ANSWERED and data["name"] in self._asked:
+            call, value = self.draft.find_call(self._asked.pop(data["name"])), data.get("value")
+            answer = value if isinstance(value, dict) else {}
+            if call and "approval" in call:  # Only version 7 has a chunk for the decision itself.
+                decision = call["approval"] | some(answer, "approved")
+                decision |= some(answer, "reason") if isinstance(answer.get("reason"), str) else {}
+                call |= {"state": "approval-responded", "approval": decision}
+                yield from self._denials()
+            elif call:
+                result = some(answer, "output", "error") | {"id": call["toolCallId"]}
+                yield from filter(None, [self._special("tool_result", result)])
+
+    def _after_calls(self) -> Iterator[Chunk]:
+        """Yield an empty step, if the client would otherwise post again at the response's end."""
+        calls = self.draft.calls(in_last_step=True)
+        if self._step_is_over() and not all(
+            c.get("providerExecuted") and "approval" not in c for c in calls
+        ):
+            yield from last_step(self._id)
 
     def _special(self, event_type: str, data: dict[str, Any]) -> Chunk | None:
         """Make the chunk of a call, a result or a `ui` event, if the client could take it."""
@@ -116,10 +164,7 @@ class Fold:
                 chunk["providerMetadata"] = {FOR_THE_MODEL: extra}
             return chunk | ({"dynamic": True} if self._dynamic_tools else {})
         if event_type == "tool_result" and (call := self.draft.find_call(call_id)):
-            if (error := data.get("error")) is None:
-                return about(call, "tool-output-available", output=data.get("output"))
-            text = error if isinstance(error, str) else jsontext.dumps(error)
-            return about(call, "tool-output-error", errorText=text)
+            return result_chunk(call, data)
         return None
 
     def _checked(self, chunk: Chunk) -> Chunk | None:
@@ -160,16 +205,23 @@ class Fold:
             named = self.draft.find_call(call["toolCallId"]) is call
             if named and not is_settled(call) and not (completed and waits_for_page(call)):
                 yield closing(call, NO_RESULT)
-        if self._step_is_over() and not all(
-            c.get("providerExecuted") for c in self.draft.calls(True)
-        ):
-            yield from last_step(self._id)
+        yield from self._after_calls()
         if error := error_of(stream):
             yield {"type": "error", "errorText": error}
         elif reason := done.get("finish_reason"):  # Early clients refuse a `finishReason` member.
             yield {"type": "finish", "messageMetadata": {"finishReason": reason}}
         else:
             yield {"type": "finish" if completed else "abort"}
+
+
+def result_chunk(call: Part, result: dict[str, Any]) -> Chunk:
+    """Make the chunk of a `tool_result`. A `private` error's words are kept from the user."""
+    if (error := result.get("error")) is None:
+        return about(call, "tool-output-available", output=result.get("output"))
+    text = error if isinstance(error, str) else jsontext.dumps(error)
+    return about(
+        call, "tool-output-error", errorText=TOOL_FAILED if result.get("private") else text
+    )
 
 
 def closing(call: Part, why: str) -> Chunk:

@@ -1,11 +1,20 @@
 """What a page asks of a chat, and the checks on the little of it that the server takes."""
 
 import secrets
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
 from arbiter.conversations.files import MEDIA_TYPE, Attachments
-from arbiter.conversations.parts import Message, Part, is_call, parts_of, some, waits_for_page
+from arbiter.conversations.parts import (
+    Draft,
+    Message,
+    Part,
+    is_call,
+    parts_of,
+    some,
+    waits_for_page,
+)
 from arbiter.errors import Invalid, TooLarge
 from arbiter.formats import jsontext
 
@@ -89,6 +98,8 @@ def with_answers(stored: Message, posted: Message) -> Message | None:
     Nothing else is taken: the call that is answered is the stored one.
     """
     theirs = {str(part["toolCallId"]): part for part in parts_of(posted) if is_call(part)}
+    for unseen in _call_ids(stored) - _call_ids(posted):  # Theirs is an earlier call with that id.
+        theirs.pop(unseen, None)
     answers = [
         _answer(part, theirs.get(str(part["toolCallId"]), {})) if waits_for_page(part) else {}
         for part in parts_of(stored)
@@ -96,6 +107,22 @@ def with_answers(stored: Message, posted: Message) -> Message | None:
     check_size({"answers": answers}, "messages")
     parts = [part | answer for part, answer in zip(parts_of(stored), answers, strict=True)]
     return stored | {"parts": parts} if any(answers) else None
+
+
+def _call_ids(message: Message) -> Counter[str]:
+    return Counter(str(part["toolCallId"]) for part in parts_of(message) if is_call(part))
+
+
+def decision_in(posted: Message, stored: Message, call_id: str) -> dict[str, Any] | None:
+    """Find a page's answer to the call that a durable run waits for, as that run takes it."""
+    match Draft(with_answers(stored, posted) or {}).find_call(call_id):
+        case {"state": "approval-responded", "approval": approval}:
+            return {"approved": approval["approved"], "reason": approval.get("reason")}
+        case {"state": "output-available", "output": output}:
+            return {"output": output}
+        case {"state": "output-error", "errorText": error}:
+            return {"error": error}
+    return None
 
 
 def _answer(call: Part, posted: Part) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """What conversations do in the background, and inside other services' transactions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -8,11 +8,18 @@ from weakref import WeakKeyDictionary
 from arbiter.conversations import conversation
 from arbiter.conversations.conversation import Conversation, Owner
 from arbiter.conversations.tree import Tree
-from arbiter.conversations.turns import end_turn, find_turns, turn_input
+from arbiter.conversations.turns import (
+    Turn,
+    add_late_result,
+    end_turn,
+    find_turns,
+    pause_or_wake_turn,
+    turn_input,
+)
 from arbiter.formats import jsontext
 from arbiter.postgres.database import Transaction
 from arbiter.runs.inputs import RunInput
-from arbiter.runs.lifecycle import Outcome, Runs, delete_run_plan
+from arbiter.runs.lifecycle import Outcome, Runs, delete_any_run_plan
 from arbiter.runs.plans import CANCELED, end_plan, run_ref
 from arbiter.runtime import Runtime, Service
 from arbiter.store.append import Change, Write
@@ -50,6 +57,8 @@ class Conversations(Service):
         self.runs = runtime.service(Runs)
         self.runs.before_write.append(self._lock_conversations)
         self.runs.on_end.append(self._store_answers)
+        self.runs.on_wait.append(self._pause_or_wake)
+        self.runs.on_late_result.append(self._add_late_result)
         self.runs.input_loaders["turn"] = self._load_input
         #: Each is called before an owner's chats are used, or with a key only that chat.
         self.before_use: list[Callable[[Owner, str | None], None]] = []
@@ -91,14 +100,11 @@ class Conversations(Service):
     def delete(self, tx: Transaction, chats: Sequence[Conversation]) -> None:
         """Delete conversations that are locked, with their messages, files and runs."""
 
-        def plan(tx: Transaction, stream: Stream) -> Change:
-            return delete_run_plan(tx, stream) if stream.present else Change(stream)
-
         tenants = {chat.id: chat.tenant for chat in chats}
         sql = """DELETE FROM arbiter.turns WHERE conversation = ANY(%s)
                  RETURNING conversation, request_id"""
         refs = [run_ref(tenants[of], name) for of, name in tx.query(sql, [list(tenants)])]
-        self.runs.write(tx, *(Write(ref, plan) for ref in refs))
+        self.runs.write(tx, *(Write(ref, delete_any_run_plan) for ref in refs))
         tx.defer("DELETE FROM arbiter.conversations WHERE id = ANY(%s)", [list(tenants)])
         for hook in self.on_delete:
             hook(tx, [chat.key for chat in chats])
@@ -147,9 +153,23 @@ class Conversations(Service):
     def _end_turns(self, tx: Transaction, ended: list[Stream]) -> None:
         """Store the answers of those runs that are a chat's. Their conversations must be locked."""
         streams = {stream.ref.name: stream for stream in ended}
-        for turn in find_turns(tx, list(streams)):
+        for tree, turn in self._turns(tx, list(streams)):
+            end_turn(tree, turn, streams[turn.request_id])
+
+    def _pause_or_wake(self, tx: Transaction, stream: Stream) -> None:
+        for tree, turn in self._turns(tx, [stream.ref.name]):
+            pause_or_wake_turn(tree, turn, stream)
+
+    def _add_late_result(self, tx: Transaction, ref: StreamRef, result: NewEvent) -> None:
+        self._lock_conversations(tx, [ref])
+        for tree, turn in self._turns(tx, [ref.name]):
+            add_late_result(tree, turn, jsontext.loads(result.data))
+
+    def _turns(self, tx: Transaction, request_ids: list[str]) -> Iterator[tuple[Tree, Turn]]:
+        """Yield those runs that are a chat's, and save each chat afterwards."""
+        for turn in find_turns(tx, request_ids):
             [chat] = conversation.select(tx, "id = %s", [turn.conversation])
-            end_turn(Tree(tx, chat), turn, streams[turn.request_id])
+            yield Tree(tx, chat), turn
             self.save(tx, chat)
 
     def _load_input(self, request_id: str, data: Any) -> RunInput:

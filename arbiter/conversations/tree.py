@@ -16,6 +16,8 @@ from arbiter.runs.inputs import MAX_MESSAGES, text_of
 
 #: An answer's status while its run is going, and while it has calls that wait for the page.
 RUNNING, WAITING = "running", "waiting"
+#: Its status while its durable run waits for an answer.
+PAUSED = "paused"
 #: The statuses that a page is told.
 STOPPED, FAILED = "stopped", "failed"
 #: The members that `Tree.shown` adds to a message, and that a page may send back.
@@ -75,6 +77,11 @@ class Tree:
     def nodes(self) -> dict[int, Node]:
         """Every message, the oldest first."""
         return {row[0]: Node(*row) for row in sorted(self.tx.query(_NODES, [self.chat.id]))}
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether the chat's latest run has yet to end, paused or not."""
+        return self.chat.running or any(node.status == PAUSED for node in self.nodes.values())
 
     def branch(self, last: int | None = None) -> list[Node]:
         """List the messages from the first one up to `last`, by default on the current branch."""
@@ -157,7 +164,7 @@ class Tree:
             )
             if len(versions := children[node.parent]) > 1:
                 added |= {"version": str(node.n), "versions": versions}
-            if node.status != RUNNING or parts_of(json.loads(body)):
+            if node.status not in (RUNNING, PAUSED) or parts_of(json.loads(body)):
                 shown.append(f"{body[:-1]},{jsontext.dumps(added)[1:]}" if added else body)
         return shown
 

@@ -9,13 +9,22 @@ from typing import Any, NamedTuple
 from arbiter.conversations import conversation
 from arbiter.conversations.branching import Place
 from arbiter.conversations.files import as_data_url
-from arbiter.conversations.fold import Fold, error_of
+from arbiter.conversations.fold import NO_RESULT, Fold, error_of, result_chunk
 from arbiter.conversations.history import history_of, texts_of
-from arbiter.conversations.parts import Message, parts_of
-from arbiter.conversations.tree import FAILED, RUNNING, STOPPED, Tree, bodies, status_of
+from arbiter.conversations.parts import Draft, Message, parts_of
+from arbiter.conversations.tree import (
+    FAILED,
+    PAUSED,
+    RUNNING,
+    STOPPED,
+    Node,
+    Tree,
+    bodies,
+    status_of,
+)
 from arbiter.formats import jsontext
 from arbiter.postgres.database import Database, Queryable
-from arbiter.runs.coalesce import merge_text
+from arbiter.runs.checkpoints import rows_kept, waiting_of
 from arbiter.runs.inputs import RunInput
 from arbiter.store.read import read_all
 from arbiter.store.streams import Stream
@@ -34,8 +43,14 @@ class Turn(NamedTuple):
     base: str
     dynamic_tools: bool
 
-    def fold(self, keeps_text: bool = True) -> Fold:
-        return Fold(jsontext.loads(self.base), self.dynamic_tools, keeps_text)
+    def fold(self, run: Stream, keeps_text: bool = True) -> Fold:
+        return Fold(jsontext.loads(self.base), self.dynamic_tools, run, keeps_text)
+
+    def own_node(self, tree: Tree) -> Node | None:
+        """Find the message that the run writes, unless it is stored for good."""
+        node = tree.nodes.get(self.message)
+        is_open = node and node.status in (RUNNING, PAUSED) and node.request_id == self.request_id
+        return node if is_open else None
 
 
 _INSERT = f"INSERT INTO arbiter.turns VALUES ({', '.join(['%s'] * len(Turn._fields))})"
@@ -64,12 +79,12 @@ def begin_turn(tree: Tree, place: Place, stream: Stream) -> Turn:
 
 def end_turn(tree: Tree, turn: Turn, stream: Stream) -> None:
     """Store the message of a run that has ended or been deleted, and mark the chat as idle."""
-    node, chat = tree.nodes.get(turn.message), tree.chat
+    node, chat = turn.own_node(tree), tree.chat
     if chat.request_id == turn.request_id:
         chat.running, chat.error = False, error_of(stream)
-    if not node or (node.status, node.request_id) != (RUNNING, turn.request_id):
+    if not node:
         return
-    fold, state = turn.fold(), stream.details.get("state", "canceled")
+    fold, state = turn.fold(stream), stream.details.get("state", "canceled")
     fold.take_pages(read_all(tree.tx, stream.ref, 0))
     if not stream.present:  # Its events are gone, and its calls must still be closed.
         fold.take(stream.with_details(state=state), "done", {})
@@ -80,12 +95,31 @@ def end_turn(tree: Tree, turn: Turn, stream: Stream) -> None:
         tree.remove(node)
 
 
+def pause_or_wake_turn(tree: Tree, turn: Turn, stream: Stream) -> None:
+    """Store the message of a run that has paused, or mark it as running again."""
+    if node := turn.own_node(tree):
+        tree.chat.running = not waiting_of(stream)
+        fold = turn.fold(stream)
+        fold.take_pages(() if tree.chat.running else read_all(tree.tx, stream.ref, 0))
+        message = tree.load(node) if tree.chat.running else fold.draft.message()
+        tree.put(node._replace(status=RUNNING if tree.chat.running else PAUSED), message)
+
+
+def add_late_result(tree: Tree, turn: Turn, result: dict[str, Any]) -> None:
+    """Give a stopped answer's call the result that came after its end."""
+    if (node := tree.nodes.get(turn.message)) and node.request_id == turn.request_id:
+        draft = Draft(tree.load(node))
+        if (call := draft.find_call(result["id"])) and call.get("errorText") == NO_RESULT:
+            draft.add(result_chunk(call, result))
+            tree.put(node, draft.message())
+
+
 def fold_up_to(db: Queryable, turn: Turn, stream: Stream, seq: int) -> Fold:
     """Make the fold of a reader that has had a run's events up to a seq."""
-    fold, reached = turn.fold(keeps_text=False), 0
+    fold, reached = turn.fold(stream, keeps_text=False), 0
     for page in read_all(db, stream.ref, 0) if seq else ():
-        for row in merge_text(page):
-            if reached >= seq:
+        for row in rows_kept([page], fold.withdrawn):
+            if reached >= seq or (row.seq > seq and row.type != "text"):
                 return fold
             # A row that merges deltas may reach past the seq. It leaves its part open all the same.
             fold.take(page.stream, row.type, jsontext.loads(row.data))

@@ -4,17 +4,21 @@ import json
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from sqlalchemy import Connection, event, exc
 from sqlalchemy.orm import Session
 
+from arbiter.agents.registry import find_agent
 from arbiter.errors import SetupError
-from arbiter.extension.sessions import AnySession, connection_of
 from arbiter.extension.target import T, Target
 from arbiter.formats.checks import NewEvent
+from arbiter.host_sessions import AnySession, connection_of
 from arbiter.postgres.commit_hook import hold_until_commit, take_held
-from arbiter.runs.plans import CANCELED, end_write, producer_write
+from arbiter.runs.checkpoints import check_answer
+from arbiter.runs.in_memory import MemoryRun
+from arbiter.runs.plans import CANCELED, end_write, producer_write, run_ref
 from arbiter.runtime import Installation, Runtime
 from arbiter.store.append import Write
 from arbiter.store.events import StoredEvent
@@ -23,6 +27,9 @@ from arbiter.store.log import Store
 from arbiter.store.memory import MemoryLog
 from arbiter.store.streams import StreamRef
 from arbiter.streams.writes import KIND
+
+#: What waits for a commit: some writes, or the start of a run, or an answer.
+Held = Sequence[Write] | Callable[[], None]
 
 
 @dataclass(frozen=True)
@@ -41,16 +48,24 @@ class Published:
 class CapturedLog(MemoryLog):
     """Streams in memory, with a list of the events that the named ones have got."""
 
-    def __init__(self) -> None:
+    def __init__(self, crash_after: str | bool) -> None:
         super().__init__(self._note)
+        self.crash_after = crash_after
+        self.runs: dict[StreamRef, MemoryRun] = {}
         self.published: list[Published] = []
         self.refused_readers: set[str] = set()
 
     @contextmanager
-    def at_commit(self, _connection: Connection, held: list[Sequence[Write]]) -> Iterator[None]:
+    def at_commit(self, _connection: Connection, held: list[Held]) -> Iterator[None]:
         """Keep the writes that a host's connection holds, if its commit succeeds."""
         yield
-        self.append_all([write for some in held for write in some])
+        self.keep(held)
+
+    def keep(self, held: list[Held]) -> None:
+        self.append_all([write for some in held if not callable(some) for write in some])
+        for work in held:
+            if callable(work):
+                work()
 
     def _note(self, ref: StreamRef, new: StoredEvent) -> None:
         if ref.kind == KIND:
@@ -59,9 +74,9 @@ class CapturedLog(MemoryLog):
 
 
 @contextmanager
-def capturing() -> Iterator[CapturedLog]:
+def capturing(crash_after: str | bool) -> Iterator[CapturedLog]:
     """Make a log in memory that follows the commits of the host's sessions, for a block."""
-    log = CapturedLog()
+    log = CapturedLog(crash_after)
 
     def committed(session: Session) -> None:
         """Keep the writes of a session inside a test's transaction, which never commits."""
@@ -69,7 +84,7 @@ def capturing() -> Iterator[CapturedLog]:
             if not session.in_nested_transaction() and isinstance(
                 bind := session.get_bind(), Connection
             ):
-                log.append_all([w for some in take_held(log.at_commit, bind) for w in some])
+                log.keep(take_held(log.at_commit, bind))
 
     event.listen(Session, "after_commit", committed)
     try:
@@ -77,10 +92,14 @@ def capturing() -> Iterator[CapturedLog]:
     finally:
         event.remove(Session, "after_commit", committed)
         take_held(log.at_commit)
+        for run in log.runs.values():
+            run.stop()
 
 
 class CapturedTarget(Target):
     """Sends a host's calls to a log in memory."""
+
+    is_captured = True
 
     def __init__(self, installation: Installation, tenant: str, memory: CapturedLog) -> None:
         super().__init__(installation, tenant)
@@ -93,13 +112,43 @@ class CapturedTarget(Target):
         return work(self._memory)
 
     def _write_with(self, session: AnySession, writes: Sequence[Write]) -> None:
-        hold_until_commit(connection_of(session), self._memory.at_commit, writes)
+        self._keep(writes, session)
+
+    def _keep(self, held: Held, session: AnySession | None) -> None:
+        if session is None:
+            self._memory.keep([held])
+        else:
+            hold_until_commit(connection_of(session), self._memory.at_commit, held)
+
+    def start(
+        self,
+        agent: str,
+        input_json: str,
+        queue: bool,
+        session: AnySession | None,
+        user_key: str | None,
+    ) -> str:
+        memory, ref = self._memory, run_ref(self.tenant)
+        found = agent, find_agent(self._installation.agents, agent, self.tenant)
+        run = MemoryRun(self._installation, memory, ref, found, input_json, memory.crash_after)
+        memory.runs[ref] = run
+        self._keep(run.start, session)
+        return ref.name
+
+    def answer(self, ref: StreamRef, name: str, value: str, session: AnySession | None) -> bool:
+        if ref not in self._memory.runs:
+            check_answer(self.find(ref), name, value)
+        if decides := (run := self._memory.runs[ref]).decides(name, value):
+            self._keep(partial(run.answer, name, value), session)
+        return decides
 
     def produce(self, ref: StreamRef, events: list[NewEvent], once: Idempotency | None) -> None:
         self._memory.append(producer_write(self._memory, ref, events, once))
 
     def cancel(self, ref: StreamRef) -> None:
         self._memory.append(end_write(self._memory, ref, CANCELED))
+        if run := self._memory.runs.get(ref):
+            run.stop()
 
     def disconnect(self, key: str, for_good: bool) -> None:
         """Note a reader that is refused for good. A captured response has ended already."""

@@ -12,10 +12,10 @@ from arbiter.conversations.conversation import MAX_SEARCH_CHARACTERS, Owner, che
 from arbiter.conversations.parts import Message
 from arbiter.conversations.posts import Post, check_size
 from arbiter.errors import Invalid, NotFound
-from arbiter.extension.sessions import AnySession, work_with
 from arbiter.extension.target import Target
 from arbiter.formats import jsontext
 from arbiter.formats.checks import payload
+from arbiter.host_sessions import AnySession, work_with
 from arbiter.postgres.database import Transaction
 from arbiter.runs.executor import Executor
 from arbiter.runs.launcher import queue_run

@@ -24,11 +24,12 @@ from arbiter.extension.capturing import CapturedLog, CapturedTarget, Published, 
 from arbiter.extension.chats import Chat, list_chats, owner_of
 from arbiter.extension.installing import install
 from arbiter.extension.responses import Responses
-from arbiter.extension.sessions import AnySession
 from arbiter.extension.streams import StreamEvent
 from arbiter.extension.target import Target
+from arbiter.host_sessions import AnySession
 from arbiter.live.permits import reader_key
 from arbiter.runs.inputs import make_input
+from arbiter.runs.lifecycle import Runs
 from arbiter.runs.records import Result
 from arbiter.runtime import Installation
 
@@ -337,6 +338,7 @@ class Arbiter:
         tenants: Iterable[str] | None = None,
         resumable: bool = False,
         thread: bool = False,
+        durable: bool = False,
     ) -> Callable[[F], F]:
         """Register the decorated generator, plain or async, as an agent.
 
@@ -347,15 +349,20 @@ class Arbiter:
         :param resumable: Call the agent again if its worker leaves or dies in mid-run.
         :param thread: Run a plain agent on a real thread, for a library that starts an asyncio loop
             or blocks in C.
+        :param durable: Call the agent again from its top after a crash, a deploy or a pause, and
+            give it `run.step`, `run.ask` and `run.tool`, which do not repeat what is stored.
         :return: A decorator that returns its function unchanged.
         :raises Invalid: From the decorator, if the name is malformed.
-        :raises SetupError: From the decorator, if `thread` is set for an async agent.
+        :raises SetupError: From the decorator, if `thread` is set for an async agent, or both
+            `resumable` and `durable` are.
         """
         names = [tenants] if isinstance(tenants, str) else tenants
         allowed = None if names is None else frozenset(names)
 
         def register(function: F) -> F:
-            agent = Agent(function, allowed, resumable, thread)
+            agent = Agent(function, allowed, resumable, thread, durable)
+            if resumable and durable:
+                raise SetupError(f"agent {name!r} can be resumable or durable, but not both")
             if thread and agent.is_async:
                 raise SetupError(f"agent {name!r} is async, and so needs no thread=True")
             self._agents[check_agent_name(name)] = agent
@@ -380,6 +387,8 @@ class Arbiter:
         data: Any = None,
         queue: bool = False,
         *,
+        session: AnySession | None = None,
+        user: object = None,
         tenant: str = DEFAULT_TENANT,
     ) -> str:
         """Start a run of an agent in the background.
@@ -389,6 +398,9 @@ class Arbiter:
         :param data: Any JSON value, which the agent gets as `run.data`.
         :param queue: Queue the run for any worker that has room, and do not start it in this
             process. A process that runs no agents always queues.
+        :param session: A SQLAlchemy session or connection on Arbiter's database. The run exists
+            only if that commits, and is then queued.
+        :param user: Whose run it is, for `forget`.
         :param tenant: The tenant that owns the run.
         :return: The run's id, for `stream_run`, `result` and `cancel`.
         :raises Invalid: If `message` or `data` is malformed or too large.
@@ -396,7 +408,34 @@ class Arbiter:
         :raises OverLimit: If the run is not queued, and this process has no room for another.
         """
         target = self._target(tenant)
-        return target.start(agent, make_input(message, data, target.to_json), queue)
+        user_key = None if user is None else owner_of(target, user).key()
+        input_json = make_input(message, data, target.to_json)
+        return target.start(agent, input_json, queue, session, user_key)
+
+    def answer(
+        self,
+        request_id: str,
+        name: str,
+        value: Any,
+        session: AnySession | None = None,
+        *,
+        tenant: str = DEFAULT_TENANT,
+    ) -> bool:
+        """Answer a durable run's question, and so wake it. Only the first answer counts.
+
+        :param request_id: The run's id.
+        :param name: The question's name, as in `waiting_for`. If it has not been asked yet, the
+            answer is kept for it.
+        :param value: Any JSON of up to 4 MiB. For an approval, `{"approved", "reason"}`.
+        :param session: A SQLAlchemy session or connection on Arbiter's database. The answer counts
+            only if that commits, and until then any other waits.
+        :param tenant: The tenant that owns the run.
+        :return: True if this call decided it. False if it was decided or had expired before.
+        :raises Invalid: If the name or the value is malformed.
+        :raises NotFound: If there is no such run.
+        :raises Conflict: If the run has ended or is not durable, or an approval was not asked for.
+        """
+        return tasks.answer(self._target(tenant), request_id, name, value, session)
 
     def open_run(self, *, lease_seconds: float = 300, tenant: str = DEFAULT_TENANT) -> str:
         """Open a run for a task to write with `write_run`.
@@ -543,6 +582,7 @@ class Arbiter:
         """
         owner = owner_of(target := self._target(tenant), user)
         target.on_runtime(lambda runtime: Chats(runtime, owner).forget())
+        target.on_runtime(lambda runtime: runtime.service(Runs).forget(owner.key()))
 
     # Looking at it
 
@@ -564,14 +604,16 @@ class Arbiter:
     # Tests
 
     @contextmanager
-    def capture(self) -> Iterator[list[Published]]:
-        """Keep writes in memory during a `with` block, so that a test needs no Postgres.
+    def capture(self, crash_after: str | bool = False) -> Iterator[list[Published]]:
+        """Keep writes and runs in memory during a `with` block, so that a test needs no Postgres.
 
+        :param crash_after: The name of a step, or True for every step. Each time that one has been
+            stored, its agent is stopped and called again, as after a crash.
         :return: A context manager that gives a list, to which each event that a named stream gets
             is added as a `Published`.
         """
         outer = self._memory
-        with capturing() as self._memory:
+        with capturing(crash_after) as self._memory:
             try:
                 yield self._memory.published
             finally:

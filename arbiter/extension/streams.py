@@ -8,9 +8,9 @@ from typing import Any
 
 from arbiter.api.streams.schemas import Limits
 from arbiter.errors import Invalid, TooLarge
-from arbiter.extension.sessions import AnySession
 from arbiter.extension.target import Target
 from arbiter.formats.checks import check_batch, check_event, check_stream_name, stream_event
+from arbiter.host_sessions import AnySession
 from arbiter.store.group_commit import WAITING_BYTES
 from arbiter.store.streams import StreamRef
 from arbiter.streams import writes

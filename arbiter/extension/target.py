@@ -1,15 +1,21 @@
 """Where one call of a host's goes: to its app's database, for one tenant."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 from arbiter.access.keys import check_tenant
-from arbiter.extension.sessions import AnySession, write_with
+from arbiter.agents.registry import find_agent
 from arbiter.formats.checks import NewEvent
+from arbiter.host_sessions import AnySession, work_with, write_with
 from arbiter.live import permits
+from arbiter.postgres.database import Transaction
+from arbiter.runs import table
 from arbiter.runs.executor import Executor
+from arbiter.runs.launcher import queue_run
 from arbiter.runs.lifecycle import Runs
-from arbiter.runs.plans import CANCELED
+from arbiter.runs.plans import CANCELED, run_ref
+from arbiter.runs.questions import Questions
 from arbiter.runs.records import Result, result_of
 from arbiter.runtime import Installation, Runtime
 from arbiter.store.append import Write
@@ -28,6 +34,8 @@ class Target:
     Only `start` begins background work, so a script or a task worker may use all the rest. An agent
     may call from a real thread, so the work is done on the runtime's own.
     """
+
+    is_captured = False
 
     def __init__(self, installation: Installation, tenant: str) -> None:
         self.tenant, self.to_json = check_tenant(tenant), installation.to_json
@@ -61,12 +69,34 @@ class Target:
     def read(self, ref: StreamRef, start: Start, limit: int) -> list[tuple[StoredEvent, int]]:
         return self.on_log(lambda log: read_timed(log, ref, start, limit)[0])
 
-    def start(self, agent: str, input_json: str, queue: bool) -> str:
-        return self._call(
-            lambda runtime: runtime.service(Executor).start_run(
-                self.tenant, agent, input_json, queue
-            )
-        )
+    def start(
+        self,
+        agent: str,
+        input_json: str,
+        queue: bool,
+        session: AnySession | None,
+        user_key: str | None,
+    ) -> str:
+        executor = self._call(lambda runtime: runtime.service(Executor))
+        if session is None:
+            start = partial(executor.start_run, self.tenant, agent, input_json, queue, user_key)
+            return self._call(lambda _: start())
+        find_agent(self._installation.agents, agent, self.tenant)
+        ref, runs = run_ref(self.tenant), executor.runtime.service(Runs)
+
+        def open_run(tx: Transaction) -> None:
+            table.set_user(tx, queue_run(runs, tx, ref, agent, input_json).id, user_key)
+
+        work_with(session, executor.runtime, open_run, ref.key)
+        if not queue:
+            self._call(lambda _: executor.take_part())
+        return ref.name
+
+    def answer(self, ref: StreamRef, name: str, value: str, session: AnySession | None) -> bool:
+        questions = self._call(lambda runtime: runtime.service(Questions))
+        if session is None:
+            return self._call(lambda _: questions.answer(ref, name, value))
+        return questions.answer_with(session, ref, name, value)
 
     def produce(self, ref: StreamRef, events: list[NewEvent], once: Idempotency | None) -> None:
         self._call(lambda runtime: runtime.service(Runs).produce(ref, events, once))

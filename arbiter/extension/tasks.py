@@ -10,14 +10,16 @@ from arbiter.api.job_logs.schemas import OpenRun, TaskPath
 from arbiter.api.runs.schemas import OpenRequest
 from arbiter.client.writers import LogWriter, RunWriter, writing_log, writing_run
 from arbiter.errors import Conflict, Invalid, NotFound
-from arbiter.extension.retrying import retried
 from arbiter.extension.target import Target
-from arbiter.formats.checks import NewEvent
+from arbiter.formats.checks import NewEvent, payload
+from arbiter.host_sessions import AnySession
 from arbiter.job_logs import writes as logs
 from arbiter.job_logs.lines import Line, Lines
+from arbiter.runs.checkpoints import check_name, waiting_of
 from arbiter.runs.plans import open_for_producer, run_ref
 from arbiter.runs.records import Result
 from arbiter.store.append import Plan, Write
+from arbiter.store.retrying import retried
 from arbiter.store.streams import StreamRef
 from arbiter.web.inputs import load
 
@@ -77,11 +79,20 @@ def cancel(target: Target, request_id: str) -> bool:
     return True
 
 
+def answer(
+    target: Target, request_id: str, name: str, value: Any, session: AnySession | None
+) -> bool:
+    text = payload(value, "value", target.to_json)
+    return target.answer(_run(target, request_id), check_name(name), text, session)
+
+
 def result(target: Target, request_id: str, timeout: float | None) -> Result:
     """Wait for a run's end. It polls, since a script has no listener and should need none."""
     ref, pause = _run(target, request_id), 0.01
     until = time.monotonic() + (float("inf") if timeout is None else timeout)
     while not (stream := target.find(ref)).closed and (left := until - time.monotonic()) > 0:
+        if target.is_captured and waiting_of(stream):  # Only the test itself can answer.
+            break
         time.sleep(min(pause, left))
         pause = min(pause * 1.5, LONGEST_POLL_SECONDS)
     return target.result(stream)

@@ -85,6 +85,8 @@ class Follower:
                         counts["sql_fallbacks_total"] += 1
                 if chunk:
                     yield chunk
+                if self._frames.ends_response:
+                    return
                 del chunk  # An idle reader must not pin its last page.
             if self._cursors and reader.ending is not None:
                 yield self._closing(reader.ending)

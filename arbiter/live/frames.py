@@ -73,6 +73,8 @@ class Frames:
     #: is true, a worker that shuts down keeps the connection as long as it can, and then aborts it.
     #: Set it to false once the stream's last frame is rendered.
     must_finish = False
+    #: Set it to true to end the response after the text that is being rendered.
+    ends_response = False
 
     def opening(self) -> str:
         """Render the text that is sent first on the connection, before any event.

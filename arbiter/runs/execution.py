@@ -3,49 +3,56 @@
 import asyncio
 import inspect
 import time
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from arbiter.agents.agent import Agent, Finished, PrivateFailure, Run
+from arbiter.agents.agent import Agent, Controls, Finished, PrivateFailure, Run
 from arbiter.concurrency import threads
 from arbiter.concurrency.failures import log_failure
 from arbiter.concurrency.primitives import new_flag
 from arbiter.concurrency.tasks import interrupt, spawn
-from arbiter.errors import AgentFailed, ArbiterError, Unavailable
+from arbiter.errors import AgentFailed, ArbiterError, StepFailed, Unavailable
 from arbiter.formats import jsontext
-from arbiter.formats.output import as_event, describe_failure
+from arbiter.formats.output import Event, as_event, describe_failure
 from arbiter.runs.async_loop import async_loop
+from arbiter.runs.checkpoints import BOUNDARIES, REWOUND
 from arbiter.runs.host_session import HostSession
-from arbiter.runs.inputs import last_user_text, load_input
-from arbiter.runs.lifecycle import Runs
-from arbiter.runs.output_buffer import RETRY_SECONDS, OutputBuffer
+from arbiter.runs.inputs import last_user_text
+from arbiter.runs.journal import Journal
+from arbiter.runs.output_buffer import RETRY_SECONDS
 from arbiter.runs.plans import Ending, text_source
-from arbiter.runs.records import stored_output
+from arbiter.runs.steps import Steps, Unwind
 from arbiter.runs.table import RunRow
+from arbiter.runs.tools import Tools
+from arbiter.runtime import Installation
 from arbiter.store.events import NewEvent
-from arbiter.store.read import read_all
-from arbiter.store.streams import Stream
 
 _SURELY_SMALL = 2**16
 _FAILED = "the agent failed"
+_RESERVED = {*BOUNDARIES, REWOUND}
 
 
 class Execution:
-    """Calls a run's agent once, and hands what it yields to an `OutputBuffer`."""
+    """Calls a run's agent once, and hands what it does to a journal."""
 
     def __init__(
-        self, runs: Runs, claimed: Stream, row: RunRow, agent: Agent, on_exit: Callable[[], object]
+        self,
+        installation: Installation,
+        row: RunRow,
+        agent: Agent,
+        open_journal: Callable[[Callable[[], None]], Journal],
+        on_exit: Callable[[], object],
     ) -> None:
-        self.ref, self.row = claimed.ref, row
-        self.begun = False
+        """`open_journal` is given the function to call once storing has ended."""
+        self.ref, self.row, self.is_async = row.ref, row, agent.is_async
+        self.begun = self.shielded = self.in_transaction = False
         #: Whether the agent's code is running. After a cancel, that is its `finally` blocks.
         self.in_agent = False
-        self._runs, self._runtime = runs, runs.runtime
         self._agent, self._on_exit = agent, on_exit
-        self._installation, self._name = runs.runtime.installation, row.agent
-        self._output = OutputBuffer(runs, claimed, row.attempt, self.cancel)
+        self._installation, self._name = installation, row.agent
+        self.journal = open_journal(self.cancel)
         self._on_greenlet = not (agent.is_async or agent.thread)
         self._cancelled = new_flag() if self._on_greenlet else threads.new_shared_flag()
         #: Set once the agent is being closed. A cancel on its way must not hit its `finally`.
@@ -53,31 +60,73 @@ class Execution:
         self._interrupt: Callable[[], object] = lambda: None
         self._text_start = jsontext.dumps(text_source(self._name) | {"delta": ""})[:-3]
         self._ending = Ending("the agent exited")
+        self._steps: Steps | None = None
 
-    def begin(self, input_json: str | None = None) -> None:
-        """Start the agent in the background. With no `input_json`, the stored input is read."""
+    def begin(self) -> None:
+        """Start the agent in the background."""
         self.begun = True
         try:
-            task = spawn(self._start, input_json)
+            task = spawn(self._start)
         except RuntimeError as error:
             self._fail_to_start(error)
             return
         if self._on_greenlet:
-            self._interrupt = partial(interrupt, task, self._cancelled, lambda: not self._closing)
+            self._interrupt = partial(interrupt, task, self._cancelled, self._may_interrupt)
 
     def cancel(self) -> None:
         """Stop the agent. Whoever calls this sees to it that the run ends or is released."""
-        self._output.stopped = True
+        self.journal.stopped = True
         if not self._cancelled.is_set():
             self._cancelled.set()
-            self._interrupt()
+            if not self.shielded:  # Otherwise its step unwinds it.
+                self._interrupt()
             self._on_exit()
 
-    def _start(self, input_json: str | None) -> None:
+    def take(self, item: object) -> None:
+        """Queue one item of the agent's output."""
+        event: NewEvent | None
+        if type(item) is str and 0 < len(item) < _SURELY_SMALL:
+            event = NewEvent("text", f"{self._text_start}{jsontext.dumps(item)}}}")
+        else:
+            source = text_source(self._name)
+            event = as_event(item, source, self._installation.to_json, "the agent yielded")
+            if event and self._steps and event.type in _RESERVED:
+                raise AgentFailed(f"the agent yielded {event.type}, which is the server's to send")
+        if event and not (self._steps and self._steps.muted_until):
+            self.journal.put(event)
+
+    async def make_room(self) -> None:
+        """Wait while the agent is too far ahead of the database."""
+        while self.journal.full:
+            if self.is_async:
+                await asyncio.sleep(self.journal.pause())
+            else:
+                time.sleep(self.journal.pause())
+
+    def emit(self, item: object) -> None:
+        """Take an item, and for a plain agent wait as its `yield` would."""
+        self.take(item)
+        if not self.is_async:
+            if self._must_store(item):
+                self.journal.flush()
+            while self.journal.full:
+                time.sleep(self.journal.pause())
+
+    def _must_store(self, item: Any) -> bool:
+        """Whether an item is one by which a resumable agent knows that something is done."""
+        if type(item) is str or not (self._agent.resumable and isinstance(item, Event)):
+            return False
+        chunk = item.data if item.type == "ui" and isinstance(item.data, dict) else {}
+        return item.type != "reasoning" and not str(chunk.get("type")).endswith("-delta")
+
+    def _may_interrupt(self) -> bool:
+        return not (self._closing or self.shielded)
+
+    def _start(self) -> None:
         try:
             while not self._cancelled.is_set():
                 try:
-                    run = self._make_run(input_json)
+                    run = self._make_run()
                 except Unavailable:
                     self._cancelled.wait(RETRY_SECONDS)
                 else:
@@ -88,7 +137,7 @@ class Execution:
 
     def _fail_to_start(self, error: Exception) -> None:
         log_failure("Starting an agent", error)
-        self._output.finish(Ending("the agent could not be started"))
+        self.journal.finish(Ending("the agent could not be started"))
 
     def _call(self, run: Run) -> None:
         if self._agent.is_async:
@@ -98,37 +147,36 @@ class Execution:
         else:
             self._run(run)
 
-    def _make_run(self, input_json: str | None) -> Run:
-        db, ref = self._runtime.db, self.ref
-        asked = self._runs.load_input(
-            ref.name, input_json or load_input(db, self.row.stream_id) or ""
-        )
-        text, events = stored_output(read_all(db, ref, 0) if self.row.attempt > 1 else ())
+    def _make_run(self) -> Run:
+        past, ref, to_json = self.journal.load(), self.ref, self._installation.to_json
+        controls = Controls(self.emit)
+        if self._agent.durable:
+            self._steps = Steps(self, ref.name, past, to_json)
+            controls = Controls(self.emit, self._steps, Tools(self._steps, self.take, to_json))
         return Run(
-            last_user_text(asked.messages),
+            last_user_text(past.asked.messages),
             ref.name,
             ref.tenant,
             self._cancelled,
-            messages=asked.messages,
-            data=asked.data,
+            messages=past.asked.messages,
+            data=past.asked.data,
             attempt=self.row.attempt,
-            text=text,
-            events=events,
-            _make_history=asked.history,
+            text=past.output[0],
+            events=list(past.output[1]),
+            _make_history=past.asked.history,
+            _controls=controls,
         )
 
     def _run(self, run: Run) -> None:
         with self._running() as session:
             answer: Any = self._agent.function(run)
-            items = iter([answer] if isinstance(answer, str) else answer)
+            items = iter([answer] if answer is None or isinstance(answer, str) else answer)
             try:
-                while not self._output.stopped:
-                    self._take(next(items), session)
-                    while self._output.full:
-                        time.sleep(self._output.pause())
+                while not self.journal.stopped:
+                    self.emit(next(items))
+                    session.release_connection()
             except StopIteration as end:
-                members = end.value.members if isinstance(end.value, Finished) else None
-                self._ending = Ending(members=members)
+                self._complete(end.value.members if isinstance(end.value, Finished) else None)
             finally:
                 self._closing = True
                 if close := getattr(items, "close", None):
@@ -137,26 +185,34 @@ class Execution:
     async def _run_async(self, run: Run) -> None:
         cancel = partial(self._cancel_task, asyncio.current_task())
         self._interrupt = partial(async_loop().call_soon, cancel)
-        if self._output.stopped:  # Too early to have used that.
+        if self.journal.stopped:  # Too early to have used that.
             return
         with self._running(asyncio.get_running_loop()) as session:
             items = _async_items(self._agent.function(run))
             try:
                 async for item in items:
-                    self._take(item, session)
-                    while self._output.full:
-                        await asyncio.sleep(self._output.pause())
-                    if self._output.stopped:
+                    self.take(item)
+                    session.release_connection()
+                    if self._must_store(item):
+                        await asyncio.to_thread(self.journal.flush)
+                    await self.make_room()
+                    if self.journal.stopped:
                         break
                 else:
-                    self._ending = Ending()
+                    self._complete(None)
             finally:
                 self._closing = True
                 if close := getattr(items, "aclose", None):
                     await close()
 
+    def _complete(self, members: Mapping[str, Any] | None) -> None:
+        self._ending = Ending(members=members)
+        if missed := self._steps and self._steps.muted_until:
+            error = f"the agent ended before its stored step {missed.name!r}; has its code changed?"
+            self._ending = Ending(error, private=True)
+
     def _cancel_task(self, task: asyncio.Task[Any] | None) -> None:
-        if task and not self._closing:
+        if task and self._may_interrupt():
             self._closing = True
             task.cancel()
 
@@ -167,25 +223,22 @@ class Execution:
         try:
             with app.app_context():
                 try:
-                    yield HostSession(app, self._name, loop)
+                    self._session = HostSession(app, self._name, loop, lambda: self.in_transaction)
+                    yield self._session
                 except (Exception, SystemExit) as failure:
                     self._ending = self._ending_for(failure)
+                except (Unwind, BaseExceptionGroup):  # A task group wraps what passes through it.
+                    pass
         finally:
             self.in_agent = False
-            self._output.finish(self._ending)
+            self.journal.finish(self._ending)
 
-    def _take(self, item: object, session: HostSession) -> None:
-        event: NewEvent | None
-        if type(item) is str and 0 < len(item) < _SURELY_SMALL:
-            event = NewEvent("text", f"{self._text_start}{jsontext.dumps(item)}}}")
-        else:
-            source = text_source(self._name)
-            event = as_event(item, source, self._installation.to_json, "the agent yielded")
-        if event:
-            self._output.put(event)
-        session.release_connection()
+    def release_connection(self) -> None:
+        self._session.release_connection()
 
     def _ending_for(self, failure: BaseException) -> Ending:
+        if isinstance(failure, StepFailed) and failure.public:
+            return Ending(failure.error)
         if isinstance(failure, AgentFailed):
             return Ending(str(failure), private=isinstance(failure, PrivateFailure))
         handlers, logger = self._installation.error_handlers, self._installation.app.logger

@@ -14,6 +14,7 @@ from arbiter.postgres.database import Transaction
 from arbiter.runs import table
 from arbiter.runs.execution import Execution
 from arbiter.runs.handover import QUEUED_HINT, Handover
+from arbiter.runs.journal import PostgresJournal
 from arbiter.runs.launcher import Launcher
 from arbiter.runs.lifecycle import Outcome, Runs
 from arbiter.runs.plans import run_ref
@@ -88,7 +89,10 @@ class Executor(Service):
         self._stopped += self._executions.values()
         for execution in self._stopped:
             execution.cancel()
-        while self._launchers and time.monotonic() < until:  # A claim may be about to commit.
+        # A claim may be about to commit, and so may the result of a step that runs only once.
+        while (
+            self._launchers or any(e.shielded for e in self._stopped)
+        ) and time.monotonic() < until:
             time.sleep(0.01)
         while self._registered[0]:
             try:
@@ -102,11 +106,16 @@ class Executor(Service):
         while any(execution.in_agent for execution in self._stopped) and time.monotonic() < until:
             time.sleep(0.01)
 
-    def start_run(self, tenant: str, name: str, input_json: str, queue: bool = False) -> str:
+    def start_run(
+        self, tenant: str, name: str, input_json: str, queue: bool, user_key: str | None
+    ) -> str:
         """Start an agent in this process, or with `queue` in any, and return the run's id."""
         agent = find_agent(self.runtime.installation.agents, name, tenant)
         with self.launching(queue) as launcher:
-            return launcher.open(run_ref(tenant), name, agent, input_json).ref.name
+            stream = launcher.open(run_ref(tenant), name, agent, input_json)
+            if user_key:
+                table.set_user(launcher.tx, stream.id, user_key)
+        return stream.ref.name
 
     def take_part(self) -> None:
         """Have this process execute runs from now on, if it may. A script has not begun to."""
@@ -142,7 +151,9 @@ class Executor(Service):
         ended = {outcome.stream.id for outcome in outcomes}
         tx.after_commit.append(partial(self.runtime.home.call_soon, stop))
 
-    def _admit(self, claimed: Stream, row: RunRow, agent: Agent) -> Execution:
+    def _admit(
+        self, claimed: Stream, row: RunRow, agent: Agent, input_json: str | None
+    ) -> Execution:
         key = row.stream_id, row.attempt
         with self._lock:
             if self.runtime.ticker.draining:
@@ -150,7 +161,10 @@ class Executor(Service):
             if self.room <= 0:
                 raise OverLimit("this worker runs as many agents as it may; try again shortly")
             on_exit = partial(self._remove, key)
-            self._executions[key] = Execution(self._runs, claimed, row, agent, on_exit)
+            journal = partial(PostgresJournal, self._runs, claimed, row, input_json)
+            self._executions[key] = Execution(
+                self.runtime.installation, row, agent, journal, on_exit
+            )
             return self._executions[key]
 
     def _remove(self, key: tuple[int, int]) -> None:

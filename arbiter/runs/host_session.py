@@ -7,6 +7,7 @@ so a few agents that have each read one row would leave the host's pages without
 import asyncio
 import logging
 import threading
+from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any
 
@@ -28,8 +29,18 @@ class HostSession:
     Create it in the agent's own greenlet or thread, inside its app context.
     """
 
-    def __init__(self, app: Flask, agent: str, loop: asyncio.AbstractEventLoop | None) -> None:
-        """Start watching the app's `db.session`. Pass `loop` only for an async agent."""
+    def __init__(
+        self,
+        app: Flask,
+        agent: str,
+        loop: asyncio.AbstractEventLoop | None,
+        in_step: Callable[[], bool],
+    ) -> None:
+        """Start watching the app's `db.session`. Pass `loop` only for an async agent.
+
+        While `in_step()`, the transaction is a step's, and is left alone.
+        """
+        self._in_step = in_step
         self._agent, self._loop, self._thread = agent, loop, threading.get_ident()
         self._session: Session | None = None
         self._connections: list[Connection] = []
@@ -45,7 +56,7 @@ class HostSession:
 
         Call it at each `yield` of the agent's.
         """
-        if (session := self._session) is None:
+        if (session := self._session) is None or self._in_step():
             return
         self._end_if_safe(session)
         if session.in_transaction() and self._agent not in _warned:
@@ -63,7 +74,11 @@ class HostSession:
 
     def _end_if_safe(self, session: Session) -> None:
         transaction = session.get_transaction()
-        if transaction is not None and self._is_safe(session, transaction.origin):
+        if (
+            transaction is not None
+            and not self._in_step()
+            and self._is_safe(session, transaction.origin)
+        ):
             # A rollback would expire what the agent has loaded, and each use would load it again.
             expires, session.expire_on_commit = session.expire_on_commit, False
             try:

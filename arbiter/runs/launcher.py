@@ -6,15 +6,19 @@ from functools import partial
 from arbiter.agents.agent import Agent
 from arbiter.postgres.database import Transaction
 from arbiter.runs import table
+from arbiter.runs.checkpoints import BOUNDARIES
 from arbiter.runs.execution import Execution
 from arbiter.runs.handover import announce_queued
 from arbiter.runs.inputs import save_input
 from arbiter.runs.lifecycle import Runs
-from arbiter.runs.plans import fenced, open_change, server_event
+from arbiter.runs.plans import claiming, open_change
 from arbiter.runs.table import RunRow
 from arbiter.store.append import Change, Write
 from arbiter.store.events import NewEvent
 from arbiter.store.streams import Stream, StreamRef
+
+_BOUNDARY = """SELECT seq FROM arbiter.events WHERE stream_id = %s AND type = ANY(%s::text[])
+               ORDER BY seq DESC LIMIT 1"""
 
 
 def queue_run(runs: Runs, tx: Transaction, ref: StreamRef, agent: str, input_json: str) -> Stream:
@@ -38,7 +42,7 @@ class Launcher:
         runs: Runs,
         tx: Transaction,
         owner: str | None,
-        admit: Callable[[Stream, RunRow, Agent], Execution],
+        admit: Callable[[Stream, RunRow, Agent, str | None], Execution],
     ) -> None:
         """Launch under `owner`, this process's lease. With None, runs are only queued."""
         self.tx, self._runs, self._owner, self._admit = tx, runs, owner, admit
@@ -61,8 +65,7 @@ class Launcher:
         """Take queued runs, which `lock_claimable` has locked, and begin their next attempts."""
 
         def plan(row: RunRow, agent: Agent, _tx: Transaction, stream: Stream) -> Change:
-            events = [server_event("resumed", {"attempt": row.attempt + 1})] if row.attempt else []
-            return self._take(stream, events, row, agent, None)
+            return self._take(stream, [], row, agent, None)
 
         writes = [Write(row.ref, partial(plan, row, agent)) for row, agent in queued]
         self._runs.runtime.log.append_in(self.tx, *writes)
@@ -76,13 +79,19 @@ class Launcher:
         input_json: str | None,
     ) -> Change:
         """Make this process a run's owner, and have its agent begin after the commit."""
-        mode = table.RESUMABLE if agent.resumable else table.PLAIN
+        boundary = stream.last_seq if agent.durable else None
+        if agent.durable and row.attempt:
+            [(boundary,)] = self.tx.query(_BOUNDARY, [stream.id, list(BOUNDARIES)])
+        mode = (
+            table.DURABLE if agent.durable else table.RESUMABLE if agent.resumable else table.PLAIN
+        )
         row = row._replace(attempt=row.attempt + 1, mode=mode)
-        stream = fenced(stream, row.attempt)
+        stream, own = claiming(stream, row.attempt, boundary)
+        events += own
         claimed = stream._replace(last_seq=stream.last_seq + len(events))
-        self.executions.append(execution := self._admit(claimed, row, agent))
+        self.executions.append(execution := self._admit(claimed, row, agent, input_json))
         table.save(self.tx, row, self._owner)
-        self.tx.after_commit.append(partial(execution.begin, input_json))
+        self.tx.after_commit.append(execution.begin)
         return Change(stream, events, claimed)
 
 
@@ -92,5 +101,9 @@ def _open(
     for hook in runs.on_open:
         stream = hook(tx, stream)
     save_input(tx, stream.id, input_json)
+    if known := runs.runtime.installation.agents.get(
+        agent
+    ):  # Its readers need not wait for a claim.
+        stream = stream.with_details(durable=known.durable)
     row = RunRow(stream.ref.tenant, stream.ref.name, stream.id, agent, stream.now)
     return open_change(stream, agent), row

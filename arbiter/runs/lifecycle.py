@@ -9,6 +9,7 @@ from typing import Any
 from arbiter.formats import jsontext
 from arbiter.postgres.database import Transaction
 from arbiter.runs import table
+from arbiter.runs.checkpoints import waiting_of
 from arbiter.runs.coalesce import merge_text
 from arbiter.runs.inputs import RunInput, forget_input
 from arbiter.runs.plans import (
@@ -62,24 +63,34 @@ class Runs(Service):
         self.input_loaders: dict[str, Callable[[str, Any], RunInput]] = {}
         #: Each is called inside a transaction that ends runs, once their streams are locked.
         self.on_end: list[Callable[[Transaction, list[Outcome]], None]] = []
+        #: Each is called inside a transaction that pauses or wakes a run, with its locked stream.
+        self.on_wait: list[Callable[[Transaction, Stream], None]] = []
+        #: Each is called with the `tool_result` of a call that has outlasted its attempt.
+        self.on_late_result: list[Callable[[Transaction, StreamRef, NewEvent], None]] = []
 
     def start(self) -> None:
         self.runtime.jobs.every(2, lambda: compact_next_page(self.runtime.db, KIND, merge_text))
 
     def write(self, tx: Transaction, *writes: Write) -> list[Any]:
-        """Make writes to runs a part of `tx`, and record the end of each run that they close."""
+        """Make writes to runs a part of `tx`, and record each end, pause and waking."""
         outcomes: list[Outcome] = []
+        waits: list[Stream] = []
 
         def watched(plan: Plan, tx: Transaction, stream: Stream) -> Change:
             change = plan(tx, stream)
             if change.stream.closed and stream.present and not stream.closed:
                 outcomes.append(Outcome(change.stream, [None, *change.events][-1]))
+            elif waiting_of(change.stream) != waiting_of(stream):
+                waits.append(change.stream)
             return change
 
         log = self.runtime.log
         for lock in self.before_write:
             lock(tx, [write.ref for write in writes])
         answers = log.append_in(tx, *(w._replace(plan=partial(watched, w.plan)) for w in writes))
+        for stream in waits:
+            for on_wait in self.on_wait:
+                on_wait(tx, stream)
         if outcomes:
             table.mark_ended(tx, [outcome.stream.id for outcome in outcomes])
             for hook in self.on_end:
@@ -120,8 +131,21 @@ class Runs(Service):
     def delete(self, ref: StreamRef) -> None:
         self.commit(Write(ref, delete_run_plan))
 
+    def forget(self, user_key: str) -> None:
+        """Delete the runs that were started for a user."""
+        while rows := table.of_user(self.runtime.db, user_key):
+            with self.runtime.db.transaction() as tx:
+                self.write(tx, *(Write(row.ref, delete_any_run_plan) for row in rows))
+                for row in rows:
+                    table.set_user(tx, row.stream_id, None)
+
 
 def delete_run_plan(tx: Transaction, stream: Stream) -> Change:
     """The plan that deletes a run with its input."""
     forget_input(tx, stream.or_not_found().id)
     return delete_plan(tx, stream)
+
+
+def delete_any_run_plan(tx: Transaction, stream: Stream) -> Change:
+    """The plan that deletes a run, unless it is gone already."""
+    return delete_run_plan(tx, stream) if stream.present else Change(stream)

@@ -14,6 +14,7 @@ from sqlalchemy import (
 )
 
 from arbiter.postgres.models import metadata
+from arbiter.runs.inputs import run_inputs
 from arbiter.store.models import streams
 
 #: One row for each run that an agent executes. An outside producer's run has none.
@@ -24,7 +25,7 @@ runs = Table(
     Column("tenant", Text, nullable=False),
     Column("request_id", Text, nullable=False),
     Column("agent", Text(collation="C"), nullable=False),
-    # queued, running or ended. How it ended is in its stream.
+    # queued, running, paused or ended. How it ended is in its stream.
     Column("state", Text, nullable=False),
     # While it is running, the lease of the worker that executes it.
     Column("owner", Text),
@@ -34,10 +35,18 @@ runs = Table(
     Column("crashes", Integer, nullable=False),
     # Set on a suspect, a run that may be what kills workers: how many suspects may share one.
     Column("max_suspects", Integer),
-    # plain or resumable, as the agent of its latest claim was.
+    # plain, resumable or durable, as the agent of its latest claim was.
     Column("mode", Text),
-    # When it was first queued. The earliest is claimed first.
+    # When it was first queued, or last woken. The earliest is claimed first.
     Column("run_at", BigInteger, nullable=False),
+    # While it is paused, when its question expires.
+    Column("wake_at", BigInteger),
+    # A hash of the user whose it is, if `start` was given one.
+    Column("user_key", Text(collation="C")),
+    Index(
+        "runs_to_wake", "wake_at", postgresql_where=text("state = 'paused' AND wake_at IS NOT NULL")
+    ),
+    Index("runs_of_user", "user_key", postgresql_where=text("user_key IS NOT NULL")),
     Index("runs_queued", "agent", "run_at", postgresql_where=text("state = 'queued'")),
     Index("runs_running", "owner", postgresql_where=text("state = 'running'")),
 )
@@ -54,4 +63,33 @@ executors = Table(
     Column("resumes", Boolean, nullable=False),
     # When its worker was found to be gone. The row stays a while, since a successor may follow.
     Column("gone_at", BigInteger),
+)
+
+
+def _run() -> Column[int]:
+    """Make the key of a row that goes with its run's input."""
+    parent = ForeignKey(run_inputs.c.stream_id, ondelete="CASCADE")
+    return Column("stream_id", BigInteger, parent, primary_key=True)
+
+
+#: The steps and questions of durable runs. `checkpoints.Step` describes the columns.
+run_steps = Table(
+    "run_steps",
+    metadata,
+    _run(),
+    Column("name", Text(collation="C"), primary_key=True),
+    Column("occurrence", Integer, primary_key=True),
+    Column("position", Integer, nullable=False),
+    Column("state", Text, nullable=False),
+    Column("result", Text, nullable=False),
+)
+
+#: The one answer to each question. Its primary key is what lets only the first decision in.
+run_answers = Table(
+    "run_answers",
+    metadata,
+    _run(),
+    Column("name", Text(collation="C"), primary_key=True),
+    # JSON, or NULL if the question has expired.
+    Column("value", Text),
 )

@@ -6,12 +6,13 @@ the agent has yielded by then. So a worker's runs share their commits, each one 
 
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from arbiter.concurrency.failures import log_failure
-from arbiter.concurrency.primitives import new_lock
+from arbiter.concurrency.primitives import new_event, new_lock
 from arbiter.concurrency.tasks import spawn_or_call
 from arbiter.errors import Conflict, NotFound, Unavailable
 from arbiter.postgres.database import Transaction
@@ -19,6 +20,7 @@ from arbiter.runs.lifecycle import Runs
 from arbiter.runs.plans import INTERRUPTED, Ending, require_attempt
 from arbiter.store.append import Change, FastAppend, Write
 from arbiter.store.events import NewEvent
+from arbiter.store.host_transaction import Work
 from arbiter.store.streams import Stream
 
 #: How far an agent may run ahead of the database.
@@ -32,6 +34,14 @@ SHORTEST_PAUSE_SECONDS = 0.002
 _UNSTORABLE = Ending(INTERRUPTED)
 
 
+class _Barrier(NamedTuple):
+    """A place in the queue that somebody waits for. Its events and rows are stored together."""
+
+    events: Sequence[NewEvent]
+    record: Work | None
+    stored: Any
+
+
 class OutputBuffer:
     """Queues one attempt's events, writes them in order, and then writes the run's end."""
 
@@ -41,7 +51,8 @@ class OutputBuffer:
         """Begin after a claimed stream's last seq. `on_over` is called when storing ends."""
         self._runs, self._claimed, self._on_over = runs, claimed, on_over
         self._last_seq, self._attempt = claimed.last_seq, attempt
-        self._queue: deque[NewEvent] = deque()
+        self._queue: deque[NewEvent | _Barrier] = deque()
+        self._has_barriers = False
         self._put_size = self._stored_size = 0  # Each has one writer, so neither needs a lock.
         self._ending: Ending | None = None
         self._lock = new_lock()
@@ -65,6 +76,37 @@ class OutputBuffer:
         if not self._busy:
             self._runs.runtime.home.call_soon(self._next)
 
+    def flush(self, events: Sequence[NewEvent] = (), record: Work | None = None) -> bool:
+        """Wait until all that is queued is stored, and with it these events and `record`'s rows.
+
+        It returns False if storing ends first. `record` may be run again after a lost answer.
+        """
+
+        def wait() -> bool:
+            self._has_barriers = True
+            self._queue.append(_Barrier(events, record, stored := new_event()))
+            self._next()
+            while not stored.wait(RETRY_SECONDS) and not self.stopped:
+                pass
+            return bool(stored.is_set())
+
+        if self.stopped or not (events or record or self._queue or self._busy):
+            return not self.stopped
+        return self._runs.runtime.home.call(wait)
+
+    @contextmanager
+    def stepping_aside(self) -> Iterator[list[NewEvent]]:
+        """Flush, and leave the stream to another transaction, which lists the events it stores."""
+        while self.flush():
+            with self._lock:
+                if not self._busy:
+                    self._busy = True
+                    break
+        yield (stored := list[NewEvent]())
+        self._last_seq += len(stored)
+        self._busy = False
+        self._runs.runtime.home.call_soon(self._next)
+
     def finish(self, ending: Ending) -> None:
         self._ending = ending
         self._runs.runtime.home.call_soon(self._next)
@@ -83,38 +125,61 @@ class OutputBuffer:
     def _write_queued(self) -> None:
         if self.stopped:
             return
-        events = [self._queue.popleft() for _ in range(len(self._queue))]
+        queued: list[Any] = [self._queue.popleft() for _ in range(len(self._queue))]
+        events, barriers = queued, []
+        if self._has_barriers:
+            barriers = [item for item in queued if type(item) is _Barrier]
+            events = [
+                e for item in queued for e in (item.events if type(item) is _Barrier else [item])
+            ]
         size = sum([len(event.data) for event in events])
-        fast = FastAppend(events, self._last_seq, self._claimed.attributes)
-        self._begin(Write(self._claimed.ref, partial(self._plan, events), False, None, size, fast))
+        self._stored_size -= sum(len(event.data) for each in barriers for event in each.events)
+        records = [barrier.record for barrier in barriers if barrier.record]
+        fast = None if records else FastAppend(events, self._last_seq, self._claimed.attributes)
+        write = Write(
+            self._claimed.ref, partial(self._plan, events, records), False, None, size, fast
+        )
+        stored = partial(self._stored, len(events), size, barriers)
+        if events or records:
+            self._begin(write, stored)
+        else:
+            stored()
 
-    def _plan(self, events: list[NewEvent], _tx: Transaction, stream: Stream) -> Change:
+    def _plan(
+        self, events: list[NewEvent], records: list[Work], tx: Transaction, stream: Stream
+    ) -> Change:
         require_attempt(stream, self._attempt)
+        for record in records:
+            record(tx)
         # Only this attempt writes, so a later seq is a write of ours whose answer was lost.
         return Change(stream, () if stream.last_seq > self._last_seq else events)
 
-    def _begin(self, write: Write) -> None:
-        self._runs.runtime.log.begin_append(write, partial(self._settled, write))
+    def _begin(self, write: Write, stored: Callable[[], None]) -> None:
+        self._runs.runtime.log.begin_append(write, partial(self._settled, write, stored))
 
-    def _settled(self, write: Write, outcome: Any) -> None:
+    def _settled(self, write: Write, stored: Callable[[], None], outcome: Any) -> None:
         if isinstance(outcome, Unavailable):  # A run outlasts an outage of the database.
-            spawn_or_call(self._begin_later, write)
+            spawn_or_call(self._begin_later, write, stored)
         elif isinstance(outcome, Conflict | NotFound):  # It is not ours now.
             self._on_over()
         elif isinstance(outcome, Exception):
             log_failure("Storing an agent's output", outcome)
             spawn_or_call(self._end, _UNSTORABLE)
         else:
-            assert write.fast
-            self._last_seq += len(write.fast.events)
-            self._stored_size += write.size
-            self._busy, self._pause = False, SHORTEST_PAUSE_SECONDS
-            self._next()
+            stored()
 
-    def _begin_later(self, write: Write) -> None:
+    def _stored(self, count: int, size: int, barriers: list[_Barrier]) -> None:
+        self._last_seq += count
+        self._stored_size += size
+        self._busy, self._pause = False, SHORTEST_PAUSE_SECONDS
+        for barrier in barriers:
+            barrier.stored.set()
+        self._next()
+
+    def _begin_later(self, write: Write, stored: Callable[[], None]) -> None:
         time.sleep(RETRY_SECONDS)
         if not self.stopped:
-            self._begin(write)
+            self._begin(write, stored)
 
     def _end(self, ending: Ending) -> None:
         while not self.stopped:

@@ -11,7 +11,7 @@ from arbiter.formats import jsontext
 from arbiter.formats.decoding import cut
 from arbiter.formats.output import ERROR_BYTES
 from arbiter.postgres.database import Transaction
-from arbiter.runs.coalesce import merge_text
+from arbiter.runs.checkpoints import rewinding, rows_kept, server_event, withdrawn_of
 from arbiter.runs.records import describe_request
 from arbiter.store.append import Change, Write, append_change
 from arbiter.store.events import Filter, NewEvent
@@ -52,10 +52,6 @@ def text_source(agent: str) -> dict[str, Any]:
     return {"agent": agent, "stream_id": 1}
 
 
-def server_event(event_type: str, data: object) -> NewEvent:
-    return NewEvent(event_type, jsontext.dumps(data))
-
-
 def require_running(stream: Stream) -> Stream:
     """Return a run's stream, or raise NotFound if it is missing and Conflict if it has ended."""
     if stream.or_not_found().closed:
@@ -69,6 +65,14 @@ def fenced(stream: Stream, attempt: int | None) -> Stream:
     The fence is in the stream's attributes, since those are what the fast append compares.
     """
     return stream.with_details(fence=attempt)
+
+
+def claiming(stream: Stream, attempt: int, boundary: int | None) -> tuple[Stream, list[NewEvent]]:
+    """Begin an attempt. A durable run has a `boundary`, and withdraws what follows that seq."""
+    stream, events = (stream, []) if boundary is None else rewinding(stream, boundary)
+    if attempt > 1:
+        events.append(server_event("resumed", {"attempt": attempt}))
+    return fenced(stream.with_details(durable=boundary is not None), attempt), events
 
 
 def is_held_by(stream: Stream, attempt: int | None) -> bool:
@@ -164,8 +168,8 @@ def _end_change(
 def _deltas(
     log: Store, tx: Transaction, stream: Stream, unstored: Sequence[NewEvent]
 ) -> Iterator[str]:
-    for page in log.pages(stream.ref, _TEXT, tx):
-        yield from (jsontext.loads(row.data)["delta"] for row in merge_text(page))
+    for row in rows_kept(log.pages(stream.ref, _TEXT, tx), withdrawn_of(stream)):
+        yield jsontext.loads(row.data)["delta"]
     yield from (jsontext.loads(event.data)["delta"] for event in unstored if event.type == "text")
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from arbiter.formats import jsontext
 from arbiter.formats.output import Event
-from arbiter.runs.coalesce import merge_text
+from arbiter.runs.checkpoints import rows_kept, waiting_for, withdrawn_of
 from arbiter.store.events import Page
 from arbiter.store.streams import Stream
 
@@ -25,6 +25,7 @@ def describe_request(stream: Stream) -> dict[str, Any]:
         "completed_at": (stream.closed_at or 0) // 1000,
         "error_message": details.get("error", ""),
         "last_seq": stream.last_seq,
+        "waiting_for": waiting_for(stream),
     }
 
 
@@ -35,30 +36,33 @@ class Result:
     :param state: `running`, `completed`, `failed` or `canceled`.
     :param text: All the text that the run has produced so far.
     :param error: Why the run failed or was cancelled, or None.
+    :param waiting_for: While a durable run is paused, its question as `{"name", "data",
+        "expires_at"}`. Otherwise None.
     """
 
     state: str
     text: str
     error: str | None
+    waiting_for: dict[str, Any] | None = None
 
 
 def result_of(stream: Stream, pages: Iterable[Page]) -> Result:
     """Build a run's Result from its events. Without text events, the text is `done`'s content."""
     text, content = [], ""
-    for row in (row for page in pages for row in merge_text(page)):
+    for row in rows_kept(pages, withdrawn_of(stream)):
         if row.type == "text":
             text.append(jsontext.loads(row.data)["delta"])
         elif row.type == "done":  # A producer may send its whole answer there, and no text.
             content = jsontext.loads(row.data).get("content")
     details = stream.details
     whole = "".join(text) or (content if isinstance(content, str) else "")
-    return Result(details["state"], whole, details.get("error") or None)
+    return Result(details["state"], whole, details.get("error") or None, waiting_for(stream))
 
 
 def stored_output(pages: Iterable[Page]) -> tuple[str, list[Event]]:
     """Return what a run's agent has yielded so far: its text, and its other events."""
     text, events = [], []
-    for row in (row for page in pages for row in merge_text(page)):
+    for row in rows_kept(pages, ()):
         if row.type == "text":
             text.append(json.loads(row.data)["delta"])
         elif row.type not in SERVERS_TYPES:

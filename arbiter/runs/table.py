@@ -19,7 +19,7 @@ from arbiter.store.streams import StreamRef
 
 #: A queued run fails once no process has executed its agent for this long, in uptime.
 CLAIM_SECONDS = 60
-PLAIN, RESUMABLE = "plain", "resumable"
+PLAIN, RESUMABLE, DURABLE = "plain", "resumable", "durable"
 
 
 class RunRow(NamedTuple):
@@ -109,6 +109,41 @@ def mark_ended(tx: Transaction, stream_ids: list[int]) -> None:
     tx.defer(sql, [stream_ids])
 
 
+def mark_paused(tx: Transaction, stream_id: int, wake_at: int | None) -> None:
+    sql = """UPDATE arbiter.runs SET state = 'paused', owner = NULL, wake_at = %s
+             WHERE stream_id = %s"""
+    tx.defer(sql, [wake_at, stream_id])
+
+
+def mark_woken(tx: Transaction, stream_id: int) -> None:
+    sql = "UPDATE arbiter.runs SET state = 'queued', run_at = arbiter.now_ms() WHERE stream_id = %s"
+    tx.defer(sql, [stream_id])
+
+
+def forgive_crashes(tx: Transaction, stream_id: int) -> None:
+    sql = "UPDATE arbiter.runs SET crashes = 0, max_suspects = NULL WHERE stream_id = %s"
+    tx.defer(sql, [stream_id])
+
+
+def set_user(tx: Transaction, stream_id: int, user_key: str | None) -> None:
+    tx.defer("UPDATE arbiter.runs SET user_key = %s WHERE stream_id = %s", [user_key, stream_id])
+
+
+def of_user(db: Queryable, user_key: str) -> list[RunRow]:
+    """List some of a user's runs."""
+    return _rows(
+        db, f"SELECT {_COLUMNS} FROM arbiter.runs r WHERE user_key = %s LIMIT 100", [user_key]
+    )
+
+
+def due_to_wake(db: Queryable) -> list[RunRow]:
+    """List some paused runs whose questions have expired."""
+    sql = f"""SELECT {_COLUMNS} FROM arbiter.runs r
+              WHERE state = 'paused' AND wake_at <= (SELECT arbiter.now_ms())
+              ORDER BY wake_at LIMIT 100"""
+    return _rows(db, sql)
+
+
 def offers_of(agents: Mapping[str, Agent]) -> str:
     """Describe, as JSON for the statements here, which runs a process's agents can take."""
     return json.dumps(
@@ -116,7 +151,7 @@ def offers_of(agents: Mapping[str, Agent]) -> str:
             {
                 "agent": name,
                 "tenants": None if agent.tenants is None else sorted(agent.tenants),
-                "resumes": agent.resumable,
+                "resumes": agent.resumable or agent.durable,
             }
             for name, agent in list(agents.items())
         ]

@@ -46,18 +46,18 @@ def work_at_commit(connection: Connection, work: Work, log: Log, order: str = ""
 
 @contextmanager
 def _do_work(connection: Connection, held: list[tuple[str, Log, Work]]) -> Iterator[None]:
-    with _transaction_on(connection) as tx:
+    with transaction_on(connection) as tx:
         tx.defer(local_settings(held[0][1].lease_seconds))
         for _, _, work in sorted(held, key=lambda item: item[0]):
             work(tx)
         tx.finish()
     yield
     for callback in tx.after_commit:
-        call_logged("The work after a commit", callback)
+        held[0][1].home.call(partial(call_logged, "The work after a commit", callback))
 
 
 @contextmanager
-def _transaction_on(connection: Connection) -> Iterator[Transaction]:
+def transaction_on(connection: Connection) -> Iterator[Transaction]:
     """Lend the host's transaction to our statements, and send them all by the block's end."""
     try:
         yield (tx := Transaction(connection, cursor_on(connection)))
@@ -73,7 +73,7 @@ def _transaction_on(connection: Connection) -> Iterator[Transaction]:
 def _store(connection: Connection, held: list[tuple[Log, Sequence[Write]]]) -> Iterator[None]:
     """Store the writes before the host's commit, and tell the readers after it."""
     log, writes = held[0][0], [write for _, some in held for write in some]
-    with _transaction_on(connection) as tx:
+    with transaction_on(connection) as tx:
         tx.defer(lock_limits(log.lease_seconds))
         if not (pages := append_fast(tx, writes, all_or_none=True)[1]):
             tx.defer(local_settings(log.lease_seconds))

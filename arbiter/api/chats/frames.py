@@ -11,12 +11,14 @@ from arbiter.conversations.turns import Turn, fold_up_to
 from arbiter.formats import jsontext
 from arbiter.live.frames import Ending, Frames, PlainFrames, frame
 from arbiter.postgres.database import Queryable
-from arbiter.runs.coalesce import merge_text
+from arbiter.runs.checkpoints import ASKED, REWOUND, rows_kept
 from arbiter.store.events import Page
 from arbiter.store.streams import Stream
 from arbiter.streams.reading import gap_event
 
 _DONE = "data: [DONE]\n\n"
+#: The SDK has no chunk that takes text back, so `openChat` reads the answer anew at this one.
+_REWOUND: Chunk = {"type": "data-rewound", "data": None, "transient": True}
 
 
 def stored_answer(reply: Reply) -> str:
@@ -32,23 +34,38 @@ class ChatFrames(Frames):
 
     must_finish = True
 
-    def __init__(self, db: Queryable, reply: Reply, turn: Turn, stream: Stream, after: int) -> None:
+    def __init__(
+        self, db: Queryable, opening: Reply | None, turn: Turn, stream: Stream, after: int
+    ) -> None:
+        """Go on after a seq. A reader that does not resume gets the `opening` first."""
         self._fold = fold_up_to(db, turn, stream, after)
-        self._opening = [] if after else _opening(reply)
+        self._opening = _opening(opening) if opening else []
+        self._began_after, self._last_seq = after, stream.last_seq
 
     def events(self, page: Page) -> str:
         frames = []
-        for seq, event_type, data, _ in merge_text(page):
-            chunks = self._opening + self._fold.take(page.stream, event_type, jsontext.loads(data))
+        for seq, event_type, text, _ in rows_kept([page], self._fold.withdrawn):
+            data = jsontext.loads(text)
+            chunks = self._opening + self._fold.take(page.stream, event_type, data)
+            if self._fold.is_checkpoint(event_type):
+                # A question that has its answer already is no pause.
+                self.ends_response = event_type == ASKED and seq == page.upto >= self._last_seq
+                chunks += [{"type": "finish"}] if self.ends_response else []
+                chunks += [_REWOUND] if event_type == REWOUND and self._has_seen(data) else []
             if chunks:
                 *others, last = _frames(chunks)
                 # On the event's last chunk, so that an id never stands for half an event.
                 frames += [*others, f"id: {page.stream.ref.name}:{seq}\n{last}"]
                 self._opening = []
-            if event_type == "done":
+            if event_type == "done" or self.ends_response:
                 frames.append(_DONE)
                 self.must_finish = False
         return "".join(frames)
+
+    def _has_seen(self, rewound: dict[str, int]) -> bool:
+        """Whether the reader has been sent any of the output that is withdrawn."""
+        skipped = any(after == rewound["after_seq"] for after, _ in self._fold.withdrawn)
+        return not skipped or self._began_after > rewound["after_seq"]
 
     def closing(self, reason: Ending) -> str:
         return ""

@@ -23,6 +23,7 @@ from arbiter.errors import Invalid, SetupError, Unauthorized
 from arbiter.formats import jsontext
 from arbiter.formats.jsontext import Verbatim
 from arbiter.live.follow import Cursor
+from arbiter.runs.checkpoints import waiting_of
 from arbiter.runs.executor import Executor
 from arbiter.runs.plans import run_ref
 from arbiter.store.idempotency import create_once
@@ -204,11 +205,13 @@ def _send(chats: Chats, options: ChatOptions, post: Post) -> Response:
 
     chats.prepare(post.chat_id)
     with reader_admitted():  # First, so that a refusal leaves no run behind.
+        with errors_located_in("body"):
+            chats.answer(post)
         with runtime.service(Executor).launching() as launcher:
             reply = chats.reply(
                 launcher.tx, post.chat_id, create_once(launcher.tx, once, send), known
             )
-        return _answer(reply, 0)
+        return _answer(reply, reply.after, opens=True)
 
 
 def _resume(chats: Chats, chat_id: str) -> Response:
@@ -227,12 +230,14 @@ def _resume(chats: Chats, chat_id: str) -> Response:
     if not seen and stream.closed_at and stream.closed_at < stream.now - RESUME_MS:
         return no_content()
     check_within(stream, after, "last_event_id")
-    return _answer(reply, after)
+    if waiting_of(stream) and after == stream.last_seq:
+        return no_content()
+    return _answer(reply, after, opens=not after)
 
 
-def _answer(reply: Reply, after: int) -> Response:
+def _answer(reply: Reply, after: int, opens: bool) -> Response:
     if reply.run:
-        frames = ChatFrames(current_runtime().db, reply, *reply.run, after)
+        frames = ChatFrames(current_runtime().db, reply if opens else None, *reply.run, after)
         response = sse_response(frames, Cursor(reply.run[1], after))
     else:
         response = event_stream(stored_answer(reply))

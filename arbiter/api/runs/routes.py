@@ -1,6 +1,7 @@
 """The routes for agent runs, which the wire calls requests."""
 
 import json
+from typing import Any
 
 from flask import Response
 
@@ -9,14 +10,17 @@ from arbiter.agents.registry import find_agent
 from arbiter.api.runs import schemas
 from arbiter.api.runs.frames import RunFrames
 from arbiter.errors import Conflict, Invalid, NotFound
+from arbiter.formats.checks import payload
 from arbiter.formats.jsontext import Verbatim
 from arbiter.formats.output import run_event
 from arbiter.live.follow import Cursor
 from arbiter.live.frames import Frames
+from arbiter.runs.checkpoints import check_name
 from arbiter.runs.executor import Executor
 from arbiter.runs.inputs import check_length, load_input, make_input
 from arbiter.runs.lifecycle import Runs
 from arbiter.runs.plans import CANCELED, KIND, open_for_producer, run_ref
+from arbiter.runs.questions import Questions
 from arbiter.runs.records import describe_request
 from arbiter.store.idempotency import create_once
 from arbiter.store.log import Store
@@ -178,6 +182,20 @@ def cancel_request(request_id: str) -> Response:
         refused = {"request_id": request_id, "cancelled": False, "reason": reason, "error": reason}
         return json_answer(refused, 404)
     return json_answer({"request_id": request_id, "cancelled": True})
+
+
+@blueprint.post("/v1/requests/<request_id>/answers")
+@requires(Scope.AGENTS_RUN)
+@body(schemas.AnswerIn)
+@answers(200, schemas.Answered)
+def answer_request(request_id: str, name: str, value: Any) -> Response:
+    """Answer a durable run's question. It is 409 if that was decided otherwise."""
+    questions, ref = current_runtime().service(Questions), run_ref(current_tenant(), request_id)
+    with errors_located_in("body"):
+        answer = ref, check_name(name), payload(value, "value")
+        if not (questions.answer(*answer) or questions.stands(*answer)):
+            raise Conflict(f"the question {name!r} has been decided already")
+    return json_answer({"request_id": request_id, "name": name})
 
 
 def run_start(store: Store, ref: StreamRef, since_seq: int, merges: bool) -> tuple[Frames, Cursor]:

@@ -3,7 +3,7 @@
 from marshmallow import INCLUDE, Schema, fields
 
 from arbiter.agents.agent import AGENT_NAME
-from arbiter.web.schemas import Pattern, lease_field, object_of, whole
+from arbiter.web.schemas import Pattern, lease_field, nullable, object_of, whole
 
 
 class MessageIn(Schema):
@@ -32,6 +32,13 @@ class OpenRequest(Schema):
     lease_seconds = lease_field()
 
 
+class AnswerIn(Schema):
+    """The body that answers a durable run's question."""
+
+    name = fields.String(required=True)
+    value = fields.Raw(required=True, allow_none=True)
+
+
 class FollowRunQuery(Schema):
     """The query for following a run: the seq to resume after."""
 
@@ -47,6 +54,7 @@ Request = object_of(
     completed_at=int,
     error_message=str,
     last_seq=int,
+    waiting_for=nullable(dict),
 )
 OneRequest = object_of("OneRequest", request=Request)
 RequestWithInput = object_of(
@@ -59,3 +67,4 @@ RequestWithInput = object_of(
 AgentList = object_of("AgentList", agents=[str])
 RequestList = object_of("RequestList", requests=[Request], has_more=bool)
 Cancelled = object_of("Cancelled", request_id=str, cancelled=bool)
+Answered = object_of("Answered", request_id=str, name=str)

@@ -67,3 +67,16 @@ def open_tab(node):
         return ai_sdk.Tab(node, sdk, api, chat, user.login, messages, **more)
 
     return open_tab
+
+
+@pytest.fixture
+def window(open_tab, user):
+    opened = []
+
+    def window(sdk, path="/api/kept"):
+        opened.append(open_tab(sdk, user, path=path, linked=True, automatic=True))
+        return opened[-1]
+
+    yield window
+    for tab in opened:
+        tab.call("close")

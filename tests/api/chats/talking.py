@@ -2,9 +2,11 @@
 
 import json
 import secrets
+import time
 
 from arbiter.conversations.tree import ADDED_MEMBERS
 from tests.support.sse import Api
+from tests.support.waiting import until
 
 APP = "tests.api.chats.app:with_errorhandler()"
 LISTED_ORIGIN = "https://front.test"
@@ -86,3 +88,20 @@ class User(Api):
 def as_built(messages):
     """Stored messages, less what the server says about them."""
     return [{k: v for k, v in each.items() if k not in ADDED_MEMBERS} for each in messages]
+
+
+def in_step(user, *tabs):
+    """Wait until the chat is idle and each tab has what is stored, and return that."""
+
+    def agreed():
+        stored, seen = user.get("/api/chat/c").json(), [tab.look() for tab in tabs]
+        same = all(not each.busy and each.messages == stored.get("messages") for each in seen)
+        return same and not stored["running"] and stored["messages"]
+
+    return until(agreed, what="every tab to have what is stored")
+
+
+def posts_no_more(node):
+    before = node("posts")
+    time.sleep(0.25)
+    return node("posts") == before

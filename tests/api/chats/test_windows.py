@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from tests.api.chats.talking import as_built, event, ui
+from tests.api.chats.talking import as_built, event, in_step, posts_no_more, ui
 from tests.support.ai_sdk import VERSIONS, Tab, texts_of
 from tests.support.postgres import sql
 from tests.support.waiting import until
@@ -14,36 +14,6 @@ pytestmark = pytest.mark.slow
 
 CALL = event("tool_call", id="t", kind="sum")
 RESULT = event("tool_result", id="t", output=3)
-
-
-@pytest.fixture
-def window(open_tab, user):
-    opened = []
-
-    def window(sdk, path="/api/kept"):
-        opened.append(open_tab(sdk, user, path=path, linked=True, automatic=True))
-        return opened[-1]
-
-    yield window
-    for tab in opened:
-        tab.call("close")
-
-
-def in_step(user, *tabs):
-    """Wait until the chat is idle and each tab has what is stored, and return that."""
-
-    def agreed():
-        stored, seen = user.get("/api/chat/c").json(), [tab.look() for tab in tabs]
-        same = all(not each.busy and each.messages == stored.get("messages") for each in seen)
-        return same and not stored["running"] and stored["messages"]
-
-    return until(agreed, what="every tab to have what is stored")
-
-
-def posts_no_more(node):
-    before = node("posts")
-    time.sleep(0.25)
-    return node("posts") == before
 
 
 @pytest.mark.parametrize(

@@ -64,7 +64,8 @@ export function run(signal, id) {
 
   function toItem(event) {
     const { type, data } = event;
-    if (type === "text") answer.append(data.delta);
+    if (type === "text") answer.append(Object.assign(new Text(data.delta), { seq: Number(event.id) }));
+    while (type === "run.rewound" && answer.lastChild?.seq > data?.after_seq) answer.lastChild.remove();
     frame ||= requestAnimationFrame(() => {
       frame = 0;
       if (following) answer.scrollTop = answer.scrollHeight;
@@ -88,13 +89,14 @@ export function run(signal, id) {
 
 export function chats(signal) {
   const columns = {
-    Chat: (chat) => Object.assign(link(chat.title || "Untitled", "runs", chat.request_id), { className: "" }),
+    Chat: (chat) =>
+      chat.request_id ? Object.assign(link(chat.title || "Untitled", "runs", chat.request_id), { className: "" }) : chat.title,
     User: (chat) => chat.user ?? "–",
     Id: (chat) => span("mono", chat.id),
     Updated: (chat) => when(chat.updated_at),
   };
   const advice = ["No chats yet. They come from chat_blueprint, and from POST /v1/chat."];
   const query = () => ({ all_users: true });
-  const { nodes } = list("v1/chat", signal, { field: "chats", idOf: (chat) => chat.request_id, columns, advice, query });
+  const { nodes } = list("v1/chat", signal, { field: "chats", idOf: (chat) => chat.cursor, columns, advice, query });
   return [heading("Chats", "Each opens its latest run, with the conversation."), ...nodes];
 }

@@ -14,12 +14,12 @@ from sqlalchemy.orm import Session, scoped_session
 
 from arbiter.concurrency.failures import report
 from arbiter.errors import ArbiterError, Invalid, SetupError
-from arbiter.extension.retrying import retried
 from arbiter.postgres.commit_hook import hold_until_commit
 from arbiter.postgres.host_drivers import UNFIT, State, transaction_state
 from arbiter.runtime import PATIENCE_SECONDS, Runtime, Service
 from arbiter.store.append import Write
 from arbiter.store.host_transaction import Work, append_at_commit, work_at_commit
+from arbiter.store.retrying import retried
 
 AnySession = Session | scoped_session[Any] | Connection
 
@@ -56,13 +56,18 @@ def write_with(session: AnySession, runtime: Runtime, writes: Sequence[Write]) -
 
 def work_with(session: AnySession, runtime: Runtime, work: Work, order: str = "") -> None:
     """Do some work inside `session`'s transaction, just before it commits. It must be atomic."""
+    work_at_commit(connection_to_ours(session, runtime), work, runtime.log, order)
+
+
+def connection_to_ours(session: AnySession, runtime: Runtime) -> Connection:
+    """Return a session's connection, or raise SetupError unless that is to Arbiter's database."""
     connection = connection_of(session)
     if not runtime.service(HostSessions).is_on_our_database(connection):
         raise SetupError(
             "this session= must be on Arbiter's own database. To put yours there, set "
             "SQLALCHEMY_DATABASE_URI to your Postgres, or to embedded_database(app)."
         )
-    work_at_commit(connection, work, runtime.log, order)
+    return connection
 
 
 class HostSessions(Service):
