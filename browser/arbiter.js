@@ -657,7 +657,9 @@ class ChatLink {
 
   /** @param {any} request */
   async sendMessages({ messages, trigger, messageId, abortSignal, body, headers }) {
-    const message = messages.at(-1);
+    // A decision may be about an answer after which somebody has written into the chat.
+    const named = messages.findLast((/** @type {any} */ each) => each.id === messageId);
+    const message = named ?? messages.at(-1);
     const isNew = message.role === "user" && trigger === "submit-message";
     // What was too large or malformed would fail again. Other failures go before a new message.
     if (isNew && [400, 413].includes(this.#failure?.status ?? 0)) this.#unsent.clear();

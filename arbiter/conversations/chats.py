@@ -3,7 +3,7 @@
 import secrets
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from arbiter.conversations import conversation
@@ -15,7 +15,7 @@ from arbiter.conversations.posts import Post, decision_in
 from arbiter.conversations.replay import chunks_between
 from arbiter.conversations.service import Conversations
 from arbiter.conversations.tree import PAUSED, RUNNING, Node, Tree
-from arbiter.conversations.turns import Turn, begin_turn, find_turns
+from arbiter.conversations.turns import Turn, begin_turn, find_turns, fold_up_to
 from arbiter.errors import Conflict, Invalid, NotFound, OverLimit
 from arbiter.formats import jsontext
 from arbiter.postgres.database import Transaction
@@ -110,11 +110,8 @@ class Chats:
             reply = None
         elif node.status == RUNNING:
             # One that has some of the run's own output would get that twice.
-            is_behind = len(known) <= len(parts_of(stored := tree.load(node)))
+            is_behind = len(known) <= len(parts_of(tree.load(node)))
             reply = self._run_reply(tx, str(node.request_id), known) if is_behind else None
-            if reply and reply.run and (paused_at := reply.run[1].details.get("paused_at")):
-                # What is stored is the message as it was at that pause.
-                reply = replace(reply, missing=chunks_between(known, stored), after=paused_at)
         else:
             missing = chunks_between(known, stored := tree.load(node))
             reply = Reply(stored.get("id"), missing, status=node.status) if missing else None
@@ -125,8 +122,12 @@ class Chats:
     def _run_reply(self, tx: Transaction, request_id: str, known: list[Part]) -> Reply | None:
         for turn in find_turns(tx, [request_id]):
             if (stream := load_stream(tx, run_ref(self.owner.tenant, request_id))).present:
-                base = jsontext.loads(turn.base)
-                return Reply(base["id"], chunks_between(known, base), (turn, stream))
+                # What came before its last waking is sent as stored parts, so no tool runs again.
+                after = stream.details.get("woken_at", 0)
+                so_far = fold_up_to(tx, turn, stream, after, keeps_text=True).draft.message()
+                return Reply(
+                    so_far["id"], chunks_between(known, so_far), (turn, stream), None, after
+                )
         return None
 
     # In a transaction of their own

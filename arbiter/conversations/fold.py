@@ -111,6 +111,8 @@ class Fold:
             # The message's id and its end are the run's to say.
             if members.get("messageMetadata") is not None:
                 yield {"type": "message-metadata", **some(members, "messageMetadata")}
+            if members.get("finishReason") not in (None, "stop"):
+                yield {"type": "message-metadata", "messageMetadata": some(members, "finishReason")}
         else:
             yield self._special(event_type, members) or {"type": f"data-{event_type}", "data": data}
 

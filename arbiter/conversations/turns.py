@@ -114,9 +114,11 @@ def add_late_result(tree: Tree, turn: Turn, result: dict[str, Any]) -> None:
             tree.put(node, draft.message())
 
 
-def fold_up_to(db: Queryable, turn: Turn, stream: Stream, seq: int) -> Fold:
+def fold_up_to(
+    db: Queryable, turn: Turn, stream: Stream, seq: int, keeps_text: bool = False
+) -> Fold:
     """Make the fold of a reader that has had a run's events up to a seq."""
-    fold, reached = turn.fold(stream, keeps_text=False), 0
+    fold, reached = turn.fold(stream, keeps_text), 0
     for page in read_all(db, stream.ref, 0) if seq else ():
         for row in rows_kept([page], fold.withdrawn):
             if reached >= seq or (row.seq > seq and row.type != "text"):

@@ -67,18 +67,18 @@ def asking(stream: Stream, question: Question, early: str | None) -> tuple[Strea
     """Ask a question. Unless it has an `early` answer, the stream then waits, with no owner."""
     name, data, timeout_ms, kind = question
     due = None if timeout_ms is None else stream.now + timeout_ms
-    waiting = {"name": name, "data": data, "due": due, "kind": kind, "seq": stream.last_seq + 1}
+    waiting = {"name": name, "data": data, "due": due, "kind": kind}
     asked = server_event(ASKED, _shown(waiting, Verbatim(data)))
     if early is not None:
         return stream, [asked, _answered(name, early)]
-    return stream.with_details(fence=None, waiting=waiting, paused_at=waiting["seq"]), [asked]
+    return stream.with_details(fence=None, waiting=waiting), [asked]
 
 
 def answering(stream: Stream, name: str, value: str | None) -> tuple[Stream, list[NewEvent]]:
     """End the wait for a question, if the stream waits for it. A value of None is its expiry."""
     if waiting_of(stream).get("name") != name:
         return stream, []
-    return stream.with_details(waiting=None), [_answered(name, value)]
+    return stream.with_details(waiting=None, woken_at=stream.last_seq + 1), [_answered(name, value)]
 
 
 def check_answer(stream: Stream, name: str, value: str) -> str | None:

@@ -133,9 +133,9 @@ class _MemoryJournal:
         return not self.stopped
 
     def record_with(
-        self, session: AnySession, step: Step, events: Sequence[NewEvent], once: bool
+        self, session: AnySession, step: Step, events: Sequence[NewEvent], finishes: bool
     ) -> bool:
-        if once or not self.stopped:
+        if finishes or not self.stopped:
             session.commit()
         return self.record(step, events)
 

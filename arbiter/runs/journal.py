@@ -79,7 +79,7 @@ class Journal(Protocol):
         """Store a step, with its events and all that is queued."""
 
     def record_with(
-        self, session: AnySession, step: Step, events: Sequence[NewEvent], once: bool
+        self, session: AnySession, step: Step, events: Sequence[NewEvent], finishes: bool
     ) -> bool:
         """Store a step by committing a host's session. A sure failure of that is raised."""
 
@@ -125,13 +125,13 @@ class PostgresJournal(OutputBuffer):
         return self.flush(events, partial(self._save, step))
 
     def record_with(
-        self, session: AnySession, step: Step, events: Sequence[NewEvent], once: bool
+        self, session: AnySession, step: Step, events: Sequence[NewEvent], finishes: bool
     ) -> bool:
         added: list[NewEvent] = []
 
         def plan(tx: Transaction, stream: Stream) -> Change:
             if (
-                once and stream.present and stream.closed
+                finishes and stream.present and stream.closed
             ):  # Its effect has happened, so its rows count.
                 tx.defer(_SAVE_LATE, step._asdict() | {"id": stream.id})
                 return Change(stream)

@@ -11,7 +11,7 @@ import math
 import threading
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Sequence
-from contextlib import asynccontextmanager, contextmanager, nullcontext
+from contextlib import asynccontextmanager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from datetime import timedelta
 from functools import partial
@@ -137,6 +137,10 @@ class Steps:
         """Make a key that is the same in each attempt, and unlike that of any other run."""
         return hashlib.sha256(json.dumps([self._request_id, *parts]).encode()).hexdigest()[:32]
 
+    def check_session(self, session: AnySession | None) -> None:
+        if session is not None:
+            self._journal.check_session(session)
+
     def expect(self, name: str, occurrence: int | None = None) -> None:
         """Unmute, unless this checkpoint is stored. By default it is the name's next step."""
         key = name, self._calls[name] + 1 if occurrence is None else occurrence
@@ -150,23 +154,28 @@ class Steps:
         once: bool,
         session: AnySession | None,
         report: Report | None = None,
+        finishes: bool = False,
     ) -> Step:
-        """Return a step's stored outcome. If it has none, call its function and store that."""
+        """Return a step's stored outcome. If it has none, call its function and store that.
+
+        One that `finishes`, or runs `once`, is not interrupted, and may outlast its attempt.
+        """
         self.expect(check_name(name))
-        if session is not None:
-            self._journal.check_session(session)
         self._calls[name] += 1
         key = name, self._calls[name]
         if (step := self._stored.pop(key, None)) and step.position:
             return self._passed(step)
         if step:  # An earlier attempt has started it, and may have stored its outcome too late.
             step = step._replace(state=IN_DOUBT) if step.state == checkpoints.STARTED else step
-            return await self._record(step, report, None, once=False)
-        with self._shielded() if once else nullcontext():
+            return await self._record(step, report, None, False)
+        self.check_session(session)
+        with self._shielded() if (finishes := finishes or once) else nullcontext():
             if once and not await self._blocking(self._journal.record, Step(*key), ()):
                 raise Unwind
             step = await self._call(Step(*key), function, session)
-            return await self._record(step, report, session if step.state == DONE else None, once)
+            return await self._record(
+                step, report, session if step.state == DONE else None, finishes
+            )
 
     async def put_question(
         self, name: str, data: Any, timeout_ms: int | None, kind: str | None = None
@@ -209,6 +218,11 @@ class Steps:
             return step._replace(state=DONE, result=result)
         except Exception as error:
             return self._failed(step, error, session)
+        except BaseException:  # It is interrupted, and its locks must not outlast it.
+            if session is not None:
+                with suppress(Exception):
+                    session.rollback()
+            raise
         finally:
             self.step_id = None
             _inside.reset(entered)
@@ -245,7 +259,7 @@ class Steps:
         return step._replace(state=FAILED, result=json.dumps([describe_failure(error), public]))
 
     async def _record(
-        self, step: Step, report: Report | None, session: AnySession | None, once: bool
+        self, step: Step, report: Report | None, session: AnySession | None, finishes: bool
     ) -> Step:
         step = step._replace(position=self._position + 1)
         reported = report(step) if report else None
@@ -255,17 +269,19 @@ class Steps:
         else:
             try:
                 with self._shielded():
-                    stored = self._journal.record_with(session, step, events, once)
+                    stored = self._journal.record_with(session, step, events, finishes)
             except Exception as error:
-                return await self._record(self._failed(step, error, session), report, None, once)
+                return await self._record(
+                    self._failed(step, error, session), report, None, finishes
+                )
         if not stored:
-            await self._lost(step, reported, once)
+            await self._lost(step, reported, finishes)
         self._position += 1
         self._attempt.release_connection()
         return step
 
-    async def _lost(self, step: Step, reported: NewEvent | None, once: bool) -> NoReturn:
-        if once:
+    async def _lost(self, step: Step, reported: NewEvent | None, finishes: bool) -> NoReturn:
+        if finishes:
             await self._blocking(self._journal.record_late, step, reported)
         raise Unwind
 

@@ -52,6 +52,7 @@ class Tools:
             call = {"id": call_id, "kind": name, "arguments": arguments}
             self._emit(Event("tool_call", call | {"server": bool(function) or not asks}))
             if asks:
+                self._steps.check_session(session)  # Now, and not after a wait of days.
                 kind = APPROVAL if approval else RESULT
                 data = {"kind": kind, "id": call_id, "tool": name, "arguments": arguments}
                 asked, answer = await self._steps.put_question(question, data, None, kind)
@@ -63,7 +64,7 @@ class Tools:
                     return _denied(call_id, answer.get("reason"))
                 arguments = asked["arguments"]  # What was approved, whatever this attempt says.
             work, report = partial(_apply, function, arguments), partial(_report, call_id)
-            step = await self._steps.take_step(name, work, once, session, report)
+            step = await self._steps.take_step(name, work, once, session, report, approval)
         outcome = _outcome(step)
         return _result(call_id, outcome.get("output"), outcome.get("error"))
 

@@ -25,6 +25,8 @@ class Contract:
     #: The names of the query parameters that the view reads.
     parameters: frozenset[str] = frozenset()
     reads_text: bool = False
+    #: Whether its 200 may be an event stream, as well as what `answers` says.
+    may_stream: bool = False
     #: The view's response body for each status: a JSON schema, a media type, or None for none.
     answers: dict[int, Any] = field(default_factory=dict)
 
@@ -60,6 +62,12 @@ def answers(
 def streams(view: View) -> View:
     """Declare that a view answers with an event stream, or with 204 if that has finished."""
     contract_of(view).answers |= {200: EVENT_STREAM, 204: None}
+    return view
+
+
+def may_stream(view: View) -> View:
+    """Declare that a view's query may ask for an event stream in place of its usual answer."""
+    contract_of(view).may_stream = True
     return view
 
 

@@ -13,7 +13,7 @@ from werkzeug.routing import Rule
 
 from arbiter.formats import jsontext
 from arbiter.formats.jsontext import Verbatim
-from arbiter.web.answers import Contract, contract_of
+from arbiter.web.answers import EVENT_STREAM, Contract, contract_of
 from arbiter.web.blueprint import Api, api_of
 from arbiter.web.errors import ErrorShape
 from arbiter.web.schemas import object_of
@@ -71,6 +71,8 @@ def _operation(plugin: Any, api: Api, rule: Rule, method: str, view: Any) -> dic
     contract, (error_type, error_schema) = contract_of(view), _ERRORS[api.errors]
     failure = {"description": "An error", "content": {error_type: {"schema": error_schema}}}
     answers = {str(status): _answer(status, body) for status, body in contract.answers.items()}
+    if contract.may_stream:
+        answers["200"]["content"] |= _answer(200, EVENT_STREAM)["content"]
     operation = {
         "operationId": view.__name__,
         "summary": inspect.getdoc(view),

@@ -11,8 +11,11 @@ from tests.api.chats.app import current_user
 
 
 def note(run, what):
+    return note_in(Path((run.data.get("body") or run.data)["folder"]), what)
+
+
+def note_in(folder, what):
     """Note that a place was reached, and wait there while the test has a file of that name."""
-    folder = Path((run.data.get("body") or run.data)["folder"])
     with (folder / "notes").open("a") as notes:
         print(what, file=notes)
     while (folder / what).exists():

@@ -2,7 +2,10 @@
 
 import pytest
 
+from tests.support.model import DONE, chunk, response
 from tests.support.postgres import sql
+from tests.support.receiver import Receiver
+from tests.support.runs import workers
 from tests.support.waiting import until
 
 pytestmark = pytest.mark.slow
@@ -83,3 +86,28 @@ def test_a_resumable_agents_event_is_stored_before_its_yield_returns(site, notes
     site.start()
     run = f"/v1/requests/{stream.headers['X-Request-Id']}"
     assert list(api.follow(f"{run}/events"))[-1].json["ok"] and notes.read() == ["charged"]
+
+
+def test_an_openai_agent_in_a_file_begins_its_answer_again_in_a_worker(serve, database, tmp_path):
+    def model(request, sock):
+        first = len(endpoint.requests) == 1
+        sock.sendall(
+            response(chunk({"content": "Half" if first else "Whole"}) + DONE * (not first))
+        )
+        if first:
+            sock.recv(1)  # Until the worker is gone.
+
+    with Receiver(model) as endpoint:
+        table = f'kind = "openai"\nmodel = "m"\nbase_url = "{endpoint.url}"\ndurable = true'
+        (file := tmp_path / "agents.toml").write_text(f"[agents.index]\n{table}")
+        settings = {"ARBITER_AGENTS": file, "ARBITER_LEASE_SECONDS": 2, "no_proxy": "*"}
+        api = serve(ARBITER_RUN_AGENTS="false", **settings).api()
+        with workers(database, **settings) as work:
+            first = work()
+            stream = api.follow("/v1/orchestrate", None, "POST", {"message": "Hi"})
+            next(each for each in stream if each.event == "text")
+            first.process.kill()
+            work()
+            events = list(stream)
+    assert events[0].event == "run.rewound" and events[-1].json["content"] == "Whole"
+    assert endpoint.requests[1].json["messages"] == [{"role": "user", "content": "Hi"}]

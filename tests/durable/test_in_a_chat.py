@@ -56,6 +56,7 @@ def test_the_page_runs_a_tool_and_withdrawn_text_leaves_it(sdk, site, window, us
         assert tab.shows("from the page. Half and half. ").look().busy
     notes.release("waiting")
     assert len(in_step(user, *tabs)) == 2
+    assert tabs[0].look().tools_run == 1  # Reading the answer anew has not run it again.
 
 
 def test_an_edited_amount_is_not_paid_and_a_stop_keeps_the_payments_result(user, notes):

@@ -43,7 +43,9 @@ const commands = {
         ai.lastAssistantMessageIsCompleteWithToolCalls(given) ||
         ai.lastAssistantMessageIsCompleteWithApprovalResponses?.(given),
       onToolCall({ toolCall: { dynamic, toolName: tool, toolCallId } }) {
-        if (!dynamic) chat.addToolOutput({ tool, toolCallId, output: "from the page" });
+        if (dynamic) return;
+        chat.toolsRun = (chat.toolsRun ?? 0) + 1;
+        chat.addToolOutput({ tool, toolCallId, output: "from the page" });
       },
     };
     const prepareReconnectToStreamRequest = resumeAt ? () => ({ api: resumeAt }) : undefined;
@@ -66,7 +68,7 @@ const commands = {
     const { chat, calls } = chats[number];
     const error = chat.error?.message ?? null;
     const busy = calls > 0 || ["submitted", "streaming"].includes(chat.status);
-    return { busy, status: chat.status, error, messages: chat.messages };
+    return { busy, tools_run: chat.toolsRun ?? 0, status: chat.status, error, messages: chat.messages };
   },
 };
 

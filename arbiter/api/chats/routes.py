@@ -27,7 +27,7 @@ from arbiter.runs.checkpoints import waiting_of
 from arbiter.runs.executor import Executor
 from arbiter.runs.plans import run_ref
 from arbiter.store.idempotency import create_once
-from arbiter.web.answers import answers, event_stream, json_answer, no_content, streams
+from arbiter.web.answers import answers, event_stream, json_answer, may_stream, no_content, streams
 from arbiter.web.auth import current_tenant, requires
 from arbiter.web.blueprint import Api
 from arbiter.web.bodies import idempotency
@@ -57,7 +57,7 @@ def _chat_api(name: str) -> Api:
     @api.before_request
     def guard() -> None:
         # The SDK's client would take the 200 that keeps an EventSource trying for a whole answer.
-        if "follow" not in request.args:
+        if not str(request.endpoint).endswith((".list", ".list_chats")):
             request.environ[NOT_EVENT_SOURCE] = True
         refuse_other_sites()
 
@@ -91,6 +91,7 @@ def send_to_chat() -> Response:
 @requires(Scope.EVENTS_READ)
 @query(schemas.ChatListQuery)
 @answers(200, schemas.ChatList)
+@may_stream
 def list_chats(all_users: bool, user: str | None, **asked: Any) -> Response:
     """List or search chats, the latest first, or follow their changes."""
     if not all_users:
@@ -232,7 +233,7 @@ def _resume(chats: Chats, chat_id: str) -> Response:
     check_within(stream, after, "last_event_id")
     if waiting_of(stream) and after == stream.last_seq:
         return no_content()
-    return _answer(reply, after, opens=not after)
+    return _answer(reply, after or reply.after, opens=not after)
 
 
 def _answer(reply: Reply, after: int, opens: bool) -> Response:
