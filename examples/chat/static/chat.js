@@ -84,7 +84,7 @@ function chatRow({ id, title }) {
     await request(chatUrl(id), "DELETE");
     if (id === chatId) location.assign("/");
   };
-  const link = element("a", { href: pageUrl(id), ariaCurrent: id === chatId }, title || "Untitled");
+  const link = element("a", { href: pageUrl(id), title, ariaCurrent: id === chatId }, title || "Untitled");
   const buttons = [button(`Rename ${title}`, "✎", rename), button(`Delete ${title}`, "×", remove)];
   return element("li", {}, link, ...buttons);
 }
@@ -132,6 +132,7 @@ function messageRow(message) {
   const { id, role, parts, version, versions = [] } = message;
   const files = parts.filter((part) => part.type === "file");
   const row = element("li", { className: role }, ...files.map(picture), textOf(message));
+  if (message.status) row.dataset.status = message.status;
   const edit = () => {
     const text = prompt("Message", textOf(message));
     return text && send({ message: { id, role, parts: [...files, { type: "text", text }] } });
