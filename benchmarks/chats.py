@@ -4,8 +4,8 @@ import base64
 import contextlib
 import os
 import secrets
-import statistics
 import time
+from itertools import product
 
 import httpx
 import psutil
@@ -76,15 +76,20 @@ def _memory(bench, http, worker):
     bench.report.ratio(MEMORY, "in memory", "its history", "≤", 2)
 
 
-def _lists(bench, http, database):
-    works = {"A user's list": {}, "A user's search": {"q": "parcel 7"}}
-    for chat in range(100):
-        _say(http, f"{chat}", f"Where is parcel {chat}?")
-    for first, count in [(100, FEW), (FEW, MANY)]:
-        sql(database, _OTHERS_CHATS, [first + 1, count])
-        for work, query in works.items():
-            took = [http.get("/api/chat", params=query).elapsed.total_seconds() for _ in range(100)]
-            bench.report.note(work, "ms", f"{count:,} chats", 1000 * statistics.median(took))
+def _lists(bench, cluster):
+    works, clients = {"A user's list": {}, "A user's search": {"q": "parcel 7"}}, {}
+    with contextlib.ExitStack() as stack:
+        for count in (FEW, MANY):
+            http, _ = stack.enter_context(
+                _serving(bench.folder, database := cluster.new_database())
+            )
+            for chat in range(100):
+                _say(http, f"{chat}", f"Where is parcel {chat}?")
+            sql(database, _OTHERS_CHATS, [101, count])
+            clients[f"{count:,} chats"] = http
+        for _, (work, query), (size, http) in product(range(200), works.items(), clients.items()):
+            seconds = http.get("/api/chat", params=query).raise_for_status().elapsed.total_seconds()
+            bench.report.note(work, "ms", size, 1000 * seconds)
     for work in works:
         bench.report.ratio(work, f"{MANY:,} chats", f"{FEW:,} chats", "≤", 2)
 
@@ -98,5 +103,4 @@ def chats(bench):
         with _serving(bench.folder, database := cluster.new_database()) as (http, _):
             _wal(bench, http, database, "WAL for a turn")
             _wal(bench, http, database, "WAL for a turn, after a picture", picture)
-        with _serving(bench.folder, database := cluster.new_database()) as (http, _):
-            _lists(bench, http, database)
+        _lists(bench, cluster)
