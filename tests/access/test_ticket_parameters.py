@@ -78,7 +78,7 @@ def test_no_route_reads_a_parameter_that_it_has_not_declared():
     reading = re.compile(r"\.(args|query_string)\b|request\.values[.\[]|QUERY_STRING")
     sources = [*(ROOT / "arbiter/api").rglob("*.py"), *(ROOT / "arbiter/web").glob("*.py")]
     readers = {source.name for source in sources if reading.search(source.read_text())}
-    assert readers == {"auth.py", "inputs.py", "sse.py"}
+    assert readers == {"auth.py", "feeds.py", "inputs.py", "sse.py"}  # The second only hashes them.
 
 
 def test_a_hosts_view_takes_any_parameter_unless_it_lists_those_that_may_be_added(app, status):

@@ -1,13 +1,16 @@
 """The AI SDK's own client, unchanged, against gunicorn."""
 
 import json
+import secrets
 import socket
 import time
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from arbiter.patches.gunicorn_keep_alive import GRACE_SECONDS
-from tests.api.chats.talking import as_built, event, ui
+from tests.api.chats.talking import Gate, as_built, event, ui
 from tests.support.ai_sdk import VERSIONS, Tab, texts_of
 from tests.support.waiting import until
 
@@ -242,6 +245,33 @@ IN_7 = {
 def test_the_stored_message_is_the_one_that_it_built(sdk, open_tab, user, name):
     seen = open_tab(sdk, user).send("Hi", script=(IN_BOTH | IN_7)[name]).settled()
     assert seen.error is None and user.messages() == seen.messages
+
+
+CALL_IDS = st.sampled_from("ab")
+ANY_STEP = st.one_of(
+    st.sampled_from(["one ", "é", ui("start-step"), ui("finish-step"), event("token_usage", n=1)]),
+    st.builds(lambda delta: event("reasoning", delta=delta), st.sampled_from("xy")),
+    st.builds(
+        lambda id, on: event("tool_call", id=id, kind="k", server=on), CALL_IDS, st.booleans()
+    ),
+    st.builds(lambda id: event("tool_result", id=id, output=1), CALL_IDS),
+    st.builds(lambda id: event("tool_result", id=id, error="no"), CALL_IDS),
+)
+
+
+@settings(max_examples=12)
+@given(st.lists(ANY_STEP, max_size=10), st.sampled_from(["end", "stop", "fail"]))
+def test_for_any_events_and_ending_it_builds_the_stored_message(
+    sdk, open_tab, site, log_in, tmp_path, script, ending
+):
+    user, gate = log_in(site), Gate(tmp_path / secrets.token_hex(4))
+    last = {"end": [], "stop": [gate.step], "fail": [{"fail": "public"}]}[ending]
+    tab = open_tab(sdk, user).send("Hi", script=[*script, "Last", *last])
+    until(lambda: "".join(tab.look().texts).endswith("Last"))
+    reloaded = open_tab(sdk, user, messages=user.messages()[:1]).resume()
+    if ending == "stop":
+        user.post("/api/chat/c/stop")
+    assert tab.settled().messages == reloaded.settled().messages == as_built(user.messages())
 
 
 def test_the_tabs_reuse_no_connection_that_a_server_may_be_closing(node):
