@@ -1,9 +1,13 @@
 """A host's own use of its users' chats."""
 
+import subprocess
+import sys
+
 import pytest
 
 from arbiter.errors import Invalid, NotFound, SetupError
 from tests.support.ai_sdk import texts_of
+from tests.support.server import ROOT, environment
 from tests.support.waiting import until
 
 
@@ -58,3 +62,20 @@ def test_mistakes_are_named(hosts, database, tmp_path):
         chat.add("x", role="system")
     with host.arbiter.capture(), pytest.raises(SetupError, match="capture"):
         host.arbiter.chat("ann", "c").add("x")
+
+
+def test_one_line_puts_a_hosts_tables_on_the_embedded_postgres(data_dir):
+    script = """
+from flask import Flask
+from flask_sqlalchemy import SQLAlchemy
+from arbiter import Arbiter, embedded_database
+app = Flask("host")
+app.config["SQLALCHEMY_DATABASE_URI"] = embedded_database(app)
+arbiter = Arbiter(app, db := SQLAlchemy(app))
+with app.app_context():
+    arbiter.chat("ann", "c").add("Hi", session=db.session)
+    db.session.commit()
+    print(arbiter.chats("ann")[0]["title"])
+"""
+    env = environment(ARBITER_DATA_DIR=data_dir)
+    assert subprocess.check_output([sys.executable, "-c", script], env=env, cwd=ROOT) == b"Hi\n"

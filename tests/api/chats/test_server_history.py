@@ -5,7 +5,7 @@ import json
 
 import pytest
 
-from tests.api.chats.talking import chunks, said, text_in, with_file
+from tests.api.chats.talking import chunks, event, said, text_in, ui, with_file
 from tests.support.ai_sdk import texts_of
 
 PICTURE = "data:image/png;base64," + base64.b64encode(b"\x89PNG").decode()
@@ -180,3 +180,13 @@ def test_a_users_changes_are_a_stream_that_resumes(site, user, log_in):
             {"id": "c", "running": None},
             {"id": "c", "deleted": True},
         ]
+
+
+def test_an_answer_that_was_cut_short_says_so_and_a_calls_signature_goes_back(user):
+    extra = {"google": {"thought_signature": "s"}}
+    call = event("tool_call", id="t", kind="sum", extra_content=extra)
+    list(
+        user.ask(call, event("tool_result", id="t", output=3), ui("finish", finishReason="length"))
+    )
+    assert user.messages()[-1]["metadata"] == {"finishReason": "length"}
+    assert history(user)["history"][1]["tool_calls"][0]["extra_content"] == extra
