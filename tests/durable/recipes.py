@@ -42,8 +42,9 @@ async def pydantic_reply(messages, _info):
     order = [part.content for part in parts if part.part_kind == "user-prompt"][-1]
     if parts[-1].part_kind == "user-prompt":
         await asyncio.to_thread(note, f"asked {order} after {len(messages) - 1}")
-        arguments = json.dumps({"order": int(order), "amount": 5})
-        yield {0: DeltaToolCall("refund", arguments, tool_call_id="t")}
+        for n, each in enumerate(order.split()):
+            arguments = json.dumps({"order": int(each), "amount": 5})
+            yield {n: DeltaToolCall("refund", arguments, tool_call_id="t" * (n + 1))}
     else:
         yield "Half "
         await asyncio.to_thread(note, f"drafting {order}")

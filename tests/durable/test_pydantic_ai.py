@@ -14,7 +14,7 @@ from pydantic_ai.models.function import DeltaToolCall, FunctionModel
 from pydantic_ai.tools import ToolDefinition
 from pydantic_ai.toolsets import ExternalToolset
 
-from arbiter import Arbiter
+from arbiter import Arbiter, Run
 from arbiter.pydantic_ai import ArbiterDurability, run_agent
 from arbiter.runs.checkpoints import DONE, FAILED
 from arbiter.runs.in_memory import MemoryRun
@@ -169,6 +169,22 @@ def test_the_model_gets_the_history_and_its_system_prompt(host):
     agent = durable(scripted(seen=seen), system_prompt="Be kind")
     host.start(agent, [{"role": role, "content": text} for role, text in said])
     assert [p.content for m in seen[0] for p in m.parts] == ["Be kind", "One", "Two", "Three"]
+
+
+def test_the_model_gets_a_chats_files(host, monkeypatch):
+    picture = {"type": "image_url", "image_url": {"url": "data:image/png;base64,YQ=="}}
+    paper = {"type": "file", "file": {"file_data": "data:application/pdf;base64,Yg=="}}
+    monkeypatch.setattr(Run, "history", [{"role": "user", "content": [picture, paper]}])
+    host.start(durable(scripted(seen=(seen := []))))
+    files = [(each.media_type, each.data) for each in seen[0][0].parts[0].content]
+    assert files == [("image/png", b"a"), ("application/pdf", b"b")]
+
+
+def test_arguments_that_are_no_object_go_back_to_the_model_unasked(host):
+    tool = Tool(lambda amount: amount, name="refund", requires_approval=True)
+    run = host.start(durable(scripted(("refund", [5])), tool))
+    assert host.arbiter.result(run, 5).state == "completed"
+    assert [each["private"] for each in host.events(run, "tool_result")] == [True]
 
 
 def test_a_tool_that_is_no_step_cannot_run_once(host):

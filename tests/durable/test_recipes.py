@@ -7,6 +7,7 @@ import pytest
 
 from tests.api.chats.talking import User, chunks, text_in
 from tests.durable.conftest import Notes
+from tests.support.ai_sdk import VERSIONS
 from tests.support.server import Server
 from tests.support.waiting import until
 
@@ -85,6 +86,21 @@ def test_a_stop_keeps_the_payments_result(user, notes, library):
     assert chunks(stream)[-1] == {"type": "abort"}
     notes.release(refund.paying)
     until(lambda: refund.shown() == ["output-available"], what="the payment's result")
+
+
+@pytest.mark.parametrize("sdk", VERSIONS[1:])
+def test_the_sdk_decides_two_approvals_of_one_response(sdk, open_tab, user, notes):
+    paid, denied = next(orders), next(orders)
+    tab = open_tab(sdk, user, path="/pydantic-ai", automatic=True)
+    tab.send(f"{paid} {denied}").settled()
+    tab.call("addToolApprovalResponse", {"id": "t:1", "approved": True})
+    until(lambda: "tt:1" in str(tab.look().messages), what="the second approval")
+    tab.settled()
+    tab.call("addToolApprovalResponse", {"id": "tt:1", "approved": False})
+    until(lambda: "and half." in tab.look().texts[-1], what="the answer")
+    parts = tab.settled().messages[-1]["parts"]
+    assert [p["state"] for p in parts if "approval" in p] == ["output-available", "output-denied"]
+    assert [notes.read().count(f"paying {order}") for order in (paid, denied)] == [1, 0]
 
 
 def test_a_kill_doubles_no_text_and_no_payment(site, user, notes):
