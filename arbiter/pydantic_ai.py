@@ -41,13 +41,12 @@ from arbiter.formats import jsontext
 from arbiter.formats.output import Event
 from arbiter.runs.checkpoints import APPROVAL, DONE, RESULT, Step
 from arbiter.runs.steps import Steps, outcome_of
+from arbiter.runs.tools import MAY_HAVE_RUN, ask_about, denial
 from arbiter.store.events import NewEvent
 
 __all__ = ["ArbiterDurability", "run_agent"]
 
 T = TypeVar("T")
-
-_IN_DOUBT = "The server stopped during this call. It may have run."
 
 _bridge: ContextVar["_Bridge | None"] = ContextVar("bridge", default=None)
 #: The operations that this code is inside, outermost first. Only the outermost is a step.
@@ -215,7 +214,7 @@ class _Bridge:
         try:
             outcome = outcome_of(step)
         except StepInDoubt:
-            raise ToolFailed(_IN_DOUBT) from None
+            raise ToolFailed(MAY_HAVE_RUN) from None
         if "value" in outcome:
             return outcome["value"]
         raise (ModelHTTPError if "status_code" in outcome else ModelAPIError)(**outcome)
@@ -248,8 +247,7 @@ class _Bridge:
         if answer["approved"] is True:
             return ToolApproved(override_args=arguments)  # Whatever this attempt says.
         self._settle(call)
-        reason = answer.get("reason")
-        return ToolDenied("The user denied this call" + (f": {reason}" if reason else "."))
+        return ToolDenied(denial(answer.get("reason")))
 
     async def ask_page(self, call: ai.ToolCallPart) -> Any:
         _, answer = await self._ask(call, RESULT)
@@ -259,15 +257,11 @@ class _Bridge:
 
     async def _ask(self, call: ai.ToolCallPart, kind: str) -> tuple[Any, Any]:
         """Return a call's arguments as they were first asked about, and the answer."""
-        name, call_id = call.tool_name, call.tool_call_id
-        data = {"kind": kind, "id": call_id, "tool": name, "arguments": call.args_as_dict()}
+        about = call.tool_call_id, call.tool_name, call.args_as_dict()
         async with self.steps.in_turn("run_agent"):
-            self.steps.expect(question := self.numbered(call_id), 0)
+            self.steps.expect(question := self.numbered(call.tool_call_id), 0)
             self.show(call, server=kind == APPROVAL)
-            asked, answer = await self.steps.put_question(question, data, None, kind)
-        if asked["tool"] != name:
-            raise SetupError(f"the call {call_id!r} was of {asked['tool']!r}, not {name!r}")
-        return asked["arguments"], answer
+            return await ask_about(self.steps, question, kind, *about)
 
     def _settle(self, call: ai.ToolCallPart) -> None:
         """Note that readers know a call's result from the answer to its question."""
@@ -321,7 +315,7 @@ def _result(part: Any) -> dict[str, Any]:
     content = to_jsonable_python(part.content, bytes_mode="base64", fallback=str)
     if getattr(part, "outcome", None) == "success":
         return {"output": content}
-    return {"error": content} | ({} if content == _IN_DOUBT else {"private": True})
+    return {"error": content} | ({} if content == MAY_HAVE_RUN else {"private": True})
 
 
 def _outside_steps() -> _Bridge | None:

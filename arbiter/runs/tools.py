@@ -17,6 +17,8 @@ from arbiter.runs.checkpoints import APPROVAL, RESULT, Step, check_name
 from arbiter.runs.steps import Steps, outcome_of
 from arbiter.store.events import NewEvent
 
+MAY_HAVE_RUN = "The server stopped during this call. It may have run."
+
 
 class Tools:
     """One attempt's tool calls."""
@@ -54,15 +56,14 @@ class Tools:
             if asks:
                 self._steps.check_session(session)  # Now, and not after a wait of days.
                 kind = APPROVAL if approval else RESULT
-                data = {"kind": kind, "id": call_id, "tool": name, "arguments": arguments}
-                asked, answer = await self._steps.put_question(question, data, None, kind)
-                if asked["tool"] != name:
-                    raise SetupError(f"the call {call_id!r} was of {asked['tool']!r}, not {name!r}")
+                # What was approved, whatever this attempt says.
+                arguments, answer = await ask_about(
+                    self._steps, question, kind, call_id, name, arguments
+                )
                 if function is None:
                     return _from_page(call_id, answer)
                 if answer["approved"] is not True:
                     return _denied(call_id, answer.get("reason"))
-                arguments = asked["arguments"]  # What was approved, whatever this attempt says.
             work, report = partial(_apply, function, arguments), partial(_report, call_id)
             step = await self._steps.take_step(name, work, once, session, report, approval)
         outcome = _outcome(step)
@@ -78,6 +79,21 @@ class Tools:
             return arguments
 
 
+async def ask_about(
+    steps: Steps, question: str, kind: str, call_id: str, tool: str, arguments: Any
+) -> tuple[Any, Any]:
+    """Ask for a call's approval or result. Returns its arguments as first asked, and the answer."""
+    data = {"kind": kind, "id": call_id, "tool": tool, "arguments": arguments}
+    asked, answer = await steps.put_question(question, data, None, kind)
+    if asked["tool"] != tool:
+        raise SetupError(f"the call {call_id!r} was of {asked['tool']!r}, not {tool!r}")
+    return asked["arguments"], answer
+
+
+def denial(reason: object) -> str:
+    return f"The user denied this call: {reason}" if reason else "The user denied this call."
+
+
 def _apply(function: Any, arguments: Any) -> Any:
     if not isinstance(arguments, dict):
         raise Invalid("arguments", "must be a JSON object")
@@ -90,7 +106,7 @@ def _outcome(step: Step) -> dict[str, Any]:
     except StepFailed as failure:
         return {"error": failure.error} | ({} if failure.public else {"private": True})
     except StepInDoubt:
-        return {"error": "The server stopped during this call. It may have run."}
+        return {"error": MAY_HAVE_RUN}
 
 
 def _report(call_id: str, step: Step) -> NewEvent:
@@ -103,7 +119,7 @@ def _from_page(call_id: str, answer: dict[str, Any]) -> ToolResult:
 
 
 def _denied(call_id: str, reason: object) -> ToolResult:
-    text = f"The user denied this call: {reason}" if reason else "The user denied this call."
+    text = denial(reason)
     return ToolResult(None, None, True, {"role": "tool", "tool_call_id": call_id, "content": text})
 
 
