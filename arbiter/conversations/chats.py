@@ -94,6 +94,8 @@ class Chats:
         tree = Tree(tx, conversation.lock_or_create(tx, self.owner, chat_id))
         tree.check_room(tree.chat.last_message)
         if message["role"] == "user":
+            if tree.is_busy and not tree.chat.running:  # A paused run's question is passed over.
+                tree = Tree(tx, self._service.cancel(tx, tree.chat))
             settle_waiting_calls(tree, [])
         tree.add(message, tree.chat.last_message)
         tree.retitle()
