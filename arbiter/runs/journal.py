@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 from sqlalchemy import exc
 
-from arbiter.errors import Conflict, NotFound, Unavailable
+from arbiter.errors import Conflict, NotFound, SetupError, Unavailable
 from arbiter.formats.output import Event
 from arbiter.host_sessions import AnySession, connection_to_ours
 from arbiter.postgres.database import Transaction
@@ -17,7 +17,7 @@ from arbiter.runs.checkpoints import STARTED, Question, Step, asking, waiting_of
 from arbiter.runs.inputs import RunInput, load_input
 from arbiter.runs.lifecycle import Runs
 from arbiter.runs.output_buffer import OutputBuffer
-from arbiter.runs.plans import Ending, require_attempt
+from arbiter.runs.plans import Ending, is_held_by, require_attempt
 from arbiter.runs.records import stored_output
 from arbiter.runs.table import RunRow
 from arbiter.runtime import PATIENCE_SECONDS
@@ -81,7 +81,10 @@ class Journal(Protocol):
     def record_with(
         self, session: AnySession, step: Step, events: Sequence[NewEvent], finishes: bool
     ) -> bool:
-        """Store a step by committing a host's session. A sure failure of that is raised."""
+        """Store a step by committing a host's session. A sure failure of that is raised.
+
+        One that `finishes` commits after a cancel too, and its outcome is then stored late.
+        """
 
     def record_late(self, step: Step, result: NewEvent | None) -> None:
         """Store the outcome of a step that was started, and has outlasted its attempt."""
@@ -127,32 +130,34 @@ class PostgresJournal(OutputBuffer):
     def record_with(
         self, session: AnySession, step: Step, events: Sequence[NewEvent], finishes: bool
     ) -> bool:
-        added: list[NewEvent] = []
+        found: list[Stream] = []
 
         def plan(tx: Transaction, stream: Stream) -> Change:
-            if (
-                finishes and stream.present and stream.closed
-            ):  # Its effect has happened, so its rows count.
+            found.append(stream)
+            if finishes and stream.present and stream.closed:  # Its effect has happened.
                 tx.defer(_SAVE_LATE, step._asdict() | {"id": stream.id})
                 return Change(stream)
             require_attempt(stream, self._attempt)
             self._save(step, tx)
-            added.extend(events)
             return Change(stream, events)
 
-        refusal = None
+        failure: Exception | None = None
         with self.stepping_aside() as stored:
             try:
                 connection = connection_to_ours(session, self._runtime)
                 append_at_commit(connection, [Write(self._row.ref, plan)], self._runtime.log)
                 session.commit()
-                stored += added
-            except (Conflict, NotFound, Unavailable, exc.OperationalError, exc.InterfaceError):
+            except Exception as error:
+                failure = error
+            is_lost = bool(found) and not is_held_by(found[0], self._attempt)
+            if is_lost or _may_pass(failure):
                 self._give_up()
-            except Exception as error:  # Such as a deferred constraint.
-                refusal = error
-        if refusal:
-            raise refusal
+            elif failure is None and found:
+                stored += events
+        if is_lost and failure is None:
+            self.record_late(step, next((e for e in events if e.type == "tool_result"), None))
+        if not (stored or self.stopped):
+            raise failure or SetupError("a statement of its transaction has failed")
         return bool(stored)
 
     def record_late(self, step: Step, result: NewEvent | None) -> None:
@@ -199,3 +204,9 @@ class PostgresJournal(OutputBuffer):
         """End the attempt. If the run is still ours, the executor queues it for another."""
         self.stopped = True
         self._runtime.home.call(self._on_over)
+
+
+def _may_pass(failure: Exception | None) -> bool:
+    """Whether a commit has met an outage, so that only another attempt can tell what is stored."""
+    is_cut = isinstance(failure, exc.DBAPIError) and failure.connection_invalidated
+    return is_cut or isinstance(failure, Unavailable)

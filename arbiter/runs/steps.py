@@ -164,10 +164,12 @@ class Steps:
         self._calls[name] += 1
         key = name, self._calls[name]
         if (step := self._stored.pop(key, None)) and step.position:
-            return self._passed(step)
+            return await self._passed(step)
         if step:  # An earlier attempt has started it, and may have stored its outcome too late.
             step = step._replace(state=IN_DOUBT) if step.state == checkpoints.STARTED else step
             return await self._record(step, report, None, False)
+        if session is not None:  # Under a stricter isolation, a later write would fail its commit.
+            await self._blocking(self._journal.flush)
         self.check_session(session)
         with self._shielded() if (finishes := finishes or once) else nullcontext():
             if once and not await self._blocking(self._journal.record, Step(*key), ()):
@@ -185,7 +187,7 @@ class Steps:
         if name in self._asked:
             raise SetupError(f"the question {name!r} has been asked before in this run")
         if step := self._stored.pop((name, 0), None):
-            answer = self._answers.pop(self._passed(step).name)
+            answer = self._answers.pop((await self._passed(step)).name)
         else:
             if (
                 len(text := payload(data, "data", self._to_json))
@@ -203,7 +205,9 @@ class Steps:
             raise Unanswered(f"the question {name!r} has had no answer in time")
         return json.loads(step.result), json.loads(answer)
 
-    def _passed(self, step: Step) -> Step:
+    async def _passed(self, step: Step) -> Step:
+        if self._attempt.is_async:  # Other branches queue meanwhile, as they did the first time.
+            await asyncio.sleep(0)
         if step is self.muted_until:
             self.muted_until = None
         return step
@@ -275,7 +279,7 @@ class Steps:
                     self._failed(step, error, session), report, None, finishes
                 )
         if not stored:
-            await self._lost(step, reported, finishes)
+            await self._lost(step, reported, finishes and session is None)
         self._position += 1
         self._attempt.release_connection()
         return step
@@ -307,6 +311,8 @@ class Steps:
         def refuse(_: object) -> None:
             if is_connection or not own.in_nested_transaction():
                 tried.append(SetupError("a step with session= must not commit; run.step does that"))
+                if is_connection:  # SQLAlchemy now takes its transaction to be over.
+                    own.connection.rollback()
                 raise tried[0]
 
         event.listen(own, name := "commit" if is_connection else "before_commit", refuse)

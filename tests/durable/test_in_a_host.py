@@ -1,5 +1,6 @@
 """Steps and questions by the host's own calls: on Postgres, and the same inside `capture()`."""
 
+import asyncio
 import contextlib
 from concurrent.futures import ThreadPoolExecutor
 
@@ -84,6 +85,55 @@ def test_a_steps_rows_and_events_commit_with_its_result_or_not_at_all(host):
     result = host.arbiter.result(run, 20)
     assert result.state == "completed" and "must not commit" in result.text.split("|")[1]
     assert orders(host) == [each.data for each in host.arbiter.read("orders")] == [1]
+
+
+@pytest.mark.parametrize("host", ["psycopg2", "psycopg"], indirect=True)
+@pytest.mark.parametrize("once", [False, True])
+def test_a_step_whose_commit_is_refused_fails_once_and_leaves_no_row(host, once):
+    session, calls = host.db.session, []
+    host.arbiter.publish("closed", 1)
+    host.arbiter.close("closed")
+
+    def swallow():
+        with pytest.raises(sa.exc.DataError):
+            session.execute(sa.text("SELECT 1 / 0"))
+
+    def agent(run):
+        for spoil in (lambda: host.arbiter.publish("closed", 2, session=session), swallow):
+            with pytest.raises(StepFailed):
+                work = [lambda: calls.append(1), lambda: order(host, 1), spoil]
+                run.step("s", lambda w=work: [each() for each in w], once=once, session=session)
+        with host.db.engine.connect() as own:
+            insert = sa.text("INSERT INTO orders (id) VALUES (2)")
+            with pytest.raises(StepFailed, match="must not commit"):
+                run.step("t", lambda: own.execute(insert) and own.commit(), session=own)
+            run.step("u", int, session=own)
+
+    assert (host.run(agent).error, len(calls), orders(host)) == (None, 2, [])
+
+
+@on_postgres
+def test_concurrent_branches_get_their_own_results_again(host):
+    async def agent(run):
+        async def branch(name):
+            return await run.step("s", str, f"{name}1") + await run.step("s", str, f"{name}2")
+
+        both = await asyncio.gather(branch("a"), branch("b"))
+        await run.ask("go")
+        return " ".join(both)
+
+    host.asked(run := host.start(agent))
+    host.arbiter.answer(run, "go", None)
+    assert host.arbiter.result(run, 20).text == "a1a2 b1b2"
+
+
+@on_postgres
+def test_a_users_message_that_a_job_adds_denies_a_waiting_call(host):
+    host.arbiter.agent("a", durable=True)(lambda run: run.tool("t", int, {}, approval=True).error)
+    host.asked(run := (chat := host.arbiter.chat("ann", "c")).send("a", "Refund"))
+    chat.add("No, do not.", role="user")
+    assert host.arbiter.result(run, 0).state == "canceled"
+    assert chat.messages()[1]["parts"][0]["state"] == "output-denied"
 
 
 def test_a_start_and_an_answer_count_only_if_their_session_commits(host):
