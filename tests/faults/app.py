@@ -11,10 +11,11 @@ from contextlib import suppress
 
 from arbiter import ArbiterError, Event
 from arbiter.store.log import Log
+from tests.faults import errands
 from tests.faults.history import RELAY_WORDS
 from tests.support.app import app, arbiter
 
-__all__ = ["app"]
+__all__ = ["app", "errands"]
 
 _announce = Log.announce
 

@@ -65,6 +65,7 @@ def soak(faults, events, seed):
     print(f"\nSeed {seed}: {done.total()} faults, {acknowledged:,} events, {minutes:.0f} minutes")
     print(", ".join(f"{name} {count}" for name, count in sorted(done.items())))
     print(f"Resumable runs went on in another attempt {stage.resumptions} times")
+    print("Durable:", ", ".join(f"{name} {count:,}" for name, count in stage.exercised.items()))
     print("\n| Count | Under faults | In rolling restarts |\n|---|---|---|")
     for name, count in counts.items():
         print(f"| {name} | {count} | {rolling[name]} |")

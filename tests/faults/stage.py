@@ -5,10 +5,13 @@ import itertools
 import multiprocessing
 import random
 import sys
+import tempfile
 import time
+from collections import Counter
 from types import SimpleNamespace
 
 from tests.faults.databases import Databases
+from tests.faults.errand_history import ROWS_TABLE, add_evidence, check_errand
 from tests.faults.history import INTERRUPTED, check
 from tests.faults.workload import Workload
 from tests.support.fronts import nginx
@@ -33,9 +36,8 @@ def _work(url, key, signals, seed, results):
     workload = Workload(url, key, signals, seed)
     try:
         workload.run()
-        results.send(
-            (workload.histories, workload.executed, workload.relayed, workload.longest_wait)
-        )
+        runs = workload.executed, workload.relayed, workload.errands
+        results.send((workload.histories, *runs, workload.longest_wait))
     finally:
         results.close()
 
@@ -58,11 +60,15 @@ class Stage(contextlib.ExitStack):
         self.histories = []
         #: How often a resumable run went on in another attempt. `finish` counts them.
         self.resumptions = 0
+        #: What the durable runs went through, which shows that their counts had a chance to fail.
+        self.exercised = Counter()
 
     def __enter__(self):
         with contextlib.ExitStack() as stack:
             self.databases = databases = Databases(stack)
-            settings = SETTINGS | databases.settings
+            databases.sql(ROWS_TABLE)
+            self._notes = stack.enter_context(tempfile.NamedTemporaryFile("r"))
+            settings = SETTINGS | databases.settings | {"ERRAND_NOTES": self._notes.name}
             self.servers = [
                 Server(databases.url, workers, "tests.faults.app:app", FLAGS, **settings)
                 for workers in ((2, 2, 1) if self._with_lasting else (2, 2))
@@ -106,7 +112,7 @@ class Stage(contextlib.ExitStack):
     def finish(self):
         """The count of each violation, and the longest that a reader waited for an event."""
         self.signals.stop.set()
-        histories, executed, relayed, longest_wait = self._results.recv()
+        histories, executed, relayed, errands, longest_wait = self._results.recv()
         for history, pid, began, ended in executed:
             # A run with no pid was cut down before its first word, by whatever fault was on.
             history.owner_harmed = any(
@@ -128,11 +134,22 @@ class Stage(contextlib.ExitStack):
             if history.outcome == INTERRUPTED and history.crashes < 3:
                 print(f"failed in workers {history.owners}: {history.error}", file=sys.stderr)
         counts = check(histories + self.histories)
+        counts.update(self._check_errands(errands))
         unended = "SELECT count(*) FROM arbiter.runs WHERE state <> 'ended'"
         with contextlib.suppress(AssertionError):
             until(lambda: self.databases.sql(unended) == [(0,)], 30)
         counts["runs left open"] += self.databases.sql(unended)[0][0]
         return counts, longest_wait
+
+    def _check_errands(self, errands):
+        add_evidence(errands, self._notes, self.databases.sql("SELECT * FROM errand_rows"))
+        counts = Counter()
+        for errand in errands:
+            counts.update(found := check_errand(errand))
+            if +found:
+                print(f"{dict(+found)} in {errand}", file=sys.stderr)
+            self.exercised.update(errand.exercised())
+        return counts
 
     @contextlib.contextmanager
     def harming(self, *pids):

@@ -11,6 +11,8 @@ import httpx
 
 from arbiter import ArbiterError
 from arbiter.client import Client
+from arbiter.client.faults import Refused
+from tests.faults.errand_history import QUESTIONS, Errand
 from tests.faults.history import INTERRUPTED, RELAY_WORDS, History
 from tests.support.dialects import AgentRun, LoggedRun, NamedStream, Session, TaskEvents
 from tests.support.sse import Api, parse
@@ -25,6 +27,8 @@ FIRST_POSITION = {
 }
 LAST = "-1"
 RELAYS = ("relay", "relay-thread", "relay-async")
+ERRANDS = ("errand", "errand-thread", "errand-async")
+ANSWERERS = 3
 SETTLE_SECONDS = 90
 #: How long an intermittent reader stays, and is then away. It has a backlog when it comes back,
 #: and only a backlog is read from the standby.
@@ -44,13 +48,16 @@ class Workload:
         self.executed = []
         #: Each resumable one: its history, and when it ran.
         self.relayed = []
+        #: Each durable one.
+        self.errands = []
 
     def run(self):
-        with ThreadPoolExecutor(50) as pool:
+        with ThreadPoolExecutor(100) as pool:
             parts = [pool.submit(self._dialect, pool, kind) for kind in FIRST_POSITION]
             parts += [pool.submit(self._notifications, pool)]
             parts += [pool.submit(self._agents) for _ in range(3)]
             parts += [pool.submit(self._relays, agent) for agent in RELAYS]
+            parts += [pool.submit(self._errands, pool, agent) for agent in 2 * ERRANDS]
             self._signals.stop.wait()
             self._client.post("/v1/streams/soak-over/events", {"data": 1})
             patience = threading.Timer(SETTLE_SECONDS, self._give_up.set)
@@ -208,6 +215,51 @@ class Workload:
             self.histories.append(history)
             self.relayed.append((history, began, time.time()))
             self._count(len(history.acknowledged))
+
+    def _errands(self, pool, agent):
+        while not self._signals.stop.is_set():
+            self.errands.append(errand := Errand(self._start(agent)))
+            deltas, answerers = {}, []
+            for frame in self._browse(f"/v1/requests/{errand.request_id}/events"):
+                data = frame.json
+                if frame.event not in ("run.answered", "resumed"):
+                    errand.waiting = frame.event == "run.asked"
+                if frame.event == "text":
+                    deltas[int(frame.id)] = data["delta"]
+                elif frame.event == "run.rewound":
+                    deltas = {seq: deltas[seq] for seq in deltas if seq <= data["after_seq"]}
+                    errand.rewinds += 1
+                elif frame.event == "run.step":
+                    errand.stored.append(data["name"])
+                    if data["name"] == "plain:early":
+                        answerers += self._race(pool, errand, "early", 0.5)
+                elif frame.event == "run.asked" and (name := data["name"]) != "early":
+                    answerers += self._race(pool, errand, name, QUESTIONS[name] or 0)
+                elif frame.event == "run.answered":
+                    errand.announced[data["name"]].append(data.get("value"))
+                elif frame.event == "done":
+                    errand.finished, errand.error = data["ok"], data.get("error")
+                    errand.texts.append(data["content"].split())
+                    break
+            errand.texts.append("".join(deltas.values()).split())
+            for answerer in answerers:
+                answerer.result()
+
+    def _race(self, pool, errand, name, mean_seconds):
+        """Send several answers to a question at one moment, each with a value of its own."""
+        delay = random.uniform(0.5, 1.5) * mean_seconds
+
+        def answer(value):
+            time.sleep(delay)
+            try:
+                path = f"/v1/requests/{errand.request_id}/answers"
+                self._client.post(path, {"name": name, "value": value})
+                errand.accepted[name].append(value)
+            except Refused as refusal:
+                if refusal.status != 409:
+                    raise
+
+        return [pool.submit(answer, value) for value in range(ANSWERERS)]
 
     def _agents(self):
         while not self._signals.stop.is_set():
