@@ -11,7 +11,7 @@ from pathlib import Path
 import click
 import psutil
 
-from benchmarks import answers, backlogs, chats, claims, databases, delivery
+from benchmarks import answers, backlogs, chats, claims, databases, delivery, durable
 from benchmarks.backlogs import EVENTS
 from benchmarks.load import drive
 from benchmarks.report import Report
@@ -37,7 +37,9 @@ class Bench:
     arbiter = cached_property(lambda self: self._stack.enter_context(Arbiter(self.folder)))
     nchan = cached_property(lambda self: self._stack.enter_context(Nchan(self.folder)))
     flask = cached_property(lambda self: self._stack.enter_context(FlaskSse(self.folder)))
-    durable = cached_property(lambda self: self._stack.enter_context(DurableStreams(self.folder)))
+    durable_streams = cached_property(
+        lambda self: self._stack.enter_context(DurableStreams(self.folder))
+    )
 
     @property
     def live(self):
@@ -68,7 +70,7 @@ class Bench:
         with contextlib.ExitStack() as stack:
             stock = stack.enter_context(contextlib.closing(StockCluster()))
             on_stock = stack.enter_context(ArbiterOn(self.folder, database := stock.new_database()))
-            over_sse, catch_up = self.durable.filled(EVENTS)
+            over_sse, catch_up = self.durable_streams.filled(EVENTS)
             targets = {
                 "Arbiter": backlogs.named(self.arbiter, "replay", EVENTS),
                 STOCK: backlogs.named(on_stock, "replay", EVENTS),
@@ -164,7 +166,7 @@ class Bench:
         )
 
     answers, claims, delivery = answers.answers, claims.claims, delivery.delivery
-    chats = chats.chats
+    chats, durable = chats.chats, durable.durable
     slow_disk, standby, snapshot = databases.slow_disk, databases.standby, databases.snapshot
 
 
@@ -173,7 +175,7 @@ def deliveries(result):
 
 
 PARTS = ("answers", "replay", "latency", "fan_out", "many_streams", "appends", "resume", "idle")
-PARTS += ("chats", "claims", "slow_disk", "delivery", "standby", "snapshot")
+PARTS += ("chats", "durable", "claims", "slow_disk", "delivery", "standby", "snapshot")
 
 
 @click.command()

@@ -13,7 +13,7 @@ import psutil
 from arbiter.postgres.embedded import EmbeddedPostgres
 from arbiter.server.hooks import worker_class
 from benchmarks.load import DATA, PEERS, Target, text_of
-from tests.support.postgres import Cluster, debian_binaries, sql
+from tests.support.postgres import Cluster, debian_binaries, new_key, sql
 from tests.support.server import ARBITER, ROOT, cli, environment
 from tests.support.sse import Api
 from tests.support.waiting import accepts, free_port, program, until
@@ -117,7 +117,7 @@ class ArbiterOn(Arbiter):
 class Answers(Running):
     """Arbiter with an agent in Python. Only the limit on agents is lifted."""
 
-    seconds_to_open = 0.006
+    app, seconds_to_open = "benchmarks.answers_app:app", 0.006
 
     def __init__(self, folder, database):
         super().__init__(folder)
@@ -125,7 +125,7 @@ class Answers(Running):
 
     def __enter__(self):
         settings = {"DATABASE_URL": self._database, "ARBITER_MAX_AGENT_RUNS": 10_000}
-        self.master = self.gunicorn("benchmarks.answers_app:app", [], **settings)
+        self.master = self.gunicorn(self.app, [], **settings)
         return self
 
     def settle(self):
@@ -138,17 +138,32 @@ class Answers(Running):
 class Dbos(Answers):
     """With its default settings. It is built on threads, so its worker has one for each reader."""
 
-    seconds_to_open = 0.05
+    app, seconds_to_open = "benchmarks.dbos_app:app", 0.05
 
     def __enter__(self):
         flags = ["-c", os.devnull, "--no-control-socket", "-k", "gthread", "--threads", 200]
         settings = {"DATABASE_URL": self._database, "PYTHONPATH": PEERS / "python"}
-        self.master = self.gunicorn("benchmarks.dbos_app:app", flags, **settings)
+        self.master = self.gunicorn(self.app, flags, **settings)
         return self
 
     def settle(self):
         running = "SELECT FROM dbos.workflow_status WHERE status = 'PENDING'"
         until(lambda: not sql(self._database, running), 120)
+
+
+class DurableAgents(Answers):
+    """Arbiter with durable agents, and a client that has a key."""
+
+    app = "benchmarks.durable_app:app"
+
+    def __enter__(self):
+        super().__enter__()
+        self.api = self.enter_context(Api(self.url, new_key(self._database)))
+        return self
+
+
+class DbosSteps(Dbos):
+    app = "benchmarks.dbos_steps_app:app"
 
 
 class StockCluster(Cluster):
