@@ -122,7 +122,18 @@ class PostgresJournal(OutputBuffer):
         return past._replace(steps=steps, answers=db.query(_ANSWERS, [row.stream_id]))
 
     def check_session(self, session: AnySession) -> None:
-        connection_to_ours(session, self._runtime)
+        runtime = self._runtime
+        with suppress(Unavailable, exc.OperationalError, exc.InterfaceError):
+            connection_to_ours(session, runtime)
+            return
+        # A run outlasts an outage. But if only the host cannot connect, no later attempt could.
+        try:
+            runtime.home.call(partial(runtime.db.query, "SELECT 1"))
+        except Unavailable:
+            self._give_up()
+            raise
+        session.rollback()
+        connection_to_ours(session, runtime)
 
     def record(self, step: Step, events: Sequence[NewEvent]) -> bool:
         return self.flush(events, partial(self._save, step))
