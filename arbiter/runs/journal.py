@@ -21,19 +21,24 @@ from arbiter.runs.plans import Ending, is_held_by, require_attempt
 from arbiter.runs.records import stored_output
 from arbiter.runs.table import RunRow
 from arbiter.runtime import PATIENCE_SECONDS
-from arbiter.store.append import Change, Write
+from arbiter.store.append import Change, Rows, Write
 from arbiter.store.events import NewEvent
+from arbiter.store.fast_append import append_with_rows
 from arbiter.store.host_transaction import append_at_commit
 from arbiter.store.read import read_all
 from arbiter.store.retrying import retried
 from arbiter.store.streams import Stream
 
+#: A step with a longer result is stored by its plan, since the fast path copies it once more.
+FAST_RESULT_CHARACTERS = 2**14
+
+_REPLACE = """ON CONFLICT (stream_id, name, occurrence) DO UPDATE
+              SET position = excluded.position, state = excluded.state, result = excluded.result"""
+_APPEND_AND_SAVE = append_with_rows("run_steps", _REPLACE)
 _SAVE = Prepared(
     "save_step",
-    """INSERT INTO arbiter.run_steps VALUES (%(id)s, %(name)s, %(occurrence)s, %(position)s,
-                                             %(state)s, %(result)s)
-       ON CONFLICT (stream_id, name, occurrence) DO UPDATE
-       SET position = excluded.position, state = excluded.state, result = excluded.result""",
+    f"""INSERT INTO arbiter.run_steps VALUES (%(id)s, %(name)s, %(occurrence)s, %(position)s,
+                                              %(state)s, %(result)s) {_REPLACE}""",
 )
 _SAVE_LATE = f"""
 UPDATE arbiter.run_steps SET state = %(state)s, result = %(result)s
@@ -136,7 +141,10 @@ class PostgresJournal(OutputBuffer):
         connection_to_ours(session, runtime)
 
     def record(self, step: Step, events: Sequence[NewEvent]) -> bool:
-        return self.flush(events, partial(self._save, step))
+        rows = None
+        if not self._row.crashes and len(step.result) <= FAST_RESULT_CHARACTERS:
+            rows = Rows(_APPEND_AND_SAVE, [step._asdict() | {"stream_id": self._row.stream_id}])
+        return self.flush(events, partial(self._save, step), rows)
 
     def record_with(
         self, session: AnySession, step: Step, events: Sequence[NewEvent], finishes: bool

@@ -18,7 +18,7 @@ from arbiter.errors import Conflict, NotFound, Unavailable
 from arbiter.postgres.database import Transaction
 from arbiter.runs.lifecycle import Runs
 from arbiter.runs.plans import INTERRUPTED, Ending, require_attempt
-from arbiter.store.append import Change, FastAppend, Write
+from arbiter.store.append import Change, FastAppend, Rows, Write
 from arbiter.store.events import NewEvent
 from arbiter.store.host_transaction import Work
 from arbiter.store.streams import Stream
@@ -39,6 +39,7 @@ class _Barrier(NamedTuple):
 
     events: Sequence[NewEvent]
     record: Work | None
+    rows: Rows | None
     stored: Any
 
 
@@ -76,15 +77,18 @@ class OutputBuffer:
         if not self._busy:
             self._runs.runtime.home.call_soon(self._next)
 
-    def flush(self, events: Sequence[NewEvent] = (), record: Work | None = None) -> bool:
+    def flush(
+        self, events: Sequence[NewEvent] = (), record: Work | None = None, rows: Rows | None = None
+    ) -> bool:
         """Wait until all that is queued is stored, and with it these events and `record`'s rows.
 
         It returns False if storing ends first. `record` may be run again after a lost answer.
+        `rows` is all that `record` stores, in the form that the fast path takes in its place.
         """
 
         def wait() -> bool:
             self._has_barriers = True
-            self._queue.append(_Barrier(events, record, stored := new_event()))
+            self._queue.append(_Barrier(events, record, rows, stored := new_event()))
             self._next()
             while not stored.wait(RETRY_SECONDS) and not self.stopped:
                 pass
@@ -135,7 +139,10 @@ class OutputBuffer:
         size = sum([len(event.data) for event in events])
         self._stored_size -= sum(len(event.data) for each in barriers for event in each.events)
         records = [barrier.record for barrier in barriers if barrier.record]
-        fast = None if records else FastAppend(events, self._last_seq, self._claimed.attributes)
+        rows = barriers[0].rows if len(barriers) == 1 else None
+        fast = None
+        if events and (rows or not records):
+            fast = FastAppend(events, self._last_seq, self._claimed.attributes, rows)
         write = Write(
             self._claimed.ref, partial(self._plan, events, records), False, None, size, fast
         )

@@ -72,6 +72,15 @@ class Change(NamedTuple):
 Plan = Callable[[Transaction, Stream], Change]
 
 
+class Rows(NamedTuple):
+    """Rows of another table, which the fast path stores if and only if it stores their events."""
+
+    #: The statement, from `append_with_rows`. Writes that share a commit must have the same one.
+    statement: Prepared
+    #: Each row's columns by name.
+    values: Sequence[dict[str, Any]]
+
+
 class FastAppend(NamedTuple):
     """Events for the fast path: SQL appends them to an open stream without the write's plan."""
 
@@ -81,6 +90,8 @@ class FastAppend(NamedTuple):
     after: int | None = None
     #: If set, the fast path applies only while the stream's attributes equal this JSON text.
     attributes: str | None = None
+    #: If set, these commit together with the events.
+    rows: Rows | None = None
 
 
 class Write(NamedTuple):

@@ -6,16 +6,31 @@ the database, checks under the same lock. Where they do not hold it stores nothi
 plan decides as usual: it creates the stream, or says why it refuses.
 """
 
+import json
 from collections.abc import Iterable, Sequence
 from itertools import accumulate
 from typing import Any
 
 from arbiter.postgres.database import Queryable
+from arbiter.postgres.prepared import Prepared
 from arbiter.store.append import INSERT_CHARACTERS, FastAppend, Write
 from arbiter.store.events import PAGE_ROWS, Page, widest_of
 from arbiter.store.streams import Stream
 
-_APPEND = "SELECT * FROM arbiter.append(%s, %s, %s::text[], %s, %s, %s, %s, %s, %s)"
+_APPEND = """SELECT * FROM arbiter.append(%(keys)s, %(afters)s, %(fences)s::text[], %(starts)s,
+                 %(counts)s, %(widths)s, %(types)s, %(data)s, %(all_or_none)s)"""
+
+
+def append_with_rows(table: str, on_conflict: str) -> Prepared:
+    """Build the statement for `Rows` of a table, which must have a `stream_id`."""
+    return Prepared(
+        f"append_with_{table}",
+        f"""WITH appended AS MATERIALIZED ({_APPEND}), saved AS (
+                INSERT INTO arbiter.{table} SELECT new.*
+                FROM appended, json_populate_recordset(NULL::arbiter.{table}, %(rows)s) AS new
+                WHERE new.stream_id = ANY(appended.ids) {on_conflict})
+            SELECT * FROM appended""",
+    )
 
 
 def fits_fast_path(write: Write) -> bool:
@@ -44,19 +59,23 @@ def append_fast(
     events = [[event for _, fast in group for event in fast.events] for group in groups]
     columns = [tuple(zip(*own, strict=True)) for own in events]
     counts = list(map(len, events))
+    firsts = [group[0][1] for group in groups]
+    rows = [fast.rows for fast in firsts if fast.rows]
+    [statement] = {some.statement for some in rows} or [_APPEND]
     [(ids, ends, times)] = db.query(
-        _APPEND,
-        [
-            _array(keys),
-            _array(["NULL" if (after := g[0][1].after) is None else str(after) for g in groups]),
-            [group[0][1].attributes for group in groups],
-            _array(list(map(str, accumulate(counts[:-1], initial=0)))),
-            _array(list(map(str, counts))),
-            _array([str(widest_of(data)) for _, data, _ in columns]),
-            "\n".join(["\n".join(types) for types, _, _ in columns]),
-            "\n".join(["\n".join(data) for _, data, _ in columns]),
-            all_or_none,
-        ],
+        statement,
+        {
+            "keys": _array(keys),
+            "afters": _array(["NULL" if f.after is None else str(f.after) for f in firsts]),
+            "fences": [fast.attributes for fast in firsts],
+            "starts": _array(list(map(str, accumulate(counts[:-1], initial=0)))),
+            "counts": _array(list(map(str, counts))),
+            "widths": _array([str(widest_of(data)) for _, data, _ in columns]),
+            "types": "\n".join(["\n".join(types) for types, _, _ in columns]),
+            "data": "\n".join(["\n".join(data) for _, data, _ in columns]),
+            "all_or_none": all_or_none,
+            "rows": rows and json.dumps([row for some in rows for row in some.values]),
+        },
     )
     pages = []
     for group, (types, data, _), stream_id, seq, now in zip(
@@ -79,7 +98,7 @@ def _by_stream(
 ) -> dict[str, list[tuple[int, FastAppend]]]:
     """Group the writes by stream key, keeping only streams whose writes all fit the fast path.
 
-    Only a stream's first write may have conditions.
+    Only a stream's first write may have conditions or rows.
     """
     by_key: dict[str, list[tuple[int, FastAppend]]] = {}
     others = set()
@@ -89,7 +108,7 @@ def _by_stream(
             others.add(key)
         elif key not in by_key:
             by_key[key] = [(index, fast)]
-        elif fast.after is None and fast.attributes is None:
+        elif fast.after is None and fast.attributes is None and fast.rows is None:
             by_key[key].append((index, fast))
         else:
             others.add(key)
