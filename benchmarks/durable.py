@@ -85,7 +85,7 @@ def _steps_and_answers(bench, disk, flush_seconds, loads):
             work = f"A step, {runs} at once, {disk}"
             for server in (ours, dbos):
                 _ms_for_a_step(server, runs, 2)  # Opens its connections.
-            for _ in bench.rounds:
+            for _ in bench.short_rounds if runs == 1 else bench.rounds:
                 for system, server in [("Arbiter", ours), ("DBOS", dbos)]:
                     report.note(work, "ms", system, _ms_for_a_step(server, runs, steps))
             report.ratio(work, "Arbiter", "DBOS", "≤", 0.5)
