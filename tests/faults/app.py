@@ -20,11 +20,11 @@ __all__ = ["app", "errands"]
 _announce = Log.announce
 
 
-def _die_or_announce(log, pages):
+def _die_or_announce(log, pages, run=None):
     """The first commit to a stream whose name begins with `fatal` is the worker's last act."""
     if any(page.stream.ref.name.startswith("fatal") and page.after == 0 for page in pages):
         os.kill(os.getpid(), signal.SIGKILL)
-    _announce(log, pages)
+    _announce(log, pages, run)
 
 
 Log.announce = _die_or_announce
