@@ -191,7 +191,7 @@ def test_a_runs_turn_stores_all_that_it_has_by_then_unless_it_was_stopped(
         host.arbiter.start("a", "")
         assert yielded.wait(15)
         [execution] = runtime.service(Executor)._executions.values()
-        execution._output.stopped = stops
+        execution.journal.stopped = stops
     for n in range(2):  # The first may still get in before the run's turn.
         host.arbiter.publish("after", n)
     texts = "SELECT count(*), count(DISTINCT xmin::text) FROM arbiter.events WHERE type = 'text'"
