@@ -9,14 +9,15 @@ run: .venv/.run  ## Serve on 127.0.0.1:8000. More flags: make run ARGS="--port 9
 	@$(BIN)/arbiter serve --first-key $(ARGS)
 
 check: lint  ## The linters and the quick tests, up to the first failure
-	$(BIN)/pytest -n 3 --maxschedchunk 2 -q -x -m "not slow" --timeout 40
+	$(BIN)/pytest -n 3 --maxschedchunk 2 -q -x -m "not slow and not long" --timeout 40
 
 test: lint $(NODE_PACKAGES)  ## Every check
-	$(BIN)/pytest -n 4 --dist worksteal
-	$(BIN)/pytest -n 3 --debian-postgres tests/store tests/postgres
+	$(BIN)/pytest -n 4 --dist worksteal -m "not long"
+	$(BIN)/pytest -n 3 -m "not long" --debian-postgres tests/store tests/postgres
 
-soak: .venv/.dev  ## The long fault schedule
+soak: .venv/.dev  ## The long fault schedule, and the tests of heavy loads
 	$(BIN)/python -m tests.faults.soak $(ARGS)
+	$(if $(ARGS),,$(BIN)/pytest -n 2 -m long)
 
 bench: .venv/.dev  ## Arbiter beside its peers
 	benchmarks/install-peers

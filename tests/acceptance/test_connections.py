@@ -3,6 +3,8 @@ import http.client
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+
 from tests.support.dialects import AgentRun
 from tests.support.postgres import sql
 from tests.support.server import cli, megabytes
@@ -66,6 +68,7 @@ def test_readers_that_leave_in_any_way_leave_nothing_behind(serve, database, dia
         assert server.probe()["readers"] == 200
 
 
+@pytest.mark.long
 def test_a_suspended_reader_costs_no_memory_delays_no_one_and_misses_nothing(serve):
     server = serve()
     run, [pid] = AgentRun(server.api()), server.worker_pids

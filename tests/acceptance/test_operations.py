@@ -97,6 +97,7 @@ def test_a_draining_server_is_not_ready(serve):
         assert kept.recv(1000).startswith(b"HTTP/1.1 503")
 
 
+@pytest.mark.long
 def test_5000_readers_that_reconnect_together_are_served_within_the_pool(serve, database):
     server = serve(2)
     stream = NamedStream(server.api(max_streams=5000))

@@ -1,9 +1,12 @@
 import random
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+
 from tests.support.dialects import AgentRun
 
 
+@pytest.mark.long
 def test_twenty_readers_that_keep_dropping_get_all_that_eight_producers_write(serve):
     first, second = serve(), serve()
     run = AgentRun(first.api())

@@ -61,6 +61,7 @@ def test_lines_arrive_while_it_runs_and_signals_are_forwarded(api, number):
     assert process.returncode == api.get(home(api)).json()["exit_code"] == 128 + number
 
 
+@pytest.mark.long
 def test_200_000_lines_arrive_once_through_a_restart(serve, tmp_path):
     server = serve(2)
     api = server.api()

@@ -20,6 +20,7 @@ from tests.support.waiting import until
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("count", "ending"), [(100, "shut down"), (5, "dropped")])
+@pytest.mark.long
 def test_apps_leave_no_thread_or_connection(cluster, count, ending):
     database, arbiter = cluster.new_database(), Arbiter()
     gc.collect()

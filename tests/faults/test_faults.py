@@ -60,6 +60,7 @@ def test_the_checker_counts_each_way_that_a_durable_run_can_go_wrong(errand, vio
 
 
 @pytest.mark.timeout(400)
+@pytest.mark.long
 def test_every_fault_once_breaks_no_promise():
     with Stage(seed=7, with_lasting=True) as stage:
         for fault in islice(schedule(stage.chance), len(FAULTS)):
@@ -70,6 +71,7 @@ def test_every_fault_once_breaks_no_promise():
 
 
 @pytest.mark.timeout(400)
+@pytest.mark.long
 def test_a_rolling_restart_fails_no_write_and_strands_no_reader():
     with Stage(seed=8) as stage:
         stage.rolling_restart()

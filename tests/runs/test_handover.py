@@ -16,6 +16,7 @@ pytestmark = pytest.mark.slow
 QUEUE = "SELECT state, attempt, crashes, count(*) FROM arbiter.runs GROUP BY 1, 2, 3"
 
 
+@pytest.mark.long
 def test_a_worker_hands_over_200_runs_on_a_slow_disk_in_each_of_three_deploys():
     with contextlib.closing(Cluster(slow_disk=True)) as cluster:
         database = cluster.new_database()

@@ -196,6 +196,7 @@ def test_private_addresses_and_missing_scopes_are_refused_by_default(server):
 
 
 @pytest.mark.timeout(400)
+@pytest.mark.long
 def test_a_thousand_events_arrive_in_order_through_failures_and_a_killed_worker(serve, database):
     server, chance, killed = serve(2, **QUICK), random.Random(4), []
     holder = "SELECT pid FROM arbiter.workers w JOIN arbiter.subscriptions s ON w.id = s.worker_id"

@@ -29,6 +29,12 @@ MIXED = [
 ]
 
 
+@pytest.fixture(params=["ai5", "ai7"])
+def sdk(request):
+    """The oldest and the newest. `test_windows` has every version."""
+    return request.param
+
+
 def test_it_sends_and_goes_on_for_several_turns(sdk, open_tab, user):
     tab = open_tab(sdk, user)
     tab.send("One", script=["Uno ", "é😀\n\u2028"]).settled()

@@ -201,6 +201,7 @@ def test_after_downtime_it_fires_once(server, api):
     assert (after["run_count"], after["next_fire_at"]) == (1, task["next_fire_at"])
 
 
+@pytest.mark.long
 def test_200_schedules_due_together_on_two_servers_each_fire_once(serve, database):
     first, second = serve(2), serve(2)
     api, stranger = first.api(), second.api()
