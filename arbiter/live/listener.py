@@ -122,7 +122,8 @@ class Listener:
                 rival.cursor().execute("BEGIN")  # It takes the pooler's most recently used process.
                 pooled = _server_pid(rival.cursor()) == first or _server_pid(cursor) != first
                 rival.cursor().execute("ROLLBACK")
-                if pooled:
+                # If it had another process, that is now the most recent, and so is ours next.
+                if pooled or _server_pid(cursor) != first:
                     return True
         return False
 
