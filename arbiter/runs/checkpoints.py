@@ -57,6 +57,11 @@ def server_event(event_type: str, data: object) -> NewEvent:
     return NewEvent(event_type, jsontext.dumps(data))
 
 
+def refuse_if_finished(stream: Stream) -> None:
+    if stream.closed:
+        raise Conflict(f"the request has finished: it is {stream.details['state']}")
+
+
 def check_name(name: object) -> str:
     if not isinstance(name, str) or not re.fullmatch("[^\0-\x1f\ud800-\udfff]{1,300}", name):
         raise Invalid("name", "must be 1 to 300 characters, with no control character")
@@ -83,8 +88,7 @@ def answering(stream: Stream, name: str, value: str | None) -> tuple[Stream, lis
 
 def check_answer(stream: Stream, name: str, value: str) -> str | None:
     """Check an answer to a question that has none, and return it, or None if it is too late."""
-    if stream.closed:
-        raise Conflict(f"the request has finished: it is {stream.details['state']}")
+    refuse_if_finished(stream)
     if stream.lease_seconds is not None or stream.details.get("durable") is False:
         raise Conflict("the request's agent is not durable, and so asks nothing")
     waiting, given = waiting_of(stream), json.loads(value)

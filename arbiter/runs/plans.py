@@ -11,7 +11,13 @@ from arbiter.formats import jsontext
 from arbiter.formats.decoding import cut
 from arbiter.formats.output import ERROR_BYTES
 from arbiter.postgres.database import Transaction
-from arbiter.runs.checkpoints import rewinding, rows_kept, server_event, withdrawn_of
+from arbiter.runs.checkpoints import (
+    refuse_if_finished,
+    rewinding,
+    rows_kept,
+    server_event,
+    withdrawn_of,
+)
 from arbiter.runs.records import describe_request
 from arbiter.store.append import Change, Write, append_change
 from arbiter.store.events import Filter, NewEvent
@@ -54,8 +60,7 @@ def text_source(agent: str) -> dict[str, Any]:
 
 def require_running(stream: Stream) -> Stream:
     """Return a run's stream, or raise NotFound if it is missing and Conflict if it has ended."""
-    if stream.or_not_found().closed:
-        raise Conflict(f"the request has finished: it is {stream.details['state']}")
+    refuse_if_finished(stream.or_not_found())
     return stream
 
 
