@@ -13,6 +13,7 @@ from arbiter.conversations.fold import FOR_THE_MODEL
 from arbiter.conversations.parts import Message, Part, is_call, parts_of, tool_name
 from arbiter.formats import jsontext
 from arbiter.runs.inputs import text_of
+from arbiter.runs.tools import denial, output_text
 
 ModelMessage = dict[str, Any]
 
@@ -125,14 +126,13 @@ def result_text(call: Part) -> str:
     """Say what became of a call, for the model."""
     match call:
         case {"state": "output-available"}:
-            output = call.get("output")
-            return output if isinstance(output, str) and output.strip() else jsontext.dumps(output)
+            return output_text(call.get("output"))
         case {"state": "output-error"}:
             return f"Error: {call.get('errorText')}"
         case {"state": "approval-responded", "approval": {"approved": True}}:
             return "The user has approved this call. It has not run yet."
         case {"approval": {"approved": False, "reason": str(reason)}} if reason:
-            return f"The user denied this call: {reason}"
+            return denial(reason)
         case {"state": "output-denied" | "approval-responded"}:
-            return "The user denied this call."
+            return denial(None)
     return "This call has no result."

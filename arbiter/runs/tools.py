@@ -90,6 +90,11 @@ async def ask_about(
     return asked["arguments"], answer
 
 
+def output_text(output: Any) -> str:
+    """Spell a tool's output for the model, which takes no empty content."""
+    return output if isinstance(output, str) and output.strip() else jsontext.dumps(output)
+
+
 def denial(reason: object) -> str:
     return f"The user denied this call: {reason}" if reason else "The user denied this call."
 
@@ -124,8 +129,7 @@ def _denied(call_id: str, reason: object) -> ToolResult:
 
 
 def _result(call_id: str, output: Any, error: str | None) -> ToolResult:
-    text = output if isinstance(output, str) and output.strip() else jsontext.dumps(output)
-    text = text if error is None else f"Error: {error}"
+    text = output_text(output) if error is None else f"Error: {error}"
     return ToolResult(
         output, error, False, {"role": "tool", "tool_call_id": call_id, "content": text}
     )
