@@ -205,11 +205,11 @@ class PostgresJournal(OutputBuffer):
 
         early = None
         with self.stepping_aside() as stored:
-            with suppress(Conflict, NotFound, Unavailable):
-                commit = partial(self._runs.commit, Write(self._row.ref, plan))
-                [(early, stored[:])] = (
-                    [(None, [])] if self.stopped else self._runtime.home.call(commit)
-                )
+            if not self.stopped:
+                with suppress(Conflict, NotFound, Unavailable):
+                    commit = partial(self._runs.commit, Write(self._row.ref, plan))
+                    [(early, events)] = self._runtime.home.call(commit)
+                    stored += events
             if early is None:
                 self._give_up()
         return early

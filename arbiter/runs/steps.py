@@ -15,7 +15,7 @@ from contextlib import asynccontextmanager, contextmanager, nullcontext, suppres
 from contextvars import ContextVar
 from datetime import timedelta
 from functools import partial
-from typing import Any, NoReturn, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from sqlalchemy import Connection, event
 from sqlalchemy.orm import scoped_session
@@ -279,15 +279,12 @@ class Steps:
                     self._failed(step, error, session), report, None, finishes
                 )
         if not stored:
-            await self._lost(step, reported, finishes and session is None)
+            if finishes and session is None:  # With one, its commit has seen to that.
+                await self._blocking(self._journal.record_late, step, reported)
+            raise Unwind
         self._position += 1
         self._attempt.release_connection()
         return step
-
-    async def _lost(self, step: Step, reported: NewEvent | None, finishes: bool) -> NoReturn:
-        if finishes:
-            await self._blocking(self._journal.record_late, step, reported)
-        raise Unwind
 
     async def _blocking(self, function: Callable[..., T], *args: Any) -> T:
         return (
