@@ -38,6 +38,11 @@ def deferred_input(loader: str, data: Any) -> str:
     return jsontext.dumps({"messages": [], "data": data, "loader": loader})
 
 
+def is_deferred(input_json: str) -> bool:
+    """Whether a stored input is a `deferred_input`, without parsing it. Others have messages."""
+    return input_json.startswith('{"messages":[],')
+
+
 def make_input(
     message: Any, data: Any = None, convert: Convert | None = None, where: str = "message"
 ) -> str:

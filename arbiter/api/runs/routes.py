@@ -1,6 +1,5 @@
 """The routes for agent runs, which the wire calls requests."""
 
-import json
 from typing import Any
 
 from flask import Response
@@ -17,7 +16,7 @@ from arbiter.live.follow import Cursor
 from arbiter.live.frames import Frames
 from arbiter.runs.checkpoints import check_name
 from arbiter.runs.executor import Executor
-from arbiter.runs.inputs import check_length, load_input, make_input
+from arbiter.runs.inputs import check_length, is_deferred, load_input, make_input
 from arbiter.runs.lifecycle import Runs
 from arbiter.runs.plans import CANCELED, KIND, open_for_producer, run_ref
 from arbiter.runs.questions import Questions
@@ -123,7 +122,7 @@ def get_request(request_id: str) -> Response:
     stream = find_stream(db, run_ref(current_tenant(), request_id))
     input_json = load_input(db, stream.id)
     asked: dict[str, object] = {"input": Verbatim(input_json)} if input_json else {}
-    if input_json and "loader" in json.loads(input_json):
+    if input_json and is_deferred(input_json):
         messages, data, _ = current_runtime().service(Runs).load_input(request_id, input_json)
         asked = {"input": {"messages": messages, "data": data}}
     return json_answer({"request": describe_request(stream), **asked})
