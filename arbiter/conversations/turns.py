@@ -99,10 +99,12 @@ def pause_or_wake_turn(tree: Tree, turn: Turn, stream: Stream) -> None:
     """Store the message of a run that has paused, or mark it as running again."""
     if node := turn.own_node(tree):
         tree.chat.running = not waiting_of(stream)
-        fold = turn.fold(stream)
-        fold.take_pages(() if tree.chat.running else read_all(tree.tx, stream.ref, 0))
-        message = tree.load(node) if tree.chat.running else fold.draft.message()
-        tree.put(node._replace(status=RUNNING if tree.chat.running else PAUSED), message)
+        if tree.chat.running:
+            tree.put(node._replace(status=RUNNING), tree.load(node))
+        else:
+            fold = turn.fold(stream)
+            fold.take_pages(read_all(tree.tx, stream.ref, 0))
+            tree.put(node._replace(status=PAUSED), fold.draft.message())
 
 
 def add_late_result(tree: Tree, turn: Turn, result: dict[str, Any]) -> None:
