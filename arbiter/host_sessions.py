@@ -35,12 +35,14 @@ SELECT extract(epoch FROM pg_postmaster_start_time())::text, current_database():
 """
 
 
-def connection_of(session: AnySession) -> Connection:
-    if isinstance(session, Connection):
-        return session
-    if not isinstance(session, Session | scoped_session):
+def check_session(session: object) -> None:
+    if not isinstance(session, Session | scoped_session | Connection):
         raise Invalid("session", "must be a SQLAlchemy Session or Connection, such as db.session")
-    return session.connection()
+
+
+def connection_of(session: AnySession) -> Connection:
+    check_session(session)
+    return session if isinstance(session, Connection) else session.connection()
 
 
 def write_with(session: AnySession, runtime: Runtime, writes: Sequence[Write]) -> None:
@@ -64,7 +66,7 @@ def connection_to_ours(session: AnySession, runtime: Runtime) -> Connection:
     connection = connection_of(session)
     if not runtime.service(HostSessions).is_on_our_database(connection):
         raise SetupError(
-            "this session= must be on Arbiter's own database. To put yours there, set "
+            "this session must be on Arbiter's own database. To put yours there, set "
             "SQLALCHEMY_DATABASE_URI to your Postgres, or to embedded_database(app)."
         )
     return connection

@@ -148,7 +148,7 @@ class Runtime:
         if settings.replica_url:
             replica = address_in(settings, settings.replica_url, "ARBITER_REPLICA_URL", address)
             self.standby = Standby(replica, self.db, self.log.counts)
-        self.log.on_commit = self.hub.offer
+        self.log.on_commit, self.log.on_signal = self.hub.offer, self.hub.signal
         if settings.listen_url:
             address = address_in(settings, settings.listen_url, "ARBITER_LISTEN_URL", address)
         self.listener = Listener(address, self.log, self.hub, self.jobs)

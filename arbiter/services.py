@@ -15,6 +15,8 @@ from arbiter.schedules.scheduler import Scheduler
 from arbiter.sessions import envelopes as sessions
 from arbiter.store.upkeep.retention import DAY_SECONDS, delete_rows_chore, expiry_chores, trim_chore
 from arbiter.streams import writes as named_streams
+from arbiter.streams.lists import forget_old_lists
+from arbiter.streams.viewers import Viewers
 from arbiter.task_events import outbox
 from arbiter.webhooks.delivery import WebhookSender
 from arbiter.webhooks.models import Delivery
@@ -36,6 +38,7 @@ class Retention(Service):
         add(trim_chore(outbox.KIND, settings.task_replay_hours * 3600))
         add(trim_chore(notifications.KIND, NOTICES_KEPT_DAYS * DAY_SECONDS))
         add(delete_rows_chore(Delivery.attempted_at, NOTICES_KEPT_DAYS))
+        add(forget_old_lists)
         if days:
             add(delete_rows_chore(ScheduledRun.completed_at, days))
 
@@ -43,6 +46,7 @@ class Retention(Service):
 #: They start in this order, and stop in reverse.
 SERVICES = (
     Retention,
+    Viewers,
     Runs,
     Conversations,
     OlderRuns,

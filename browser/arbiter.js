@@ -71,6 +71,10 @@ class Feed {
   #start = null;
   /** @type {string | undefined} What the first response said that this is. */
   #name;
+  /** @type {string | undefined} Whose list this is, if its cursor outlives a change of the list. */
+  #reader;
+  /** @type {Map<string, Frame>} Each stream's latest viewers, for a tab that begins to ride. */
+  #viewers = new Map();
   /** @type {Status | undefined} */
   #status;
   /** @type {URL | null} The one that worked last. */
@@ -93,7 +97,7 @@ class Feed {
     this.#source = typeof source === "function" ? source : absolute(source);
     this.#options = options;
     this.#cursor = `${earlier?.lastEventId || options.lastEventId || ""}` || null;
-    if (earlier) this.#name = earlier.#name;
+    if (earlier) [this.#name, this.#reader] = [earlier.#name, earlier.#reader];
     page().watchers.add(this.#onPageChange);
     this.#connect();
   }
@@ -214,12 +218,17 @@ class Feed {
 
   /**
    * After a change of login the same URL is another stream, in which the cursor means nothing.
+   * Only a named reader's list may change.
    * @param {Response} response @param {URL} url
    */
   #recognise(response, url) {
-    const [name, sharing, start] = response.headers.get(FEED)?.split(" ") ?? [];
+    const [name, sharing, start, reader] = response.headers.get(FEED)?.split(" ") ?? [];
     if (!name) return;
-    this.#name ??= name;
+    if (name !== this.#name && (!this.#name || (reader && reader === this.#reader))) {
+      this.#name = name;
+      this.#viewers.clear();
+    }
+    this.#reader = reader;
     if (name !== this.#name)
       return this.close(new Error("The URL now leads to another stream. Has the login changed?"));
     this.#start = start ? `start ${start}` : null;
@@ -239,7 +248,8 @@ class Feed {
     if (!name) return;
     this.#tabs = new Tabs(name, {
       canLead: () => !this.#rest && (this.#own?.isOpen ?? true),
-      onAsked: () => (this.#own?.isOpen ? this.#take([], "open") : this.#connect()),
+      onAsked: () =>
+        this.#own?.isOpen ? this.#take([...this.#viewers.values()], "open") : this.#connect(),
       onNews: () => this.#ride(),
       onNoLeader: () => this.#own || this.#report("connecting"),
       onRenew: () => this.#renew(),
@@ -266,6 +276,11 @@ class Feed {
       this.#cursor = id ?? this.#cursor;
       if (text === undefined) continue;
       const taken = { id: this.#cursor ?? "", type: event || "message", data: valueIn(text), text };
+      if (event === "stream.viewers") {
+        const stream = taken.data?.stream ?? "";
+        if (this.#viewers.get(stream)?.data === text) continue;
+        this.#viewers.set(stream, { event, data: text });
+      }
       if (GAPS.includes(taken.type)) safely(() => this.#options.onGap?.(taken));
       safely(() => this.#options.onEvent?.(taken));
     }

@@ -128,6 +128,37 @@ class Client:
         events = [{"stream": name, "type": type, "data": data} for name in names]
         return dict(self.post("/v1/events", events)["streams"]) if events else {}
 
+    def signal(self, stream: str, data: Any, type: str = "message") -> None:
+        """Send a message to those who are reading a named stream now. It is not stored.
+
+        :param stream: The stream's name.
+        :param data: The signal's data: any JSON value of up to 4 KiB.
+        :param type: The signal's type.
+        :raises Refused: If the server rejects the signal: 413 if it is too large.
+        :raises Unreachable: If passing faults last longer than `patience`. A retry may repeat it.
+        """
+        self.post(f"/v1/streams/{quote(stream, safe='')}/signals", {"type": type, "data": data})
+
+    def viewers(self, stream: str) -> list[dict[str, Any]]:
+        """List who is viewing a named stream.
+
+        :param stream: The stream's name.
+        :return: Each distinct viewer, the earliest first.
+        :raises Refused: If the server rejects the request.
+        :raises Unreachable: If passing faults last longer than `patience`.
+        """
+        return list(self.get(f"/v1/streams/{quote(stream, safe='')}/viewers")["viewers"])
+
+    def redact(self, stream: str, seqs: Iterable[int]) -> None:
+        """Replace some of a named stream's events with `stream.redacted`, which has no data.
+
+        :param stream: The stream's name.
+        :param seqs: The seqs of up to 10,000 events, which keep them.
+        :raises Refused: If there is no such stream (404), or a seq is beyond its last (409).
+        :raises Unreachable: If passing faults last longer than `patience`.
+        """
+        self.post(f"/v1/streams/{quote(stream, safe='')}/redact", {"seqs": list(seqs)})
+
     def open_run(self, *, lease_seconds: float = 300) -> str:
         """Open a run, for a task to write with `write_run`.
 

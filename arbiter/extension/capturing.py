@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,7 +14,8 @@ from arbiter.agents.registry import find_agent
 from arbiter.errors import SetupError
 from arbiter.extension.target import T, Target
 from arbiter.formats.checks import NewEvent
-from arbiter.host_sessions import AnySession, connection_of
+from arbiter.host_sessions import AnySession, check_session, connection_of
+from arbiter.live.permits import reader_key
 from arbiter.postgres.commit_hook import hold_until_commit, take_held
 from arbiter.runs.checkpoints import check_answer
 from arbiter.runs.in_memory import MemoryRun
@@ -25,7 +26,9 @@ from arbiter.store.events import StoredEvent
 from arbiter.store.idempotency import Idempotency
 from arbiter.store.log import Store
 from arbiter.store.memory import MemoryLog
-from arbiter.store.streams import StreamRef
+from arbiter.store.streams import Stream, StreamRef
+from arbiter.streams.lists import checksum
+from arbiter.streams.redaction import check_redaction
 from arbiter.streams.writes import KIND
 
 #: What waits for a commit: some writes, or the start of a run, or an answer.
@@ -45,6 +48,35 @@ class Published:
     tenant: str
 
 
+@dataclass(frozen=True)
+class Signalled:
+    """A signal that was sent inside `capture()`."""
+
+    #: The name of the stream.
+    stream: str
+    type: str
+    #: The signal's data, as a reader would parse it.
+    data: Any
+    tenant: str
+
+
+@dataclass(frozen=True)
+class Disconnected:
+    """A call of `disconnect` inside `capture()`."""
+
+    reader: str
+    for_good: bool
+    tenant: str
+
+
+class Captured(list[Published]):
+    """The events that were published inside `capture()`, with its signals and its disconnects."""
+
+    def __init__(self) -> None:
+        self.signals: list[Signalled] = []
+        self.disconnects: list[Disconnected] = []
+
+
 class CapturedLog(MemoryLog):
     """Streams in memory, with a list of the events that the named ones have got."""
 
@@ -52,7 +84,8 @@ class CapturedLog(MemoryLog):
         super().__init__(self._note)
         self.crash_after = crash_after
         self.runs: dict[StreamRef, MemoryRun] = {}
-        self.published: list[Published] = []
+        self.published = Captured()
+        self.lists: dict[tuple[str, str], Sequence[str]] = {}
         self.refused_readers: set[str] = set()
 
     @contextmanager
@@ -150,7 +183,30 @@ class CapturedTarget(Target):
         if run := self._memory.runs.get(ref):
             run.stop()
 
-    def disconnect(self, key: str, for_good: bool) -> None:
-        """Note a reader that is refused for good. A captured response has ended already."""
+    def disconnect(self, reader: str, for_good: bool) -> None:
+        """Record a disconnect, and refuse the reader if asked. Its responses have ended already."""
+        key = reader_key(self.tenant, reader)
+        self._memory.published.disconnects.append(Disconnected(reader, for_good, self.tenant))
         if for_good:
             self._memory.refused_readers.add(key)
+
+    def snapshot(
+        self, session: AnySession, refs: list[StreamRef]
+    ) -> AbstractContextManager[list[Stream]]:
+        check_session(session)
+        return nullcontext(self._memory.load(*refs))
+
+    def recall_list(self, reader: str, names: Sequence[str], earlier: str) -> Sequence[str] | None:
+        self._memory.lists[reader, checksum(names)] = names
+        return self._memory.lists.get((reader, earlier))
+
+    def signal(self, ref: StreamRef, event: NewEvent) -> None:
+        signal = Signalled(ref.name, event.type, json.loads(event.data), ref.tenant)
+        self._memory.published.signals.append(signal)
+
+    def viewers(self, ref: StreamRef) -> list[Any]:
+        return []  # No captured response stays open.
+
+    def redact(self, ref: StreamRef, seqs: list[int]) -> None:
+        check_redaction(self._memory.load(ref)[0], seqs)
+        self._memory.redact(ref, set(seqs))

@@ -20,14 +20,13 @@ from arbiter.console.hosted import hosted_console
 from arbiter.conversations.chats import Chats
 from arbiter.errors import SetupError
 from arbiter.extension import streams, tasks
-from arbiter.extension.capturing import CapturedLog, CapturedTarget, Published, capturing
+from arbiter.extension.capturing import Captured, CapturedLog, CapturedTarget, capturing
 from arbiter.extension.chats import Chat, list_chats, owner_of
 from arbiter.extension.installing import install
 from arbiter.extension.responses import Responses
 from arbiter.extension.streams import StreamEvent
 from arbiter.extension.target import Target
 from arbiter.host_sessions import AnySession
-from arbiter.live.permits import reader_key
 from arbiter.runs.inputs import make_input
 from arbiter.runs.lifecycle import Runs
 from arbiter.runs.records import Result
@@ -217,6 +216,31 @@ class Arbiter:
         """
         streams.delete(self._target(tenant), name)
 
+    def signal(
+        self, name: str, data: Any, type: str = "message", *, tenant: str = DEFAULT_TENANT
+    ) -> None:
+        """Send a message to those who are reading a named stream now. It is not stored.
+
+        :param name: The stream's name.
+        :param data: The signal's data, as for `publish`.
+        :param type: The signal's type, as for `publish`.
+        :param tenant: The tenant that owns the stream.
+        :raises Invalid: If an argument is malformed, or `data` is over 4 KiB as JSON.
+        """
+        streams.signal(self._target(tenant), name, data, type)
+
+    def redact(self, name: str, seqs: int | Iterable[int], *, tenant: str = DEFAULT_TENANT) -> None:
+        """Replace some of a named stream's events with `stream.redacted`, which has no data.
+
+        :param name: The stream's name.
+        :param seqs: The seqs of up to 10,000 events, which keep them.
+        :param tenant: The tenant that owns the stream.
+        :raises Invalid: If the name or a seq is malformed.
+        :raises NotFound: If there is no such stream.
+        :raises Conflict: If a seq is beyond the stream's last.
+        """
+        streams.redact(self._target(tenant), name, seqs)
+
     def read(
         self,
         name: str,
@@ -254,6 +278,7 @@ class Arbiter:
         tenant: str = DEFAULT_TENANT,
         frames: StreamFrames | None = None,
         reader: str | None = None,
+        viewer: dict[str, Any] | None = None,
     ) -> Response:
         """Return an SSE response that replays a named stream, and then follows it live.
 
@@ -267,10 +292,49 @@ class Arbiter:
         :param tenant: The tenant that owns the stream.
         :param frames: The wire format, such as `TextFrames()`, new for each request. By default,
             data is sent as JSON.
-        :param reader: A name, such as `user:7`, by which `disconnect` can end the response.
+        :param reader: A name, such as `user:7`, by which `disconnect` can end the response. With
+            the same one, a list's cursor outlives a change of the list.
+        :param viewer: What the other viewers are shown of this one, up to 1 KiB as JSON. The
+            response then gets `stream.viewers`. It needs `reader`.
         :return: The response for your view to return. A refusal is an error response, not raised.
         """
-        return Responses(tenant, reader, self._memory).stream(name, since_seq, last, types, frames)
+        responses = Responses(tenant, reader, self._memory)
+        return responses.stream(name, (since_seq, last, types), frames, viewer, self._target)
+
+    def snapshot(
+        self,
+        session: AnySession,
+        names: str | Iterable[str],
+        *,
+        reader: str | None = None,
+        tenant: str = DEFAULT_TENANT,
+    ) -> AbstractContextManager[str]:
+        """Make a `with` block's queries see one moment, and give the streams' cursor for it.
+
+        The block runs in a new read-only transaction, and objects loaded before it are expired.
+
+        :param session: A SQLAlchemy session or connection on Arbiter's database.
+        :param names: The name or the list that the page's feed passes to `stream`.
+        :param reader: The feed's `reader`, so that the cursor outlives a change of the list.
+        :param tenant: The tenant that owns the streams.
+        :return: A context manager that gives the cursor, for `Last-Event-ID`, `last_event_id=` or
+            the browser module's `lastEventId`.
+        :raises Invalid: If a name is malformed.
+        :raises SetupError: If the session is on another database, or its open transaction has done
+            more than read rows, or the block commits it.
+        """
+        return streams.snapshot(self._target(tenant), session, names, reader)
+
+    def viewers(self, name: str, *, tenant: str = DEFAULT_TENANT) -> list[dict[str, Any]]:
+        """List who is viewing a named stream, on any worker.
+
+        :param name: The stream's name.
+        :param tenant: The tenant that owns the stream.
+        :return: Each distinct `viewer` that `stream` was given, the earliest first. One stays
+            listed for 5 s after their last connection.
+        :raises Invalid: If the name is malformed.
+        """
+        return streams.viewers(self._target(tenant), name)
 
     def stream_run(
         self,
@@ -327,7 +391,7 @@ class Arbiter:
         :param tenant: The tenant that those calls were given.
         :raises Invalid: If `reader` is empty or not a string.
         """
-        self._target(tenant).disconnect(reader_key(tenant, reader), for_good)
+        self._target(tenant).disconnect(reader, for_good)
 
     # Runs and logs
 
@@ -604,13 +668,13 @@ class Arbiter:
     # Tests
 
     @contextmanager
-    def capture(self, crash_after: str | bool = False) -> Iterator[list[Published]]:
+    def capture(self, crash_after: str | bool = False) -> Iterator[Captured]:
         """Keep writes and runs in memory during a `with` block, so that a test needs no Postgres.
 
         :param crash_after: The name of a step, or True for every step. Each time that one has been
             stored, its agent is stopped and called again, as after a crash.
         :return: A context manager that gives a list, to which each event that a named stream gets
-            is added as a `Published`.
+            is added as a `Published`. Its `signals` and `disconnects` list those calls.
         """
         outer = self._memory
         with capturing(crash_after) as self._memory:

@@ -33,6 +33,7 @@ from arbiter.patches import (
 from arbiter.postgres.connections import Address, parse_url
 from arbiter.postgres.credentials import address_in, following_engine, with_password_command
 from arbiter.postgres.embedded import EmbeddedPostgres
+from arbiter.postgres.harmless import watch_transactions
 from arbiter.postgres.host_drivers import DRIVERS, UNFIT
 from arbiter.runtime import Installation, installations
 from arbiter.services import SERVICES
@@ -58,6 +59,7 @@ def install(
         raise SetupError(f"url_prefix must begin with a slash, as in '/{url_prefix}'")
     for patch in (anyio_locals, gevent_lock, logging_exit, psycopg2_wait, sqlalchemy_commit):
         patch.check()
+    watch_transactions()
     _warn_of_misspelt_settings(app)
     settings = Settings.load(app.config if db is None else {**app.config, "DATABASE_URL": None})
     address, engine = None, None

@@ -5,6 +5,7 @@ While a test captures, a response has what is in memory, and then ends.
 
 from collections.abc import Callable, Iterable
 from functools import partial
+from typing import Any, cast
 
 from flask import Response, request
 
@@ -16,14 +17,15 @@ from arbiter.api.streams.frames import JsonFrames, StreamFrames
 from arbiter.api.streams.routes import many_start, stream_start
 from arbiter.errors import ArbiterError, Invalid, Unauthorized
 from arbiter.extension.capturing import CapturedLog
-from arbiter.extension.streams import start_at, whole_number
+from arbiter.extension.streams import listed, start_at, whole_number
+from arbiter.extension.target import Target
 from arbiter.job_logs.writes import log_ref
 from arbiter.live.permits import LOGGED_OUT, reader_key
 from arbiter.runs.plans import run_ref
 from arbiter.store.log import Store
-from arbiter.streams.reading import MAX_STREAMS, Start
+from arbiter.streams.viewers import viewer_text
 from arbiter.streams.writes import stream_ref
-from arbiter.web.current import READER, current_runtime
+from arbiter.web.current import LIST, READER, current_runtime
 from arbiter.web.errors import ErrorShape, error_response
 from arbiter.web.inputs import load
 from arbiter.web.sse import replay_response, sse_response
@@ -43,18 +45,26 @@ class Responses:
     def stream(
         self,
         name: str | Iterable[str],
-        since_seq: int | None,
-        last: int | None,
-        types: Iterable[str] | None,
+        start_args: tuple[int | None, int | None, Iterable[str] | None],
         frames: StreamFrames | None,
+        viewer: Any,
+        find_target: Callable[[str], Target],
     ) -> Response:
         def respond() -> Response:
-            start = start_at(since_seq, last, types)
-            if isinstance(name, Iterable) and not isinstance(name, str):
-                return self._many(list(name), start, frames)
-            ref = stream_ref(self._tenant, name, "path.name")
-            placed = stream_start(self._store, ref, start, frames or JsonFrames())
-            return self._follow(*placed, wanted=start.wanted)
+            start, target = start_at(*start_args), find_target(self._tenant)
+            if viewer is not None and self._reader is None:
+                raise Invalid("viewer", "needs reader=, so that a logout can end it")
+            text = None if viewer is None else viewer_text(viewer, target.to_json)
+            if (names := listed(name, "query.stream")) is None:
+                ref = stream_ref(self._tenant, cast(str, name), "path.name")
+                placed = stream_start(self._store, ref, start, frames or JsonFrames())
+                return self._follow(*placed, wanted=start.wanted, viewer=text)
+            if frames is not None or start.since_seq is not None:
+                raise Invalid("name", "is a list, and so takes neither frames nor since_seq")
+            request.environ[LIST], key = names, request.environ.get(READER)
+            recall = partial(target.recall_list, key) if key else None
+            many = many_start(self._store, self._tenant, names, start, recall)
+            return self._follow(*many, wanted=start.wanted, viewer=text)
 
         return self._answer(ErrorShape.PROBLEM, respond)
 
@@ -73,14 +83,6 @@ class Responses:
             return self._follow(*log_start(self._store.load(ref)[0].or_not_found(), **given))
 
         return self._answer(ErrorShape.PROBLEM, respond)
-
-    def _many(self, names: list[str], start: Start, frames: StreamFrames | None) -> Response:
-        if not 1 <= len(set(names)) <= MAX_STREAMS:
-            raise Invalid("name", f"must list 1 to {MAX_STREAMS} streams")
-        if frames is not None or start.since_seq is not None:
-            raise Invalid("name", "is a list, and so takes neither frames nor since_seq")
-        placed = many_start(self._store, self._tenant, names, start)
-        return self._follow(*placed, wanted=start.wanted)
 
     def _answer(self, shape: ErrorShape, respond: Callable[[], Response]) -> Response:
         try:

@@ -1,20 +1,31 @@
 """The implementation of `Arbiter`'s methods that write and read named streams."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
+from arbiter.api.streams.frames import list_id, position_id
 from arbiter.api.streams.schemas import Limits
 from arbiter.errors import Invalid, TooLarge
 from arbiter.extension.target import Target
-from arbiter.formats.checks import check_batch, check_event, check_stream_name, stream_event
+from arbiter.formats.checks import (
+    check_batch,
+    check_event,
+    check_stream_name,
+    signal_event,
+    stream_event,
+)
 from arbiter.host_sessions import AnySession
+from arbiter.live.follow import Cursor
+from arbiter.live.permits import reader_key
 from arbiter.store.group_commit import WAITING_BYTES
 from arbiter.store.streams import StreamRef
 from arbiter.streams import writes
-from arbiter.streams.reading import Start, of_types
+from arbiter.streams.reading import MAX_STREAMS, Start, of_types
+from arbiter.streams.redaction import check_seqs
 from arbiter.web.inputs import load
 
 
@@ -79,6 +90,43 @@ def limit(target: Target, name: str, **limits: int | None) -> None:
 
 def delete(target: Target, name: str) -> None:
     target.write([writes.delete_write(_ref(target, name))])
+
+
+def signal(target: Target, name: str, data: Any, type: str) -> None:
+    event = signal_event("signal", {"type": type, "data": data}, target.to_json)
+    target.signal(_ref(target, name), event)
+
+
+def viewers(target: Target, name: str) -> list[Any]:
+    return target.viewers(_ref(target, name))
+
+
+def redact(target: Target, name: str, seqs: int | Iterable[int]) -> None:
+    target.redact(_ref(target, name), check_seqs(seqs))
+
+
+@contextmanager
+def snapshot(
+    target: Target, session: AnySession, name: str | Iterable[str], reader: str | None
+) -> Iterator[str]:
+    key, names = None if reader is None else reader_key(target.tenant, reader), listed(name)
+    refs = [_ref(target, each) for each in names or [check_stream_name(name, "name")]]
+    if key and names:
+        target.recall_list(key, names, "")
+    with target.snapshot(session, refs) as found:
+        # At a deleted stream, the reader waits for the name to be written again.
+        cursors = [Cursor(s, s.last_seq, waiting=s.closed and not s.present) for s in found]
+        yield list_id(cursors) if names else position_id(cursors[0])
+
+
+def listed(name: str | Iterable[str], location: str = "names") -> list[str] | None:
+    """Check and sort a list of streams to follow, or return None if `name` is no list."""
+    if isinstance(name, str) or not isinstance(name, Iterable):
+        return None
+    names = sorted({check_stream_name(each, location) for each in name})
+    if not 1 <= len(names) <= MAX_STREAMS:
+        raise Invalid("name", f"must list 1 to {MAX_STREAMS} streams")
+    return names
 
 
 def read(target: Target, name: str, start: Start, limit: int) -> list[StreamEvent]:

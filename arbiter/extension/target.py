@@ -1,6 +1,8 @@
 """Where one call of a host's goes: to its app's database, for one tenant."""
 
+import json
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, TypeVar
 
@@ -22,8 +24,13 @@ from arbiter.store.append import Write
 from arbiter.store.events import StoredEvent
 from arbiter.store.idempotency import Idempotency
 from arbiter.store.log import Store
+from arbiter.store.signals import Signal
 from arbiter.store.streams import Stream, StreamRef
+from arbiter.streams import lists
 from arbiter.streams.reading import Start, read_timed
+from arbiter.streams.redaction import redact
+from arbiter.streams.snapshot import streams_in_snapshot
+from arbiter.streams.viewers import all_viewers
 
 T = TypeVar("T")
 
@@ -104,8 +111,28 @@ class Target:
     def cancel(self, ref: StreamRef) -> None:
         self._call(lambda runtime: runtime.service(Runs).end(ref, CANCELED))
 
-    def disconnect(self, key: str, for_good: bool) -> None:
+    def disconnect(self, reader: str, for_good: bool) -> None:
+        key = permits.reader_key(self.tenant, reader)
         self._call(lambda runtime: permits.disconnect(runtime.db, key, for_good))
+
+    def snapshot(
+        self, session: AnySession, refs: list[StreamRef]
+    ) -> AbstractContextManager[list[Stream]]:
+        return streams_in_snapshot(session, self._call(lambda runtime: runtime), refs)
+
+    def recall_list(self, reader: str, names: Sequence[str], earlier: str) -> Sequence[str] | None:
+        """Note the names that a `reader_key` follows, and find an earlier list by its checksum."""
+        return self._call(lambda runtime: lists.recall(runtime.db, reader, names, earlier))
+
+    def signal(self, ref: StreamRef, event: NewEvent) -> None:
+        self._call(lambda runtime: runtime.log.signal(Signal(ref.key, event.type, event.data)))
+
+    def viewers(self, ref: StreamRef) -> list[Any]:
+        listed = self._call(lambda runtime: all_viewers(runtime.db, ref.key))
+        return list(json.loads(listed)["viewers"])
+
+    def redact(self, ref: StreamRef, seqs: list[int]) -> None:
+        self._call(lambda runtime: redact(runtime.log, ref, seqs))
 
     def _call(self, work: Callable[[Runtime], T]) -> T:
         def prepared() -> T:

@@ -9,6 +9,7 @@ from arbiter.formats.jsontext import Convert
 
 MAX_EVENT_BYTES = 4 * 2**20
 MAX_BATCH_EVENTS = 10_000
+MAX_SIGNAL_BYTES = 4096
 EVENT_TOO_LARGE = "is larger than the 4 MiB that an event may be"
 EVENT_FIELDS = frozenset({"type", "data"})
 EVENT_TYPE = re.compile(r"[A-Za-z0-9_.:-]{1,100}\Z")
@@ -83,3 +84,11 @@ def stream_event(where: str, item: dict[str, Any], convert: Convert | None = Non
     if name.startswith("stream."):
         raise Invalid(f"{where}.type", "may not begin with 'stream.': those types are the server's")
     return NewEvent(name, payload(item["data"], f"{where}.data", convert))
+
+
+def signal_event(where: str, item: dict[str, Any], convert: Convert | None = None) -> NewEvent:
+    """Validate and encode a signal, which is like an event but must fit into a NOTIFY."""
+    event = stream_event(where, item, convert)
+    if len(event.data.encode()) > MAX_SIGNAL_BYTES:
+        raise TooLarge(f"{where}.data", "is larger than the 4 KiB that a signal may be")
+    return event

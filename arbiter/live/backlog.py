@@ -1,9 +1,10 @@
 """Prefetching a reader's backlog: Postgres reads the next pages while the worker sends this one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 
 from arbiter.concurrency.tasks import prefetch
+from arbiter.live.hub import Redaction
 from arbiter.postgres.database import Database
 from arbiter.store.events import PAGE_ROWS, Filter, Page
 from arbiter.store.read import looks_dense, read_page
@@ -16,8 +17,16 @@ FEW_EVENTS = 100
 class Backlog:
     """Reads one reader's missed events page by page, prefetching up to two pages ahead."""
 
-    def __init__(self, db: Database, standby: Standby | None, wanted: Filter) -> None:
-        self._db, self._wanted = db, wanted
+    def __init__(
+        self,
+        db: Database,
+        standby: Standby | None,
+        wanted: Filter,
+        redacted: Mapping[str, Redaction],
+    ) -> None:
+        self._db, self._wanted, self._redacted = db, wanted, redacted
+        #: The stream's latest redaction at the time when the prefetched pages were asked for.
+        self._redaction: Redaction | None = None
         self._standby = standby and StandbyReplay(standby)
         self._prefetched: dict[tuple[str, int], Callable[[], Page]] = {}
         #: By stream key, whether the cheap plain query is likely to work for the next page.
@@ -27,6 +36,8 @@ class Backlog:
         """Return a stream's page after seq `after`. With `goes_on`, prefetch the pages after it."""
         ref = stream.ref
         prefetched, self._prefetched = self._prefetched, {}
+        if (redaction := self._redacted.get(ref.key)) is not self._redaction:
+            prefetched, self._redaction = {}, redaction
         plain = self._plain.get(ref.key, looks_dense(stream, after))
         page = (
             prefetched.get((ref.key, after)) or partial(self._read, stream, after, rows, plain)

@@ -6,24 +6,25 @@ else sends it back to the table. That is why it misses nothing and sees nothing 
 
 import time
 from collections import Counter
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 
 from arbiter.errors import Unavailable
 from arbiter.live.backlog import Backlog
 from arbiter.live.frames import Ending, Frames
-from arbiter.live.hub import Hub
-from arbiter.live.reader import Batch, Reader
+from arbiter.live.hub import Hub, Redaction
+from arbiter.live.reader import Batch, Reader, SharedSignal
 from arbiter.postgres.database import Database
 from arbiter.store.events import EVERYTHING, PAGE_ROWS, Filter, Page
 from arbiter.store.log import Store
 from arbiter.store.standby import Standby
-from arbiter.store.streams import Stream, last_seqs
+from arbiter.store.streams import Stream, load_ends
 
 #: While this is set, a reader that would wait looks at the table, and then yields CAUGHT_UP.
 never_wait = ContextVar("never_wait", default=False)
 CAUGHT_UP = b": caught up\n\n"
+_NONE_REDACTED: Mapping[str, Redaction] = {}
 
 
 @dataclass(eq=False, slots=True)
@@ -56,6 +57,7 @@ class Follower:
         self._reader, self._frames, self._wanted = reader, frames, wanted
         self._cursors = {each.stream.ref.key: each for each in cursors if not each.finished}
         self._behind: list[Cursor] = []
+        self._redacted: Mapping[str, Redaction] = _NONE_REDACTED
         self._view = None
         if frames.shared_as is not None:
             self._view = (frames.shared_as, wanted.types, wanted.exclude, wanted.subjects)
@@ -65,20 +67,25 @@ class Follower:
     ) -> Generator[bytes, None, None]:
         """Yield the backlog and then live events, until the end. Each item is one write."""
         reader, keys = self._reader, list(self._cursors)
-        backlog = Backlog(db, standby, self._wanted)
+        self._redacted = hub.redacted
+        backlog = Backlog(db, standby, self._wanted, hub.redacted)
         try:
             # Register first: an event committed during the backlog read must land in the queue.
             for cursor in self._cursors.values():
                 if hub.subscribe(cursor.stream, reader) != cursor.after:
                     self._fall_behind(cursor)
             yield self._frames.opening().encode()  # Even if empty, this sends the headers.
+            if self._behind and reader.has_queued:
+                yield self._tail()  # A list of viewers does not wait for a long replay.
+                if self._frames.ends_response:
+                    return
             while self._cursors and reader.ending is None:
                 if self._behind:
                     chunk = self._catch_up(backlog.page)
                     if len(self._cursors) > 1 and reader.has_queued:
                         chunk += self._tail()  # One stream's backlog holds up no other.
                 elif never_wait.get():
-                    chunk = CAUGHT_UP if self._look_at_table(db) else b""
+                    chunk = self._tail() if reader.has_queued else self._look_at_table(db)
                 else:
                     chunk = self._tail()
                     if self._behind:
@@ -105,12 +112,12 @@ class Follower:
             chunks.append(self._catch_up(read_page))
         return b"".join(chunks)
 
-    def _look_at_table(self, db: Database) -> bool:
-        """Fall behind in each stream that has grown. Says whether none has."""
-        for key, last_seq in last_seqs(db, list(self._cursors)).items():
+    def _look_at_table(self, db: Database) -> bytes:
+        """Fall behind in each stream that has grown, and return CAUGHT_UP if none has."""
+        for key, (last_seq, _) in load_ends(db, list(self._cursors)).items():
             if last_seq > self._cursors[key].after:
                 self._fall_behind(self._cursors[key])
-        return not self._behind
+        return b"" if self._behind else CAUGHT_UP
 
     def _closing(self, reason: Ending) -> bytes:
         text = self._frames.closing(reason)
@@ -136,9 +143,17 @@ class Follower:
                 self._fall_behind(cursor)
         return chunk
 
-    def _live_frames(self, batch: Batch) -> bytes:
-        page, cursor = batch.page, self._cursors.get(batch.key)
-        if cursor is None or page.upto <= cursor.after:
+    def _live_frames(self, batch: Batch | SharedSignal) -> bytes:
+        if (cursor := self._cursors.get(batch.key)) is None:
+            return b""
+        if isinstance(batch, SharedSignal):
+            kind = batch.signal.type
+            is_wanted = kind.startswith("stream.") or self._wanted.accepts(kind, "")
+            return batch.render(self._frames, cursor.stream.ref.name) if is_wanted else b""
+        if (page := batch.page).upto <= cursor.after:
+            return b""
+        if batch.key in self._redacted and page.after < self._redacted[batch.key].upto:
+            self._fall_behind(cursor)
             return b""
         if page.after == cursor.after:
             chunk = batch.render(self._frames, self._wanted, self._view)

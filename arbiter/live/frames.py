@@ -109,6 +109,16 @@ class Frames:
         """
         return self.events(page)
 
+    def signal(self, stream: str, type: str, data: str) -> str:
+        """Render a signal, or a list of viewers. Neither is stored, so the frame must have no id.
+
+        :param stream: The name of the stream that it was sent to.
+        :param type: The signal's type, or `stream.viewers`.
+        :param data: Its data, as JSON text.
+        :return: The text to send, or "" for none. By default the type is the frame's event name.
+        """
+        return f"event: {type}\ndata: {data}\n\n"
+
     def heartbeat(self, seq: int) -> str:
         """Render the heartbeat that keeps an idle connection open.
 

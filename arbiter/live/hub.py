@@ -10,12 +10,13 @@ from arbiter.concurrency.failures import log_failure
 from arbiter.concurrency.primitives import new_event, new_lock
 from arbiter.errors import Unavailable
 from arbiter.live.frames import Ending
-from arbiter.live.reader import Batch, Reader
+from arbiter.live.reader import Batch, Reader, SharedSignal
 from arbiter.postgres.database import Database
 from arbiter.store.events import PAGE_BYTES, Page, join_pages
 from arbiter.store.metrics import count_lag
 from arbiter.store.read import read_pages
-from arbiter.store.streams import Stream, StreamRef, last_seqs
+from arbiter.store.signals import REDACTED, Signal
+from arbiter.store.streams import Stream, StreamRef, load_ends
 
 STREAMS_PER_READ = 32
 RETRY_SECONDS = 0.25
@@ -28,12 +29,21 @@ MAX_PAUSE_SECONDS = 0.1
 
 
 @dataclass(eq=False, slots=True)
+class Redaction:
+    """Says that copies of a stream's events up to a seq, if read before now, may be out of date."""
+
+    upto: int
+
+
+@dataclass(eq=False, slots=True)
 class _Channel:
     """The hub's state for one stream that has readers in this worker."""
 
     ref: StreamRef
     #: The last seq that the hub has queued for the stream's readers.
     position: int
+    #: The stream's count of redactions, as last seen in its row.
+    redactions: int
     #: The highest seq that a hint has announced. A read is due while it is above `position`.
     hinted_seq: int = 0
     readers: set[Reader] = field(default_factory=set)
@@ -53,6 +63,8 @@ class Hub:
         self._channels: dict[str, _Channel] = {}
         self._due: dict[_Channel, float] = {}
         self._stopped = False
+        #: The latest redaction of each followed stream that has had one, by key.
+        self.redacted: dict[str, Redaction] = {}
         #: Callbacks by hint key, for hints that signal something other than a stream's growth.
         self.watchers: dict[str, Callable[[], object]] = {}
 
@@ -60,7 +72,7 @@ class Hub:
         """Register a reader on a stream, and return the seq after which events reach its queue."""
         with self._lock:
             known = self._channels.get(stream.ref.key)
-            channel = known or _Channel(stream.ref, stream.last_seq)
+            channel = known or _Channel(stream.ref, stream.last_seq, stream.redactions)
             self._channels[stream.ref.key] = channel
             channel.readers.add(reader)
             # A hint that came after the view's lookup found no channel, so a new one reads once.
@@ -74,6 +86,7 @@ class Hub:
                 if not channel.readers:
                     del self._channels[key]
                     self._due.pop(channel, None)
+                    self.redacted.pop(key, None)
 
     def offer(self, pages: list[Page]) -> None:
         """Deliver events that this worker has just committed, which saves reading them back."""
@@ -97,16 +110,34 @@ class Hub:
                 elif watcher := self.watchers.get(key):
                     watcher()
 
+    def signal(self, signal: Signal) -> None:
+        """Queue a signal for its stream's readers, or act on one that tells of a redaction."""
+        with self._lock:
+            if (channel := self._channels.get(signal.key)) is None:
+                return
+            if signal.type != REDACTED:
+                shared = SharedSignal(signal)
+                for reader in channel.readers:
+                    reader.put_signal(shared)
+            elif signal.data.isdecimal():
+                earlier = self.redacted.get(signal.key, Redaction(0))
+                self.redacted[signal.key] = Redaction(max(earlier.upto, int(signal.data[:19])))
+                channel.offered, channel.offered_bytes = [], 0
+
     def poll(self) -> None:
-        """Compare every followed stream with the table, in case a hint was lost."""
+        """Compare every followed stream with the table, in case a NOTIFY was lost."""
         with self._lock:
             positions = {channel: channel.position for channel in self._channels.values()}
         if not positions:
             return
-        found = last_seqs(self._db, [channel.ref.key for channel in positions])
-        self.hint(found)
+        found = load_ends(self._db, [channel.ref.key for channel in positions])
+        self.hint({key: last_seq for key, (last_seq, _) in found.items()})
         for channel, position in positions.items():
-            if found.get(channel.ref.key, 0) < position:  # The database has lost commits.
+            last_seq, redactions = found.get(channel.ref.key, (0, 0))
+            if redactions != channel.redactions:
+                channel.redactions = redactions
+                self.signal(Signal(channel.ref.key, REDACTED, str(last_seq)))
+            if last_seq < position:  # The database has lost commits.
                 for reader in list(channel.readers):
                     reader.end(Ending.INTERRUPTED)
 

@@ -18,6 +18,7 @@ from arbiter.concurrency.jobs import Jobs
 from arbiter.errors import Unavailable
 from arbiter.live.hub import Hub
 from arbiter.postgres.connections import Address, connect, describe
+from arbiter.store import signals
 from arbiter.store.hints import CHANNEL, parse_hints
 from arbiter.store.log import Log
 
@@ -85,16 +86,24 @@ class Listener:
                 self._warn_of_polling()
                 self._stopped.wait(LISTEN_AGAIN_SECONDS)
             return
-        cursor.execute(f"UNLISTEN *; LISTEN {CHANNEL}")
+        cursor.execute(f"UNLISTEN *; LISTEN {CHANNEL}; LISTEN {signals.CHANNEL}")
         self.listening = True
         self._polled_at = 0.0
         with suppress(Unavailable):
             self.poll_if_due()  # Whatever was committed while nobody listened.
         while not self._stopped.is_set():
             for notice in self._notices(connection, PING_SECONDS):
-                origin, hints = parse_hints(notice.payload)
-                self._hub.hint(hints, OWN_HINT_DELAY if origin == self._store.origin else 0)
+                self._pass_on(notice)
             cursor.execute("SELECT 1")
+
+    def _pass_on(self, notice: Notify) -> None:
+        if notice.channel == signals.CHANNEL:
+            origin, signal = signals.parse_signal(notice.payload)
+            if signal and origin != self._store.origin:
+                self._hub.signal(signal)
+        else:
+            origin, hints = parse_hints(notice.payload)
+            self._hub.hint(hints, OWN_HINT_DELAY if origin == self._store.origin else 0)
 
     def _hears_notifications(self, connection: Connection) -> bool:
         """Test whether a NOTIFY from another connection arrives, as a hint would.

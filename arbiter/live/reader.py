@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable
 from arbiter.concurrency.primitives import new_queue
 from arbiter.live.frames import Ending, Frames
 from arbiter.store.events import PAGE_BYTES, Filter, Page
+from arbiter.store.signals import Signal
 
 QUEUE_BATCHES = 256
 
@@ -28,6 +29,23 @@ class Batch:
         rendered = self._rendered.get(view)
         if rendered is None:
             rendered = frames.events(self.page.matching(wanted)).encode()
+            if view is not None:
+                self._rendered[view] = rendered
+        return rendered
+
+
+class SharedSignal:
+    """A signal in the queues of a stream's readers, which they render once for each format."""
+
+    size = 0
+
+    def __init__(self, signal: Signal) -> None:
+        self.signal, self.key = signal, signal.key
+        self._rendered: dict[Hashable, bytes] = {}
+
+    def render(self, frames: Frames, name: str) -> bytes:
+        if (rendered := self._rendered.get(view := frames.shared_as)) is None:
+            rendered = frames.signal(name, self.signal.type, self.signal.data).encode()
             if view is not None:
                 self._rendered[view] = rendered
         return rendered
@@ -70,6 +88,12 @@ class Reader:
             self._put_bytes += batch.size
             self._queue.put(batch)
 
+    def put_signal(self, signal: SharedSignal) -> bool:
+        """Queue a signal, and say whether it found room. One that does not is lost."""
+        if has_room := self._queue.qsize() < QUEUE_BATCHES:
+            self._queue.put(signal)
+        return has_room
+
     def wake_for_heartbeat(self) -> None:
         """Wake the reader for a heartbeat, unless it has something to send anyway."""
         if not self.has_queued:
@@ -86,7 +110,7 @@ class Reader:
     def has_queued(self) -> bool:
         return bool(self._queue.qsize())
 
-    def take(self) -> list[Batch]:
+    def take(self) -> list[Batch | SharedSignal]:
         """Wait for batches, and return all that are queued. No batch means a heartbeat."""
         queue, batches = self._queue, []
         while True:

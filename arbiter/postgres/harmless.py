@@ -5,8 +5,12 @@ harmless only if each function that it calls is a built-in one that is known to 
 """
 
 import re
+from functools import lru_cache
+from typing import Any
+from weakref import WeakKeyDictionary, WeakSet
 
-from sqlalchemy import Connection
+from sqlalchemy import Connection, Engine, RootTransaction, event
+from sqlalchemy.orm import Session, SessionTransaction, SessionTransactionOrigin
 
 from arbiter.postgres.commit_hook import holds_any
 
@@ -39,6 +43,44 @@ SELECT pg_current_xact_id_if_assigned() IS NULL
                    AND locktype <> 'virtualxid'
                    AND (locktype, mode) <> ('relation', 'AccessShareLock'))
 """
+#: Only the verdicts on statements up to this long are cached.
+_CACHED_CHARACTERS = 10_000
+
+#: The open transactions that have run a statement which may have left something behind.
+_lasting: WeakSet[RootTransaction] = WeakSet()
+_connections: WeakKeyDictionary[SessionTransaction, list[Connection]] = WeakKeyDictionary()
+
+
+def watch_transactions() -> None:
+    """Begin to note what this process's transactions run. Postgres cannot be asked afterwards."""
+    if not event.contains(Engine, "before_cursor_execute", _note_statement):
+        event.listen(Engine, "before_cursor_execute", _note_statement)
+        event.listen(Session, "after_begin", _note_connection)
+
+
+def is_harmless_to_end(session: Session | Connection) -> bool:
+    """Whether a session's transaction, if it has one, has certainly done nothing but read rows."""
+    if isinstance(session, Connection):
+        return not session.in_transaction() or _holds_nothing(session)
+    if session.new or session.deleted or session.dirty:
+        return False
+    if (transaction := session.get_transaction()) is None:
+        return True
+    is_plain = transaction.origin is SessionTransactionOrigin.AUTOBEGIN and session.is_active
+    return (
+        is_plain
+        and not session.in_nested_transaction()
+        and all(map(_holds_nothing, _connections.get(transaction, ())))
+    )
+
+
+def commit_keeping_objects(session: Session) -> None:
+    """Commit a session without expiring what it has loaded, which each use would load again."""
+    expires, session.expire_on_commit = session.expire_on_commit, False
+    try:
+        session.commit()
+    finally:
+        session.expire_on_commit = expires
 
 
 def only_reads(sql: str) -> bool:
@@ -52,9 +94,28 @@ def only_reads(sql: str) -> bool:
     )
 
 
-def holds_nothing(connection: Connection) -> bool:
+_only_reads_cached = lru_cache(512)(only_reads)
+
+
+def _note_statement(
+    connection: Connection, _cursor: Any, sql: str, _params: Any, context: Any, _many: bool
+) -> None:
+    transaction = connection.get_transaction()
+    if transaction is not None and transaction not in _lasting and sql is not _HOLDS_NOTHING:
+        check = _only_reads_cached if len(sql) <= _CACHED_CHARACTERS else only_reads
+        streams = context is not None and context.execution_options.get("stream_results")
+        if streams or not check(sql):
+            _lasting.add(transaction)
+
+
+def _note_connection(session: Session, _transaction: Any, connection: Connection) -> None:
+    if (transaction := session.get_transaction()) is not None:
+        _connections.setdefault(transaction, []).append(connection)
+
+
+def _holds_nothing(connection: Connection) -> bool:
     """Whether a transaction has no write, lock, snapshot, event or option to lose."""
-    if holds_any(connection):
+    if connection.get_transaction() in _lasting or holds_any(connection):
         return False
     if connection.get_execution_options() != connection.engine.get_execution_options():
         return False  # Such as a `schema_translate_map` for one tenant.

@@ -13,9 +13,9 @@ from typing import Any
 
 from flask import Flask
 from sqlalchemy import Connection, event
-from sqlalchemy.orm import Session, SessionTransactionOrigin
+from sqlalchemy.orm import Session
 
-from arbiter.postgres.harmless import holds_nothing, only_reads
+from arbiter.postgres.harmless import commit_keeping_objects, is_harmless_to_end
 
 log = logging.getLogger("arbiter")
 
@@ -43,8 +43,6 @@ class HostSession:
         self._in_step = in_step
         self._agent, self._loop, self._thread = agent, loop, threading.get_ident()
         self._session: Session | None = None
-        self._connections: list[Connection] = []
-        self._only_read = True
         if (db := app.extensions.get("sqlalchemy")) is not None:
             self._scoped = db.session
             if not event.contains(db.session, "after_begin", _note_begin):
@@ -67,52 +65,21 @@ class HostSession:
                 "db.session.close() before it yields.",
                 self._agent,
             )
-        if session.in_transaction():
-            self._only_read = False  # Do not check this transaction again.
-        else:
-            self._session = None
+        self._session = None  # A transaction that stays open is not checked again.
 
     def _end_if_safe(self, session: Session) -> None:
-        transaction = session.get_transaction()
-        if (
-            transaction is not None
-            and not self._in_step()
-            and self._is_safe(session, transaction.origin)
-        ):
-            # A rollback would expire what the agent has loaded, and each use would load it again.
-            expires, session.expire_on_commit = session.expire_on_commit, False
-            try:
-                session.commit()
-            finally:
-                session.expire_on_commit = expires
+        if session.in_transaction() and not self._in_step() and is_harmless_to_end(session):
+            commit_keeping_objects(session)
 
-    def _is_safe(self, session: Session, origin: SessionTransactionOrigin) -> bool:
-        if not self._only_read or origin is not SessionTransactionOrigin.AUTOBEGIN:
-            return False
-        if not session.is_active or session.new or session.deleted or session.dirty:
-            return False
-        return not session.in_nested_transaction() and all(map(holds_nothing, self._connections))
-
-    def _begin(self, session: Session, connection: Connection) -> None:
+    def _begin(self, session: Session) -> None:
         if session is self._scoped():
-            self._connections = [each for each in self._connections if each.in_transaction()]
-            self._only_read = self._only_read or not self._connections
             self._session = session
-            self._connections.append(connection)
-            event.listen(connection, "before_cursor_execute", self._note_statement)
             if self._loop and threading.get_ident() == self._thread:
                 # This runs at the agent's next `await`. One that finds the pool empty blocks the
                 # loop, and then those that hold the connections could never reach their `yield`.
                 self._loop.call_soon(self._end_if_safe, session)
 
-    def _note_statement(
-        self, _connection: Any, _cursor: Any, sql: str, _params: Any, context: Any, _many: bool
-    ) -> None:
-        streams = context is not None and context.execution_options.get("stream_results")
-        if streams or not only_reads(sql):
-            self._only_read = False
 
-
-def _note_begin(session: Session, _transaction: Any, connection: Connection) -> None:
+def _note_begin(session: Session, _transaction: Any, _connection: Connection) -> None:
     if watcher := _watching.get():
-        watcher._begin(session, connection)
+        watcher._begin(session)

@@ -12,7 +12,7 @@ from arbiter.postgres.connections import Address
 from arbiter.postgres.database import Transaction
 from arbiter.postgres.pools import Pools
 from arbiter.settings import Settings
-from arbiter.store import ranges
+from arbiter.store import ranges, signals
 from arbiter.store.append import Change, Plan, Write, apply_writes, lock_streams
 from arbiter.store.events import EVERYTHING, Filter, Page
 from arbiter.store.fast_append import append_fast, count_events
@@ -55,6 +55,8 @@ class Log:
         self.origin = secrets.token_hex(6)
         #: Called after each commit of this process with its events, so they need not be read back.
         self.on_commit: Callable[[list[Page]], None] = lambda pages: None
+        #: Called with each signal of this process, which so needs no NOTIFY to arrive here.
+        self.on_signal: Callable[[signals.Signal], None] = lambda signal: None
         #: What this process has done since the counts were last collected.
         self.counts: Counter[str] = Counter()
         self.lease_seconds = lease_seconds
@@ -125,6 +127,11 @@ class Log:
         if pages:
             self.home.call_soon(partial(self.on_commit, pages))
             self.hints.send({page.stream.ref.key: page.upto for page in pages}, run)
+
+    def signal(self, signal: signals.Signal) -> None:
+        """Send a signal to this process's readers, and then to every other's."""
+        self.on_signal(signal)
+        self.db.command(f"NOTIFY {signals.CHANNEL}, %s", [" ".join([self.origin, *signal])])
 
     def close(self) -> None:
         self.hints.close()

@@ -9,6 +9,7 @@ from arbiter.postgres.database import Transaction
 from arbiter.store.append import Plan, Write, trimmed
 from arbiter.store.events import EVERYTHING, Filter, Page, StoredEvent
 from arbiter.store.idempotency import Idempotency
+from arbiter.store.signals import REDACTED
 from arbiter.store.streams import Stream, StreamRef
 
 
@@ -42,6 +43,13 @@ class MemoryLog:
                 self._events.setdefault(ref, []).append((each, now))
                 self._on_append(ref, each)
             return answers
+
+    def redact(self, ref: StreamRef, seqs: set[int]) -> None:
+        with self._lock:
+            events = self._events.get(ref, [])
+            for index, (event, at) in enumerate(events):
+                if event.seq in seqs and not event.type.startswith("stream."):
+                    events[index] = StoredEvent(event.seq, REDACTED, "null"), at
 
     def load(self, *refs: StreamRef) -> list[Stream]:
         return [self._streams.get(ref, Stream(ref)) for ref in refs]

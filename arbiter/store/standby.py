@@ -1,8 +1,7 @@
 """Serving replays from a standby server, to take those reads off the primary.
 
-An event never changes its text, so a standby's copy is as good as the primary's. What a standby
-knows of a stream is old, though: its end, its trims, its deletion. So the stream's row always comes
-from the primary, and decides whether the standby's page may be used.
+What a standby knows of a stream is old: its end, its trims, its redactions, its deletion. So the
+stream's row always comes from the primary, and decides whether the standby's page may be used.
 """
 
 import logging
@@ -100,6 +99,7 @@ class StandbyReplay:
             stream = load_stream(self._standby.primary, ref)
             self._row, self._row_until = stream, until
         same = (theirs.id, theirs.created_at) == (stream.id, stream.created_at)
+        same = same and theirs.redactions == stream.redactions
         if not same or after < stream.first_seq - 1 or page.upto > stream.last_seq:
             return None
         if page.upto > self._verified_upto.get(stream.id, 0) and not self._verify(

@@ -9,6 +9,9 @@ from arbiter.errors import Invalid, NotFound
 from arbiter.postgres.database import Queryable
 from arbiter.postgres.prepared import Prepared
 
+#: How the attributes of a named stream begin once it has had a redaction.
+_REDACTED = '{"redactions":'
+
 
 @dataclass(frozen=True, slots=True)
 class StreamRef:
@@ -66,6 +69,11 @@ class Stream(NamedTuple):
         """The stream's `attributes`, parsed from JSON."""
         details: dict[str, Any] = json.loads(self.attributes)
         return details
+
+    @property
+    def redactions(self) -> int:
+        """How many times some of the stream's events have been redacted."""
+        return _redactions_in(self.attributes)
 
     def with_details(self, **details: object) -> "Stream":
         return self._replace(attributes=json.dumps(self.details | details))
@@ -154,7 +162,12 @@ def list_folders(db: Queryable, tenant: str, kind: str) -> list[str]:
     return [folder for (folder,) in db.query(sql, [tenant, kind])]
 
 
-def last_seqs(db: Queryable, keys: list[str]) -> dict[str, int]:
-    """Look up the last seq of each stream by its key, omitting streams that have no row."""
-    sql = "SELECT key, last_seq FROM arbiter.streams WHERE key = ANY(string_to_array(%s, ' '))"
-    return dict(db.query(sql, [" ".join(keys)]))
+def load_ends(db: Queryable, keys: list[str]) -> dict[str, tuple[int, int]]:
+    """Look up each stream's last seq and count of redactions, omitting streams with no row."""
+    sql = f"""SELECT key, last_seq, CASE WHEN starts_with(attributes, '{_REDACTED}') THEN attributes
+                  ELSE '' END FROM arbiter.streams WHERE key = ANY(string_to_array(%s, ' '))"""
+    return {key: (seq, _redactions_in(text)) for key, seq, text in db.query(sql, [" ".join(keys)])}
+
+
+def _redactions_in(attributes: str) -> int:
+    return int(json.loads(attributes)["redactions"]) if attributes.startswith(_REDACTED) else 0

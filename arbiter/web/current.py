@@ -7,9 +7,9 @@ from flask import Flask, Request, current_app, request
 
 from arbiter.runtime import Installation, Runtime
 
-#: Keys in a request's environ: for the reader that the host named, and for the request's start
-#: time.
-READER, STARTED_AT = "arbiter.reader", "arbiter.began"
+#: Keys in a request's environ: for the reader that the host named, for the list of streams that it
+#: follows, and for the request's start time.
+READER, LIST, STARTED_AT = "arbiter.reader", "arbiter.list", "arbiter.began"
 
 _app: Callable[[], Flask] = cast(Any, current_app)._get_current_object
 #: Returns the current request. It is quicker than `flask.request`, which looks the request up anew

@@ -12,7 +12,7 @@ from arbiter.live.follow import Cursor
 from arbiter.live.frames import Frames
 from arbiter.store.events import Filter
 from arbiter.web.auth import current_grant
-from arbiter.web.current import READER
+from arbiter.web.current import LIST, READER
 
 #: The response header that identifies a feed. It is sent only if the request has it too.
 FEED = "X-Arbiter-Feed"
@@ -30,11 +30,14 @@ def is_from_module() -> bool:
     return FEED in request.headers
 
 
-def feed_header(frames: Frames, cursors: Sequence[Cursor], wanted: Filter) -> str:
+def feed_header(
+    frames: Frames, cursors: Sequence[Cursor], wanted: Filter, viewer: str | None
+) -> str:
     """Return the value of X-Arbiter-Feed: hashes of the streams, for sharing, and of the start.
 
     Tabs whose second hash is equal may share a connection, whatever their URLs' queries. The third
-    tells them whether they begin at the same place. Both are left out if no tabs may share.
+    tells them whether they begin at the same place. Both are left out if no tabs may share. A
+    fourth, of the reader's name, says that the cursor outlives a change of the streams.
     """
     streams = _digest(sorted(cursor.stream.ref.key for cursor in cursors))
     kind, reader, grant = type(frames), request.environ.get(READER), current_grant()
@@ -43,7 +46,8 @@ def feed_header(frames: Frames, cursors: Sequence[Cursor], wanted: Filter) -> st
     rules = [each and sorted(each) for each in (wanted.types, wanted.exclude, wanted.subjects)]
     sharing = [reader, grant and grant.key_id, kind, frames.shared_as, rules, _url_content(frames)]
     start = [(cursor.after, cursor.waiting) for cursor in cursors]
-    return f"{streams} {_digest(sharing)} {_digest(start)}"
+    hashes = [streams, _digest([*sharing, viewer] if viewer else sharing), _digest(start)]
+    return " ".join([*hashes, _digest(reader)] if reader and LIST in request.environ else hashes)
 
 
 def _url_content(frames: Frames) -> object:

@@ -20,6 +20,7 @@ from arbiter.live.reader import Reader
 from arbiter.store.events import EVERYTHING, Filter
 from arbiter.store.log import Store
 from arbiter.store.streams import Stream
+from arbiter.streams.viewers import VIEWERS, Viewers, list_text
 from arbiter.web.answers import event_stream, no_content
 from arbiter.web.auth import current_grant
 from arbiter.web.current import READER, STARTED_AT, current_runtime
@@ -86,8 +87,10 @@ def _undo(cleanup: list[Callable[[], object]]) -> None:
             raise
 
 
-def sse_response(frames: Frames, *cursors: Cursor, wanted: Filter = EVERYTHING) -> Response:
-    """Replay each stream from its cursor, then follow it live."""
+def sse_response(
+    frames: Frames, *cursors: Cursor, wanted: Filter = EVERYTHING, viewer: str | None = None
+) -> Response:
+    """Replay each stream from its cursor, then follow it live. `viewer` is a viewer's JSON."""
     if _has_read_all(cursors):
         return no_content()
     runtime, grant, environ = current_runtime(), current_grant(), request.environ
@@ -113,6 +116,10 @@ def sse_response(frames: Frames, *cursors: Cursor, wanted: Filter = EVERYTHING) 
         follower = Follower(reader, frames, cursors, wanted)
         chunks = follower.follow(runtime.hub, runtime.db, runtime.log.counts, runtime.standby)
         cleanup.append(chunks.close)
+        if viewer:
+            keys = [cursor.stream.ref.key for cursor in cursors if not cursor.finished]
+            chunks = runtime.service(Viewers).attending(reader, keys, viewer, chunks)
+            cleanup.append(chunks.close)
         if frames.must_finish:
             chunks = _broken_if_cut(chunks, frames, environ)
         body, cleanup[:] = _Body(chunks, cleanup[:]), []
@@ -120,17 +127,24 @@ def sse_response(frames: Frames, *cursors: Cursor, wanted: Filter = EVERYTHING) 
         # Werkzeug closes only the body of a response that it passes through, not the response.
         response.call_on_close = body.call_on_close  # type: ignore[method-assign,assignment]
     if FEED in request.headers:
-        response.headers[FEED] = feed_header(frames, cursors, wanted)
+        response.headers[FEED] = feed_header(frames, cursors, wanted, viewer)
     return response
 
 
 def replay_response(
-    store: Store, frames: Frames, *cursors: Cursor, wanted: Filter = EVERYTHING
+    store: Store,
+    frames: Frames,
+    *cursors: Cursor,
+    wanted: Filter = EVERYTHING,
+    viewer: str | None = None,
 ) -> Response:
     """Answer with the events that `sse_response` would send before it waits, and then end."""
     if _has_read_all(cursors):
         return no_content()
-    return event_stream(Follower(Reader(0), frames, cursors, wanted).replay(store).decode())
+    viewed = [cursor.stream.ref.name for cursor in cursors if viewer]
+    lists = [frames.signal(name, VIEWERS, list_text(1, [viewer or ""])) for name in viewed]
+    replay = Follower(Reader(0), frames, cursors, wanted).replay(store).decode()
+    return event_stream("".join([*lists, replay]))
 
 
 def _has_read_all(cursors: Sequence[Cursor]) -> bool:

@@ -1,6 +1,5 @@
 """The SSE formats of named streams: JSON, text, and many streams on one connection."""
 
-import hashlib
 import re
 from collections.abc import Sequence
 
@@ -9,6 +8,7 @@ from arbiter.formats import jsontext
 from arbiter.live.follow import Cursor
 from arbiter.live.frames import Frames, PlainFrames, frame
 from arbiter.store.events import Page, StoredEvent
+from arbiter.streams.lists import Recall, checksum
 from arbiter.streams.reading import Position, gap_event
 from arbiter.web.sse import last_id_location, parse_seq
 
@@ -65,10 +65,47 @@ class TextFrames(StreamFrames):
         :param event: The stored event, whose `data` is JSON text.
         :return: The frame, with the event's seq as its id and the event's type as its name.
         """
-        text = event.data
-        if text.startswith('"'):  # UTF-8 has no way to carry half of a surrogate pair.
-            text = _LONE_SURROGATE.sub("\ufffd", jsontext.loads(text))
-        return frame(text, event=event.type, id=event.seq)
+        return frame(_bare(event.data), event=event.type, id=event.seq)
+
+    def signal(self, stream: str, type: str, data: str) -> str:
+        """Render a signal as an event is rendered, but with no id.
+
+        :param stream: The name of the stream that it was sent to.
+        :param type: The signal's type, or `stream.viewers`.
+        :param data: Its data, as JSON text.
+        :return: The frame.
+        """
+        return frame(_bare(data), event=type)
+
+
+def _bare(data: str) -> str:
+    if not data.startswith('"'):
+        return data
+    # UTF-8 has no way to carry half of a surrogate pair.
+    return _LONE_SURROGATE.sub("\ufffd", jsontext.loads(data))
+
+
+def list_id(cursors: Sequence[Cursor]) -> str:
+    """Format a reader's positions in several streams, sorted by name, as an SSE id."""
+    names = [cursor.stream.ref.name for cursor in cursors]
+    return ".".join([checksum(names), *map(position_id, cursors)])
+
+
+def parse_list_id(
+    text: str | None, names: Sequence[str], recall: Recall | None
+) -> dict[str, Position]:
+    """Parse an id that `list_id` made into positions by name. With no id there are none.
+
+    It must be for `names`, or for another list that `recall` knows, or else this raises Invalid.
+    """
+    check, *positions = (text or "").split(".")
+    earlier = recall(names, check) if recall else None
+    if not text:
+        return {}
+    its_names = names if check == checksum(names) else earlier
+    if not its_names or len(positions) != len(its_names):
+        raise Invalid(last_id_location(), "is not an id of this set of streams")
+    return dict(zip(its_names, map(parse_position, positions), strict=True))
 
 
 class ManyFrames(Frames):
@@ -78,18 +115,12 @@ class ManyFrames(Frames):
     """
 
     def __init__(self, cursors: Sequence[Cursor], announce: bool) -> None:
-        names = [cursor.stream.ref.name for cursor in cursors]
-        self._index = {name: index for index, name in enumerate(names, 1)}
-        self._parts = [_checksum(names), *map(position_id, cursors)]
+        self._index = {cursor.stream.ref.name: index for index, cursor in enumerate(cursors, 1)}
+        self._parts = list_id(cursors).split(".")
         self.opening_id = ".".join(self._parts) if announce else None
 
-    @staticmethod
-    def positions(last_id: str, names: Sequence[str]) -> list[Position]:
-        """Parse an id into a position in each stream. Raises Invalid if it is for other streams."""
-        check, *positions = last_id.split(".")
-        if check != _checksum(names) or len(positions) != len(names):
-            raise Invalid(last_id_location(), "is not an id of this set of streams")
-        return list(map(parse_position, positions))
+    def signal(self, stream: str, type: str, data: str) -> str:
+        return f'event: {type}\ndata: {{"stream":"{stream}","data":{data}}}\n\n'
 
     def events(self, page: Page) -> str:
         return self._frames(page.stream.ref.name, list(page.rows()))
@@ -110,7 +141,3 @@ class ManyFrames(Frames):
                 for seq, type, data in rows
             ]
         )
-
-
-def _checksum(names: Sequence[str]) -> str:
-    return hashlib.blake2b(" ".join(names).encode(), digest_size=4).hexdigest()

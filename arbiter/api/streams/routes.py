@@ -1,7 +1,6 @@
 """The routes for named streams."""
 
 from collections.abc import Sequence
-from functools import partial
 
 from flask import Response
 
@@ -12,6 +11,7 @@ from arbiter.api.streams.frames import (
     ManyFrames,
     StreamFrames,
     TextFrames,
+    parse_list_id,
     parse_position,
     position_id,
 )
@@ -19,7 +19,9 @@ from arbiter.api.streams.schemas import StreamEventIn, describe_stream
 from arbiter.formats.checks import (
     STREAM_NAME_RULE,
     NewEvent,
+    check_event,
     check_stream_name,
+    signal_event,
     stream_event,
 )
 from arbiter.formats.jsontext import Verbatim
@@ -28,18 +30,22 @@ from arbiter.live.follow import Cursor
 from arbiter.live.frames import Frames
 from arbiter.store.events import EVERYTHING
 from arbiter.store.log import Store
+from arbiter.store.signals import Signal
 from arbiter.store.streams import (
     StreamRef,
     find_stream,
     list_streams,
 )
 from arbiter.streams import writes
+from arbiter.streams.lists import Recall
 from arbiter.streams.reading import Start, read_timed
+from arbiter.streams.redaction import redact
+from arbiter.streams.viewers import all_viewers
 from arbiter.streams.writes import KIND, stream_ref
 from arbiter.web.answers import answers, json_answer, no_content, streams
 from arbiter.web.auth import current_tenant, requires
 from arbiter.web.blueprint import Api
-from arbiter.web.bodies import EventBatch, idempotency
+from arbiter.web.bodies import EventBatch, body_text, idempotency, json_object
 from arbiter.web.current import current_runtime
 from arbiter.web.errors import may_be_event_source
 from arbiter.web.feeds import is_from_module
@@ -157,6 +163,35 @@ def close_stream(name: str) -> Response:
     return no_content()
 
 
+@blueprint.post("/v1/streams/<name>/signals")
+@requires(Scope.EVENTS_WRITE)
+@reads(StreamEventIn)
+@answers(204)
+def send_signal(name: str) -> Response:
+    """Send a message to those who are reading a stream now. It is not stored."""
+    ref, event = _ref(name), signal_event("body", check_event(json_object(body_text()), "body"))
+    current_runtime().log.signal(Signal(ref.key, event.type, event.data))
+    return no_content()
+
+
+@blueprint.get("/v1/streams/<name>/viewers")
+@requires(Scope.EVENTS_READ)
+@answers(200, schemas.Viewers)
+def list_viewers(name: str) -> Response:
+    """List who is viewing a stream."""
+    return json_answer(Verbatim(all_viewers(current_runtime().db, _ref(name).key)))
+
+
+@blueprint.post("/v1/streams/<name>/redact")
+@requires(Scope.EVENTS_WRITE)
+@body(schemas.Redaction)
+@answers(204)
+def redact_events(name: str, seqs: list[int]) -> Response:
+    """Replace some of a stream's events with `stream.redacted`, which has no data."""
+    redact(current_runtime().log, _ref(name), seqs)
+    return no_content()
+
+
 @blueprint.delete("/v1/streams/<name>")
 @requires(Scope.EVENTS_WRITE)
 @answers(204)
@@ -184,14 +219,16 @@ def stream_start(
 
 
 def many_start(
-    store: Store, tenant: str, given: Sequence[str], start: Start
+    store: Store, tenant: str, given: Sequence[str], start: Start, recall: Recall | None = None
 ) -> tuple[Frames, *tuple[Cursor, ...]]:
-    """Place this request's reader in each of several streams."""
+    """Place this request's reader in each of several streams. `recall` is a named reader's."""
     names, seen = sorted(set(given)), last_event_id()
     refs = [stream_ref(tenant, name, "query.stream") for name in names]
-    positions = ManyFrames.positions(seen, names) if seen else [None] * len(names)
-    cursors = list(map(partial(start.cursor, store), store.load(*refs), positions))
-    return ManyFrames(cursors, announce=not seen), *cursors
+    positions = parse_list_id(seen, names, recall)
+    cursors = [
+        start.cursor(store, each, positions.get(each.ref.name)) for each in store.load(*refs)
+    ]
+    return ManyFrames(cursors, announce=list(positions) != names), *cursors
 
 
 def _ref(name: str) -> StreamRef:

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from marshmallow import Schema, fields, post_load, validate
+from marshmallow import Schema, fields, post_load, pre_load, validate
 
-from arbiter.formats.checks import STREAM_NAME
+from arbiter.formats.checks import MAX_BATCH_EVENTS, STREAM_NAME, check_batch
 from arbiter.formats.times import rfc3339
 from arbiter.store.streams import Stream
 from arbiter.streams.reading import MAX_STREAMS, Start, of_types
@@ -43,6 +43,20 @@ class Limits(Schema):
 
     max_age_seconds = whole(1, _CENTURY_SECONDS, strict=True, load_default=None)
     max_events = whole(1, strict=True, load_default=None)
+
+
+class Redaction(Schema):
+    """The events to redact."""
+
+    seqs = fields.List(
+        whole(1, strict=True), required=True, validate=validate.Length(0, MAX_BATCH_EVENTS)
+    )
+
+    @pre_load
+    def _check_length_first(self, given: dict[str, Any], **_: Any) -> dict[str, Any]:
+        if isinstance(seqs := given.get("seqs"), list):
+            check_batch(len(seqs), "body.seqs")
+        return given
 
 
 class _StartQuery(Schema):
@@ -91,6 +105,7 @@ NamedStream = object_of(
     updated_at=str,
 )
 AppendedToStreams = object_of("AppendedToStreams", streams=dict)
+Viewers = object_of("Viewers", count=int, viewers=[dict])
 StreamList = object_of("StreamList", streams=[NamedStream], has_more=bool)
 StreamEvent = object_of(
     "StreamEvent", seq=int, type=str, data=fields.Raw(required=True, allow_none=True), ts=str
