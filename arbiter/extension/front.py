@@ -256,7 +256,7 @@ class Arbiter:
         :param name: The stream's name. One that was never written has no events.
         :param since_seq: Start after this seq. By default, start at the oldest event that is kept.
         :param last: Start this many events before the end. `since_seq` overrides it.
-        :param types: Return only events of these types, and `stream.gap` and `stream.end`.
+        :param types: Return only events of these types, and the server's own `stream.*`.
         :param limit: The most events to read. A read also stops at about 16 MiB.
         :param tenant: The tenant that owns the stream.
         :return: The events, oldest first, after a `stream.gap` if some are no longer kept.
@@ -288,7 +288,7 @@ class Arbiter:
             The request's `Last-Event-ID` overrides this and `last`.
         :param last: Start this many events before the end, so 0 sends only new ones. `since_seq`
             overrides it.
-        :param types: Send only events of these types, and `stream.gap` and `stream.end`.
+        :param types: Send only events of these types, and the server's own `stream.*`.
         :param tenant: The tenant that owns the stream.
         :param frames: The wire format, such as `TextFrames()`, new for each request. By default,
             data is sent as JSON.

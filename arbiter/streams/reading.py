@@ -9,6 +9,7 @@ from arbiter.formats.checks import check_type
 from arbiter.live.follow import Cursor
 from arbiter.store.events import EVERYTHING, Filter, Page, StoredEvent
 from arbiter.store.log import Store
+from arbiter.store.signals import REDACTED
 from arbiter.store.streams import Stream, StreamRef
 from arbiter.streams.writes import END
 
@@ -23,9 +24,9 @@ def gap_event(page: Page) -> StoredEvent:
 
 
 def of_types(types: Iterable[str]) -> Filter:
-    """Make a filter of event types. An item may list several, with commas. `stream.end` passes."""
+    """Make a filter of event types. An item may list several, with commas. The server's pass."""
     names = {check_type(name, "types") for item in types for name in item.split(",") if name}
-    return Filter(frozenset({*names, END})) if names else EVERYTHING
+    return Filter(frozenset({*names, END, REDACTED})) if names else EVERYTHING
 
 
 class Position(NamedTuple):

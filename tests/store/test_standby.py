@@ -135,3 +135,10 @@ def test_a_standby_that_does_not_answer_stalls_no_reader_and_is_used_again(pair,
     if fault == "gone":
         pair.standby.start()
     until(lambda: replay(stream, 3500) == (TEXTS, 4))
+
+
+def test_what_the_primary_has_redacted_is_not_sent(pair, stream):
+    with pair.paused():
+        stream.api.send_json(f"{stream.home}/redact", {"seqs": [2]}, 204)
+        with stream.follow() as frames:
+            assert [frame.event for frame in frames.take(3)] == ["note", "stream.redacted", "note"]

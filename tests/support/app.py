@@ -66,6 +66,12 @@ def feed(user):
     return arbiter.stream("feed", last=0, reader=user)
 
 
+@probe.get("/probe/view/<user>")
+def view(user):
+    viewer = {"name": user} if user != "nobody" else None
+    return arbiter.stream(request.args["stream"], last=0, reader=user, viewer=viewer)
+
+
 @probe.post("/probe/logout/<user>")
 def logout(user):
     arbiter.disconnect(user, for_good="for_good" in request.args)
