@@ -69,16 +69,16 @@ class Follower:
         reader, keys = self._reader, list(self._cursors)
         self._redacted = hub.redacted
         backlog = Backlog(db, standby, self._wanted, hub.redacted)
+        # Before it has registered, a reader can only have been sent lists of viewers.
+        viewers = self._tail() if self._cursors and reader.has_queued else b""
         try:
             # Register first: an event committed during the backlog read must land in the queue.
             for cursor in self._cursors.values():
                 if hub.subscribe(cursor.stream, reader) != cursor.after:
                     self._fall_behind(cursor)
-            yield self._frames.opening().encode()  # Even if empty, this sends the headers.
-            if self._behind and reader.has_queued:
-                yield self._tail()  # A list of viewers does not wait for a long replay.
-                if self._frames.ends_response:
-                    return
+            yield (
+                self._frames.opening().encode() + viewers
+            )  # Even if empty, this sends the headers.
             while self._cursors and reader.ending is None:
                 if self._behind:
                     chunk = self._catch_up(backlog.page)

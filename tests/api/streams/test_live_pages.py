@@ -48,9 +48,9 @@ def test_viewers_and_signals_cross_workers_and_outlast_a_reload_but_not_a_kill(t
             assert sql(first.database, "SELECT FROM arbiter.events") == []
             with view(here, "cy") as cy:
                 assert next_names(cy) == next_names(ann) == ["ann", "bob", "cy"]
+            assert next_names(ann) == ["ann", "bob"]
             second.kill()
-            lists = [next_names(ann), next_names(ann)]
-        assert lists in ([["ann", "cy"], ["ann"]], [["ann", "bob"], ["ann"]])
+            assert next_names(ann) == ["ann"]
 
 
 @pytest.mark.slow
