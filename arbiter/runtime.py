@@ -33,6 +33,7 @@ from arbiter.postgres.credentials import address_in
 from arbiter.postgres.database import AWAY
 from arbiter.postgres.embedded import EmbeddedPostgres
 from arbiter.postgres.hosts import hosts_of
+from arbiter.postgres.indexes import build_indexes
 from arbiter.postgres.schema import Unreachable, migrate
 from arbiter.settings import Settings
 from arbiter.store.leases import WorkerLease
@@ -214,6 +215,7 @@ class Runtime:
         self.jobs.run(self.hub.run)
         self.jobs.run(self.listener.run)
         self.jobs.run(self.lease.keep, self.jobs.stopped)
+        self.jobs.run(build_indexes, self.db, self.address, self.jobs.stopped)
         self.jobs.every(FAST_POLL_SECONDS, self.listener.poll_if_due)
         self.jobs.every(min(TICK_SECONDS, self.settings.heartbeat_seconds / 2), self.ticker.tick)
         self.jobs.every(TICK_SECONDS, self.permits.end_expired)

@@ -6,7 +6,7 @@ import secrets
 import selectors
 import socket
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 from typing import Any
 
@@ -17,6 +17,7 @@ from psycopg2.extensions import connection as Connection
 from arbiter.concurrency.jobs import Jobs
 from arbiter.errors import Unavailable
 from arbiter.live.hub import Hub
+from arbiter.live.sql_hints import SqlHints
 from arbiter.postgres.connections import Address, connect, describe
 from arbiter.store import signals
 from arbiter.store.hints import CHANNEL, parse_hints
@@ -91,10 +92,14 @@ class Listener:
         self._polled_at = 0.0
         with suppress(Unavailable):
             self.poll_if_due()  # Whatever was committed while nobody listened.
+        sql_hints = SqlHints(cursor, self._store.counts)
         while not self._stopped.is_set():
-            for notice in self._notices(connection, PING_SECONDS):
+            pause = sql_hints.work()
+            for notice in self._notices(connection, pause or PING_SECONDS, sql_hints.is_due):
+                sql_hints.notice(notice.payload)
                 self._pass_on(notice)
-            cursor.execute("SELECT 1")
+            if not pause and not sql_hints.is_due():
+                cursor.execute("SELECT 1")
 
     def _pass_on(self, notice: Notify) -> None:
         if notice.channel == signals.CHANNEL:
@@ -136,8 +141,10 @@ class Listener:
                     return True
         return False
 
-    def _notices(self, connection: Connection, seconds: float) -> Iterator[Notify]:
-        """Yield the notifications that arrive within `seconds`."""
+    def _notices(
+        self, connection: Connection, seconds: float, enough: Callable[[], bool] = lambda: False
+    ) -> Iterator[Notify]:
+        """Yield the notifications that arrive within `seconds`, or until `enough` is true."""
         until = time.monotonic() + seconds
         with selectors.DefaultSelector() as selector:
             selector.register(connection, selectors.EVENT_READ)
@@ -146,7 +153,7 @@ class Listener:
                 connection.poll()
                 notices, connection.notifies = connection.notifies, []
                 yield from notices
-                if (left := until - time.monotonic()) <= 0:
+                if (left := until - time.monotonic()) <= 0 or enough():
                     return
                 selector.select(left)
 

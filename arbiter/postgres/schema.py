@@ -7,6 +7,7 @@ from arbiter.errors import SetupError
 from arbiter.postgres.connections import Address, connect, describe
 from arbiter.postgres.credentials import address_in
 from arbiter.postgres.embedded import EmbeddedPostgres
+from arbiter.postgres.indexes import index_small_tables
 from arbiter.settings import Settings, shipped
 
 #: The Alembic version table for each folder of migrations. None has Alembic's usual name, so a
@@ -58,6 +59,7 @@ def migrate(address: Address, *, quiet: bool = False) -> None:
                 connection.exec_driver_sql("CREATE SCHEMA arbiter")
             for folder in _missing(connection):
                 _upgrade(connection, folder)
+            index_small_tables(connection)
     except sqlalchemy.exc.OperationalError as error:
         raise Unreachable(f"cannot migrate the database: {describe(error)}") from None
     except sqlalchemy.exc.DBAPIError as error:

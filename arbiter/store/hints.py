@@ -32,7 +32,7 @@ GIVE_UP_SECONDS = 10
 THREAD_WAIT_SECONDS = 0.25
 #: How long an exiting process waits for its unsent hints to be sent.
 EXIT_WAIT_SECONDS = 2
-_HINTS_PER_PAYLOAD = 140  # Of at most 53 bytes each, within Postgres's 8,000.
+HINTS_PER_PAYLOAD = 140  # Of at most 53 bytes each, within Postgres's 8,000.
 
 RunSql = Callable[[str, list[str]], None]
 
@@ -40,8 +40,8 @@ RunSql = Callable[[str, list[str]], None]
 def notify_sql(last_seqs: Mapping[str, int], origin: str = OUTSIDE) -> tuple[str, list[str]]:
     """Build the NOTIFY statements, and their parameters, that announce each stream's last seq."""
     hints = [f"{key}:{seq}" for key, seq in last_seqs.items()]
-    starts = range(0, len(hints), _HINTS_PER_PAYLOAD)
-    payloads = [" ".join([origin, *hints[at : at + _HINTS_PER_PAYLOAD]]) for at in starts]
+    starts = range(0, len(hints), HINTS_PER_PAYLOAD)
+    payloads = [" ".join([origin, *hints[at : at + HINTS_PER_PAYLOAD]]) for at in starts]
     return f"NOTIFY {CHANNEL}, %s;" * len(payloads), payloads
 
 

@@ -4,6 +4,7 @@ They are held back until the connection is about to commit. By then the session 
 every hook of the host's has run, so streams are locked last, in order, and for the commit alone.
 """
 
+import json
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -75,6 +76,7 @@ def _store(connection: Connection, held: list[tuple[Log, Sequence[Write]]]) -> I
     log, writes = held[0][0], [write for _, some in held for write in some]
     with transaction_on(connection) as tx:
         tx.defer(lock_limits(log.lease_seconds))
+        _append_sql_notes(tx, writes)
         if not (pages := append_fast(tx, writes, all_or_none=True)[1]):
             tx.defer(local_settings(log.lease_seconds))
             outcomes, pages = apply_writes(tx, lock_streams(tx, writes), writes)
@@ -85,6 +87,18 @@ def _store(connection: Connection, held: list[tuple[Log, Sequence[Write]]]) -> I
     ends = [Page(page.stream, page.upto, page.upto) for page in pages]
     send_hint = partial(_run_after_commit, connection)
     call_logged("The work after a commit", log.announce, ends, send_hint)
+
+
+def _append_sql_notes(tx: Transaction, writes: Sequence[Write]) -> None:
+    """Append what the transaction has published from SQL, if anything, with the next round trip.
+
+    That locks those streams and the writes' together, in key order. Locked one set after the other,
+    they could deadlock with a transaction that has the two the other way round.
+    """
+    streams = {write.ref.key: {"key": write.ref.key} for write in writes}
+    for ref in (write.ref for write in writes if write.create):
+        streams[ref.key].update(tenant=ref.tenant, kind=ref.kind, name=ref.name)
+    tx.defer("SELECT arbiter.before_host_append(%s)", [json.dumps(list(streams.values()))])
 
 
 def _run_after_commit(connection: Connection, sql: str, params: list[str]) -> None:

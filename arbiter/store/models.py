@@ -42,6 +42,8 @@ streams = Table(
     Column("needs_purge", Boolean, nullable=False, server_default="false"),
     Column("compact_after", BigInteger),
     Index("streams_listed", "tenant", "kind", "folder", "id", postgresql_where=text("present")),
+    # Built by `arbiter.postgres.indexes`, with `name` in the "C" collation.
+    Index("streams_by_name", "tenant", "name", postgresql_where=text("kind = 'stream'")),
     Index("streams_by_kind", "kind", "present", "id"),
     Index(
         "streams_leased",
@@ -71,6 +73,30 @@ events = Table(
         "seq",
         postgresql_where=text("subject IS NOT NULL"),
     ),
+)
+
+#: The events that open transactions have published from SQL, until their commits append them.
+sql_notes = Table(
+    "sql_notes",
+    metadata,
+    Column("transaction_id", BigInteger, primary_key=True),
+    Column("tenant", Text(collation="C"), primary_key=True),
+    Column("name", Text(collation="C"), primary_key=True),
+    Column("position", BigInteger, Identity(always=True), primary_key=True),
+    Column("is_first", Boolean, nullable=False),
+    Column("type", Text, nullable=False),
+    Column("data", Text, nullable=False),
+    prefixes=["UNLOGGED"],
+)
+
+#: The streams that SQL has appended to, until a worker has sent their hints.
+sql_hints = Table(
+    "sql_hints",
+    metadata,
+    Column("key", Text(collation="C"), primary_key=True),
+    Column("last_seq", BigInteger, nullable=False),
+    Column("appended", BigInteger, nullable=False),
+    prefixes=["UNLOGGED"],
 )
 
 idempotency_keys = Table(
