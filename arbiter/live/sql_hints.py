@@ -32,10 +32,10 @@ LINGER_SECONDS = 0.1
 
 # It is one transaction, so a hint is not deleted unless it is sent. A row that the next writer has
 # locked is sent too, but stays: that of a busy stream is locked nearly all the time.
-_DRAIN = f"""
-SET TRANSACTION ISOLATION LEVEL READ COMMITTED;
-SET LOCAL synchronous_commit = off; SET LOCAL enable_seqscan = off; SET LOCAL jit = off;
-WITH found AS (
+_PREPARE = f"""
+SET default_transaction_isolation = 'read committed';
+SET synchronous_commit = off; SET enable_seqscan = off; SET enable_bitmapscan = off; SET jit = off;
+PREPARE drain_sql_hints AS WITH found AS (
     SELECT key, last_seq, row_number() OVER (ORDER BY key) / {HINTS_PER_PAYLOAD} AS payload
     FROM arbiter.sql_hints
 ), gone AS (
@@ -61,7 +61,7 @@ class SqlHints:
         self._cursor, self._counts = cursor, counts
         #: Whether there is anything to do. It begins true, for what was left while nobody listened.
         self._awake = True
-        self._is_poller = False
+        self._is_prepared = self._is_poller = False
         self._linger_until = 0.0
         self._notified = False
 
@@ -96,7 +96,10 @@ class SqlHints:
 
     def _drain(self) -> bool:
         """Send all hints in the table, and return whether there were any."""
-        self._cursor.execute(_DRAIN)
+        if not self._is_prepared:
+            self._cursor.execute(_PREPARE)
+            self._is_prepared = True
+        self._cursor.execute("EXECUTE drain_sql_hints")
         payloads, appended = self._cursor.fetchone()
         self._counts["appended_events_total"] += appended
         if payloads:

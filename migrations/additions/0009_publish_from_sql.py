@@ -194,36 +194,48 @@ DECLARE
     own constant bigint := txid_current();
     wanted arbiter.sql_stream[];
     asked arbiter.sql_stream;
+    any_missing boolean := false;
     stream record;
     clock bigint; added bigint; width integer; oldest bigint; kept bigint;
 BEGIN
     PERFORM set_config('arbiter.noted', '', true);
-    wanted := ARRAY(SELECT w::arbiter.sql_stream FROM (
-        SELECT coalesce(
-                   (SELECT s.key {_BY_NAME.format("n")}),
-                   arbiter.blake2b_128(convert_to(n.tenant || '/stream/' || n.name, 'UTF8'))
-               ) AS key, n.tenant, 'stream', n.name, true
+    FOR asked IN
+        SELECT (SELECT s.key {_BY_NAME.format("n")}),
+               n.tenant, 'stream', n.name, true
         FROM (SELECT DISTINCT tenant, name FROM arbiter.sql_notes WHERE transaction_id = own) AS n
-        UNION ALL SELECT * FROM json_populate_recordset(NULL::arbiter.sql_stream, others)
-    ) AS w ORDER BY w.key COLLATE "C");
-    IF cardinality(wanted) = 0 THEN
+    LOOP
+        IF asked.key IS NULL THEN
+            asked.key := arbiter.blake2b_128(
+                convert_to(asked.tenant || '/stream/' || asked.name, 'UTF8'));
+            any_missing := true;
+        END IF;
+        wanted := array_append(wanted, asked);
+    END LOOP;
+    IF wanted IS NULL THEN
         RETURN;
     END IF;
-    FOREACH asked IN ARRAY wanted LOOP
-        IF asked.name IS NOT NULL AND (SELECT true {_BY_KEY.format("asked.key")}) IS NULL THEN
-            INSERT INTO arbiter.streams (key, tenant, kind, name)
-            VALUES (asked.key, asked.tenant, asked.kind, asked.name) ON CONFLICT DO NOTHING;
-        END IF;
-    END LOOP;
-    FOREACH asked IN ARRAY wanted LOOP
-        PERFORM {_BY_KEY.format("asked.key")} FOR NO KEY UPDATE;
-    END LOOP;
+    -- One stream that exists, which is the commonest case, has no order to keep.
+    IF any_missing OR cardinality(wanted) > 1 OR others IS NOT NULL THEN
+        wanted := ARRAY(SELECT w FROM unnest(
+            wanted || ARRAY(SELECT json_populate_recordset(NULL::arbiter.sql_stream, others))
+        ) AS w ORDER BY w.key);
+        FOREACH asked IN ARRAY wanted LOOP
+            IF asked.name IS NOT NULL AND (SELECT true {_BY_KEY.format("asked.key")}) IS NULL THEN
+                INSERT INTO arbiter.streams (key, tenant, kind, name)
+                VALUES (asked.key, asked.tenant, asked.kind, asked.name) ON CONFLICT DO NOTHING;
+            END IF;
+        END LOOP;
+        FOREACH asked IN ARRAY wanted LOOP
+            PERFORM {_BY_KEY.format("asked.key")} FOR NO KEY UPDATE;
+        END LOOP;
+    END IF;
 
     -- This lock says that a writer is in flight. It must come before the look for a poller.
     PERFORM pg_advisory_xact_lock_shared(hashtext('arbiter.sql_writers'));
     FOREACH asked IN ARRAY wanted LOOP
         CONTINUE WHEN asked.has_notes IS NULL;
-        SELECT s.ctid AS place, s.* INTO STRICT stream {_BY_KEY.format("asked.key")};
+        SELECT s.ctid AS place, s.* INTO STRICT stream {_BY_KEY.format("asked.key")}
+        FOR NO KEY UPDATE;
         IF stream.present AND stream.closed_at IS NOT NULL THEN
             {_CLOSED.format("asked.name")};
         END IF;
@@ -283,7 +295,7 @@ BEGIN
         WHERE (transaction_id, tenant, name, position)
             = (NEW.transaction_id, NEW.tenant, NEW.name, NEW.position);
     ELSE
-        PERFORM arbiter.append_notes('[]');
+        PERFORM arbiter.append_notes(NULL);
     END IF;
     RETURN NULL;
 END $$;
