@@ -11,7 +11,7 @@ from pathlib import Path
 import click
 import psutil
 
-from benchmarks import answers, backlogs, chats, claims, databases, delivery, durable
+from benchmarks import answers, backlogs, chats, claims, databases, delivery, durable, from_sql
 from benchmarks.backlogs import EVENTS
 from benchmarks.load import drive
 from benchmarks.report import Report
@@ -166,7 +166,7 @@ class Bench:
         )
 
     answers, claims, delivery = answers.answers, claims.claims, delivery.delivery
-    chats, durable = chats.chats, durable.durable
+    chats, durable, from_sql = chats.chats, durable.durable, from_sql.from_sql
     slow_disk, standby, snapshot = databases.slow_disk, databases.standby, databases.snapshot
 
 
@@ -175,7 +175,7 @@ def deliveries(result):
 
 
 PARTS = ("answers", "replay", "latency", "fan_out", "many_streams", "appends", "resume", "idle")
-PARTS += ("chats", "durable", "claims", "slow_disk", "delivery", "standby", "snapshot")
+PARTS += ("chats", "durable", "claims", "slow_disk", "from_sql", "delivery", "standby", "snapshot")
 
 
 @click.command()
