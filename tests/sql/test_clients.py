@@ -46,3 +46,14 @@ def test_node_publishes_through_pgbouncer(database):
             == []
         )
     assert sql(database, EVENTS) == [("node", '{"from":"node"}'), ("node", '[1,"\\u2028"]')]
+
+
+def test_publishing_goes_on_after_a_dump_and_restore(cluster, database):
+    sql(database, "SELECT arbiter.publish('s', '1')")
+    dump = subprocess.check_output([cluster.program("pg_dump"), "--schema=arbiter", database])
+    psql = [cluster.program("psql"), "-Xq", "-v", "ON_ERROR_STOP=1"]
+    subprocess.check_output([*psql, restored := cluster.new_database("template0")], input=dump)
+    sql(restored, "SELECT arbiter.publish('s', '2')")
+    assert sql(restored, EVENTS) == [("message", "1"), ("message", "2")]
+    anyone = "SELECT has_function_privilege('public', 'arbiter.publish'::regproc, 'EXECUTE')"
+    assert sql(restored, anyone) == [(False,)]
