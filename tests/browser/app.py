@@ -104,3 +104,32 @@ def room():
 @app.get("/greetings")
 def greetings():
     return arbiter.stream("room", frames=Greeting(user()))
+
+
+@app.get("/desk")
+def desk():
+    return arbiter.stream([user(), request.cookies["team"]], reader=user())
+
+
+@app.get("/team")
+def team():
+    """A list that several users can have."""
+    return arbiter.stream(["everyone", request.cookies["team"]], reader=user())
+
+
+@app.get("/watch")
+def watch():
+    name, me = request.cookies["team"], {"name": user()}
+    return arbiter.stream([name] if "list" in request.args else name, reader=user(), viewer=me)
+
+
+@app.post("/disconnect/<reader>")
+def disconnect(reader):
+    arbiter.disconnect(reader)
+    return "", 204
+
+
+@app.post("/signal/<name>")
+def signal(name):
+    arbiter.signal(name, request.json, type="typing")
+    return "", 204

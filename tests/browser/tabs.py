@@ -5,6 +5,8 @@ import secrets
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+from tests.support.waiting import until
+
 APP = "tests.browser.app:app"
 
 _FOLLOW = """async ([url, hasLocks]) => {
@@ -44,6 +46,10 @@ class Tabs:
     def reading(self):
         """The tabs that have a connection of their own."""
         return [page for page in self.context.pages if page.evaluate("window.reading")]
+
+
+def the_one_that_reads(tabs):
+    return until(lambda: (pages := tabs.reading()) and len(pages) == 1 and pages[0])
 
 
 def publish(api, stream, *values):

@@ -3,13 +3,16 @@
 import pytest
 from playwright.sync_api import expect
 
-from tests.browser.tabs import APP, constant_writes, last_state, publish, seen_by
+from tests.browser.tabs import (
+    APP,
+    constant_writes,
+    last_state,
+    publish,
+    seen_by,
+    the_one_that_reads,
+)
 from tests.support.fronts import nginx
 from tests.support.waiting import until
-
-
-def the_one_that_reads(tabs):
-    return until(lambda: (pages := tabs.reading()) and len(pages) == 1 and pages[0])
 
 
 def test_ten_tabs_share_one_connection_and_outlive_the_tabs_that_hold_it(host, tabs):
