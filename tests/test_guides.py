@@ -3,6 +3,7 @@
 import contextlib
 import re
 import subprocess
+import time
 from pathlib import Path
 
 import httpx
@@ -40,9 +41,9 @@ def start(database, tmp_path):
     """Runs some commands, of which the last one serves."""
     with contextlib.ExitStack() as stack:
 
-        def start(commands, workers=0, **settings):
+        def start(commands, workers=0, ready_path="/", **settings):
             settings = {"ARBITER_DATABASE_URL": database, "ARBITER_LEASE_SECONDS": 2} | settings
-            server = Server(None, workers, ready_path="/", PATH=PATH, **settings)
+            server = Server(None, workers, ready_path=ready_path, PATH=PATH, **settings)
             stack.callback(server.close)
             server.command = ["sh", "-ec", "\n".join([*commands[:-1], f"exec {commands[-1]}"])]
             server.env |= dict.fromkeys(["FLASK_RUN_PORT", "PORT"], str(server.port))
@@ -73,6 +74,47 @@ def test_two_tabs_show_each_row_once_through_a_restart(start, tmp_path, page, gu
     if guide == "feed":
         page.request.post(f"{server.url}/logout")
         expect(opened.value.get_by_role("status")).to_have_text("closed")
+
+
+def test_two_users_see_a_tickets_comments_and_each_other(start, tmp_path, data_dir, chromium, page):
+    settings = {"ARBITER_DATABASE_URL": None, "ARBITER_DATA_DIR": data_dir}
+    server = start(write_out("live-page", tmp_path), ready_path="/tickets/1", **settings)
+    ann, comments = page, ["<i>Ann: <b>one</b>", "Bob: two"]
+    with contextlib.ExitStack() as stack:
+        stack.callback(server.stop)  # A kill would leave its Postgres running.
+        private_window = stack.enter_context(chromium.new_context())
+        ann.goto(f"{server.url}/tickets/7?name=<i>Ann")
+        type_in(ann, "<b>one</b>")
+        expect(ann.locator("li")).to_have_text(comments[:1])
+        (bob := private_window.new_page()).goto(f"{server.url}/tickets/7?name=Bob")
+        for tab in (ann, bob):
+            expect(tab.locator("#viewers")).to_have_text("<i>Ann, Bob")
+        ann.evaluate("""() => {
+            window.lists = new Set([viewers.textContent]);
+            const record = () => lists.add(viewers.textContent);
+            new MutationObserver(record).observe(viewers, { childList: true });
+        }""")
+        # A slow network, so that the server sees the first connection end before the next begins.
+        bob.route("**/feed", lambda route: time.sleep(1.5) or route.continue_(), times=1)
+        bob.reload()
+        expect(bob.locator("#viewers")).to_have_text("<i>Ann, Bob")
+
+        bob.route("**/comments", lambda route: route.abort(), times=1)
+        type_in(bob, "two")
+        expect(ann.locator("#typing")).to_have_text("Bob is typing")
+        assert not bob.locator("#typing").text_content()
+        expect(bob.get_by_role("alert")).to_contain_text("Try again")
+        bob.keyboard.press("Enter")
+        expect(bob.locator("input")).to_have_value("")
+        expect(ann.locator("#typing")).to_be_empty()
+        for tab in (ann, bob):
+            expect(tab.locator("li")).to_have_text(comments)
+        assert ann.evaluate("[...lists]") == ["<i>Ann, Bob"]
+
+        bob.request.post(f"{server.url}/logout")
+        expect(bob.get_by_role("status")).to_have_text("closed")
+        expect(ann.locator("#viewers")).to_have_text("<i>Ann")
+    assert "Traceback" not in server.log
 
 
 def test_the_chat_shows_in_two_windows_through_a_reload_and_a_kill(start, tmp_path, page):
