@@ -11,7 +11,17 @@ from pathlib import Path
 import click
 import psutil
 
-from benchmarks import answers, backlogs, chats, claims, databases, delivery, durable, from_sql
+from benchmarks import (
+    answers,
+    backlogs,
+    chats,
+    claims,
+    databases,
+    delivery,
+    durable,
+    from_sql,
+    viewers,
+)
 from benchmarks.backlogs import EVENTS
 from benchmarks.load import drive
 from benchmarks.report import Report
@@ -167,6 +177,7 @@ class Bench:
 
     answers, claims, delivery = answers.answers, claims.claims, delivery.delivery
     chats, durable, from_sql = chats.chats, durable.durable, from_sql.from_sql
+    viewers = viewers.viewers
     slow_disk, standby, snapshot = databases.slow_disk, databases.standby, databases.snapshot
 
 
@@ -176,6 +187,7 @@ def deliveries(result):
 
 PARTS = ("answers", "replay", "latency", "fan_out", "many_streams", "appends", "resume", "idle")
 PARTS += ("chats", "durable", "claims", "slow_disk", "from_sql", "delivery", "standby", "snapshot")
+PARTS += ("viewers",)
 
 
 @click.command()
