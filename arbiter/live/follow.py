@@ -147,6 +147,8 @@ class Follower:
         if (cursor := self._cursors.get(batch.key)) is None:
             return b""
         if isinstance(batch, SharedSignal):
+            if batch.on_taken:
+                batch.on_taken(self._reader)
             kind = batch.signal.type
             is_wanted = kind.startswith("stream.") or self._wanted.accepts(kind, "")
             return batch.render(self._frames, cursor.stream.ref.name) if is_wanted else b""

@@ -39,8 +39,9 @@ class SharedSignal:
 
     size = 0
 
-    def __init__(self, signal: Signal) -> None:
-        self.signal, self.key = signal, signal.key
+    def __init__(self, signal: Signal, on_taken: Callable[["Reader"], None] | None = None) -> None:
+        """`on_taken` is called with each reader, as that is about to send it."""
+        self.signal, self.key, self.on_taken = signal, signal.key, on_taken
         self._rendered: dict[Hashable, bytes] = {}
 
     def render(self, frames: Frames, name: str) -> bytes:

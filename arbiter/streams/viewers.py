@@ -91,11 +91,14 @@ class _Room:
 
     #: The number of open connections of each viewer.
     present: Counter[str] = field(default_factory=Counter)
-    #: When each reader was last sent a list.
+    #: When each reader last sent a list: -inf before its first, and inf while one is in its queue.
     readers: dict[Reader, float] = field(default_factory=dict)
     #: The readers who have yet to be sent `latest`.
     due: set[Reader] = field(default_factory=set)
     latest: SharedSignal | None = None
+
+    def note_sent(self, reader: Reader) -> None:
+        self.readers[reader] = time.monotonic()
 
 
 class Viewers(Service):
@@ -104,6 +107,7 @@ class Viewers(Service):
     def __init__(self, runtime: Runtime) -> None:
         super().__init__(runtime)
         self._lock, self._wake, self._synced = new_lock(), new_event(), new_event()
+        self._db = runtime.log.pools.hints  # Not behind a crowd's own queries.
         self._rooms: dict[str, _Room] = {}
         #: When each row, as a stream's key and a viewer, is to be compared with `present` again.
         self._unwritten: dict[tuple[str, str], float] = {}
@@ -185,7 +189,7 @@ class Viewers(Service):
             ]
         try:
             self._write(come, set(rows) - come)
-            self._send(read_lists(self.runtime.db, list(stale)) if stale else {}, newcomers)
+            self._send(read_lists(self._db, list(stale)) if stale else {}, newcomers)
         except BaseException:
             with self._lock:
                 self._unwritten = dict.fromkeys(rows, 0.0) | self._unwritten
@@ -199,13 +203,13 @@ class Viewers(Service):
     def _look_for_missed_changes(self, now: float) -> None:
         """Mark what no hint announces: a worker that has gone, and what an outage has lost."""
         runtime = self.runtime
-        workers = {worker for (worker,) in runtime.db.query("SELECT id FROM arbiter.workers")}
+        workers = {worker for (worker,) in self._db.query("SELECT id FROM arbiter.workers")}
         if self._workers - workers:
             self._renew_at = min(self._renew_at, now + RECONNECT_SECONDS)
         self._workers, self._checked_at = workers, now
         if renews := now > self._renew_at or self._lease_id != runtime.lease.id:
             lease_id = runtime.lease.id
-            stored = set(runtime.db.query(_OWN, [lease_id]))
+            stored = set(self._db.query(_OWN, [lease_id]))
             self._lease_id, self._renew_at = lease_id, now + RENEW_SECONDS
             with self._lock:
                 present = {(key, v) for key, room in self._rooms.items() for v in room.present}
@@ -220,7 +224,7 @@ class Viewers(Service):
             for name, rows in (("come", come), ("gone", gone)):
                 params[f"{name}_keys"] = [key for key, _ in rows]
                 params[f"{name}_viewers"] = [viewer for _, viewer in rows]
-            self.runtime.db.query(_WRITE, params)
+            self._db.query(_WRITE, params)
             self.runtime.log.hints.send({_hint_key(key): 0 for key, _ in come | gone})
 
     def _send(self, lists: dict[str, str], newcomers: list[tuple[_Room, Reader]]) -> None:
@@ -230,7 +234,7 @@ class Viewers(Service):
             for key in lists.keys() & self._rooms.keys():
                 room = self._rooms[key]
                 if not room.latest or room.latest.signal.data != lists[key]:
-                    room.latest = SharedSignal(Signal(key, VIEWERS, lists[key]))
+                    room.latest = SharedSignal(Signal(key, VIEWERS, lists[key]), room.note_sent)
                     room.due = {reader for reader, sent_at in room.readers.items() if sent_at > 0}
                 self._unsent.add(key)
             for room, reader in newcomers:
@@ -239,10 +243,15 @@ class Viewers(Service):
             self._unsent = {k for k in self._unsent if k in self._rooms and self._rooms[k].due}
             for room in map(self._rooms.__getitem__, self._unsent):
                 for reader in list(room.due):
-                    rested = room.readers[reader] + LIST_EVERY_SECONDS <= now
-                    if rested and room.latest and reader.put_signal(room.latest):
-                        room.readers[reader] = now
-                        room.due.remove(reader)
+                    if (
+                        room.latest
+                        and (sent_at := room.readers[reader]) <= now - LIST_EVERY_SECONDS
+                    ):
+                        room.readers[reader] = math.inf
+                        if reader.put_signal(room.latest):
+                            room.due.remove(reader)
+                        else:
+                            room.readers[reader] = max(sent_at, 1)
 
 
 def _hint_key(key: str) -> str:
