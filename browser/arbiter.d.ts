@@ -17,7 +17,7 @@
  *   request. A function is asked for each, and asked again after a 401.
  * @property {boolean} [withCredentials] Send cookies to another origin.
  *
- * @typedef {{id?: string, event?: string, data?: string, retry?: string}} Frame
+ * @typedef {{id?: string, event?: string, data?: string, retry?: string, again?: boolean}} Frame
  * @typedef {{from: string | null, frames: Frame[], status: Status}} News
  */
 /**
@@ -132,6 +132,7 @@ export type Frame = {
     event?: string;
     data?: string;
     retry?: string;
+    again?: boolean;
 };
 export type News = {
     from: string | null;

@@ -8,6 +8,8 @@ const [ASK_MS, ANSWER_MS] = [500, 900];
 const LONGEST_PAUSE_MS = 5000;
 const RESUME_FOR_MS = 60_000;
 const REFUSALS = 3;
+/** How long after a tab's own connection has brought a signal the leader's may bring it again. */
+const OVERLAP_MS = 1500;
 const RECENT_FRAMES = 10_000;
 const GAPS = ["stream.gap", "rotated", "dropped"];
 /** A request asks with this header, and the response names what it follows, and for whom. */
@@ -42,7 +44,7 @@ const OPTION_TYPES = {
  *   request. A function is asked for each, and asked again after a 401.
  * @property {boolean} [withCredentials] Send cookies to another origin.
  *
- * @typedef {{id?: string, event?: string, data?: string, retry?: string}} Frame
+ * @typedef {{id?: string, event?: string, data?: string, retry?: string, again?: boolean}} Frame
  * @typedef {{from: string | null, frames: Frame[], status: Status}} News
  */
 
@@ -75,6 +77,8 @@ class Feed {
   #reader;
   /** @type {Map<string, Frame>} Each stream's latest viewers, for a tab that begins to ride. */
   #viewers = new Map();
+  /** @type {{frame: Frame, at: number}[]} The signals that its own connection has just brought. */
+  #signals = [];
   /** @type {Status | undefined} */
   #status;
   /** @type {URL | null} The one that worked last. */
@@ -192,6 +196,9 @@ class Feed {
       if (this.#own !== attempt) return;
       // A server that cannot serve now sends a lone `retry:`, so that EventSource tries again.
       if (frames.length && frames.every(isLoneRetry)) continue;
+      const at = Date.now();
+      this.#signals = this.#signals.filter((each) => each.at > at - OVERLAP_MS);
+      for (const frame of frames) if (isSignal(frame)) this.#signals.push({ frame, at });
       this.#take(frames, "open");
       this.#ride();
     }
@@ -226,9 +233,9 @@ class Feed {
     if (!name) return;
     if (name !== this.#name && (!this.#name || (reader && reader === this.#reader))) {
       this.#name = name;
+      this.#reader = reader;
       this.#viewers.clear();
     }
-    this.#reader = reader;
     if (name !== this.#name)
       return this.close(new Error("The URL now leads to another stream. Has the login changed?"));
     this.#start = start ? `start ${start}` : null;
@@ -261,9 +268,29 @@ class Feed {
     const frames = this.#tabs?.framesAfter(this.#cursor ?? this.#start);
     if (frames) {
       this.#disconnect();
-      this.#take(frames, "open");
+      this.#take(
+        frames.filter((frame) => !this.#hasHad(frame)),
+        "open",
+      );
     } else this.#connect();
     this.#tabs?.queue();
+  }
+
+  /**
+   * Whether the leader's frame is a signal that this tab's own connection has brought, or a repeated
+   * list of viewers that may be older than that connection's. Neither has an id to tell by.
+   * @param {Frame} frame
+   */
+  #hasHad(frame) {
+    if (!isSignal(frame)) return false;
+    const index = this.#signals.findIndex(
+      ({ frame: { event, data }, at }) =>
+        at > Date.now() - OVERLAP_MS &&
+        event === frame.event &&
+        (frame.again || data === frame.data),
+    );
+    if (index >= 0 && !frame.again) this.#signals.splice(index, 1);
+    return index >= 0;
   }
 
   /** @param {Frame[]} frames @param {Status} status */
@@ -279,7 +306,7 @@ class Feed {
       if (event === "stream.viewers") {
         const stream = taken.data?.stream ?? "";
         if (this.#viewers.get(stream)?.data === text) continue;
-        this.#viewers.set(stream, { event, data: text });
+        this.#viewers.set(stream, { event, data: text, again: true });
       }
       if (GAPS.includes(taken.type)) safely(() => this.#options.onGap?.(taken));
       safely(() => this.#options.onEvent?.(taken));
@@ -1000,9 +1027,17 @@ function parse(block) {
   for (const line of block.split("\n")) {
     const [, name, value = ""] = /^(id|event|data|retry)(?:: ?(.*))?$/s.exec(line) ?? [];
     const again = name === "data" && frame.data !== undefined;
-    if (name) frame[/** @type {keyof Frame} */ (name)] = again ? `${frame.data}\n${value}` : value;
+    if (name)
+      frame[/** @type {"id" | "event" | "data" | "retry"} */ (name)] = again
+        ? `${frame.data}\n${value}`
+        : value;
   }
   return frame;
+}
+
+/** @param {Frame} frame */
+function isSignal({ id, event, data }) {
+  return id === undefined && event !== undefined && data !== undefined;
 }
 
 /** The place that this news leads to. @param {News} news */

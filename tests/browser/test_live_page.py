@@ -1,6 +1,9 @@
 """The browser module on a live page: a list of streams that changes, viewers and signals."""
 
 import secrets
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from itertools import takewhile
 
 import pytest
 
@@ -88,3 +91,25 @@ def test_a_tab_that_shares_a_connection_gets_the_viewers_and_each_signal_once(ho
     assert signals(sharer) == [framed("one"), framed("two")]
     assert signals(holder) == [framed("early"), *signals(sharer)]
     assert tabs.reading() == [holder]
+
+
+def test_a_tab_that_joins_amid_signals_gets_none_twice(host, tabs):
+    api, _, team = host.api("default"), tabs.log_in(host), join_team(tabs, host)
+    seen_by(tabs.open(host, "/watch"), 1)
+    done = threading.Event()
+
+    def send():
+        for number in takewhile(lambda _: not done.is_set(), range(5000)):
+            api.post(f"/signal/{team}", json=number + 1).raise_for_status()
+
+    with ThreadPoolExecutor() as pool:
+        sending = pool.submit(send)
+        try:
+            pages = [tabs.open(host, "/watch") for _ in range(3)]
+            the_one_that_reads(tabs)
+            seen = [seen_by(page, 30) for page in pages]
+        finally:
+            done.set()
+    sending.result()
+    for numbers in ([each for each in own if isinstance(each, int)] for own in seen):
+        assert len(numbers) == len(set(numbers))
