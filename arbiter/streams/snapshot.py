@@ -8,6 +8,7 @@ from sqlalchemy.orm import Session, scoped_session
 
 from arbiter.errors import SetupError
 from arbiter.host_sessions import AnySession, check_session, connection_to_ours
+from arbiter.postgres.commit_hook import holds_any
 from arbiter.postgres.harmless import commit_keeping_objects, is_harmless_to_end
 from arbiter.runtime import Runtime
 from arbiter.store.host_transaction import transaction_on
@@ -25,8 +26,9 @@ def streams_in_snapshot(
     session = given() if isinstance(given, scoped_session) else given
     if not is_harmless_to_end(session):
         raise SetupError(
-            "snapshot begins a new transaction, and the session's open one has done more than read "
-            "rows. Commit it, or roll it back, first."
+            "snapshot begins a new transaction, and the session's open one may hold a write, a "
+            "lock or a setting, as after a change to an object or a call of a SQL function. "
+            "Commit it, or roll it back, first."
         )
     if isinstance(session, Session) and isinstance(session.get_bind(), Connection):
         raise SetupError("snapshot needs a session that is bound to an engine, or else capture()")
@@ -45,6 +47,8 @@ def streams_in_snapshot(
                 "the session was committed or rolled back inside the snapshot's block, so its "
                 "later queries did not see the cursor's moment"
             )
+        if holds_any(connection):
+            raise SetupError("a snapshot's transaction only reads; use session= after its block")
         if isinstance(session, Session):
             commit_keeping_objects(session)  # They are of that moment, and a reload would not be.
         else:

@@ -106,6 +106,8 @@ def test_a_snapshot_that_could_not_be_exact_is_an_error(host, session):
         pass
     with pytest.raises(SetupError, match="inside the"), host.arbiter.snapshot(session, "s"):
         session.commit()
+    with pytest.raises(SetupError, match="only reads"), host.arbiter.snapshot(session, "s"):
+        host.arbiter.publish("s", 1, session=session)
     with pytest.raises(sa.exc.DBAPIError, match="read-only"), host.arbiter.snapshot(session, "s"):
         session.add(host.Order())
     assert session.scalars(sa.select(host.Order)).all() == []
