@@ -108,8 +108,9 @@ def test_with_no_thread_to_be_had_a_start_is_refused_and_a_run_fails_and_both_wo
         arbiter.start("echo", "hi")
     monkeypatch.undo()
     assert arbiter.result(arbiter.start("echo", "hi"), 10).text == "hi"
-    jobs = len(runtime.jobs._tasks)
-    assert jobs == len({str(task._target) for task in runtime.jobs._tasks})
+    targets = [vars(task).get("_target") for task in runtime.jobs._tasks]  # None once it has ended.
+    jobs = [str(target) for target in targets if target]
+    assert len(jobs) == len(set(jobs)) > 10
     no_threads()
     assert arbiter.result(arbiter.start("echo", "hi"), 10).error == "the agent could not be started"
 
