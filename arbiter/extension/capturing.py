@@ -29,6 +29,7 @@ from arbiter.store.memory import MemoryLog
 from arbiter.store.streams import Stream, StreamRef
 from arbiter.streams.lists import checksum
 from arbiter.streams.redaction import check_redaction
+from arbiter.streams.snapshot import IN_USE
 from arbiter.streams.writes import KIND
 
 #: What waits for a commit: some writes, or the start of a run, or an answer.
@@ -194,6 +195,11 @@ class CapturedTarget(Target):
         self, session: AnySession, refs: list[StreamRef]
     ) -> AbstractContextManager[list[Stream]]:
         check_session(session)
+        # Only this much, since a test's fixture may well have a transaction of its own open.
+        if not isinstance(session, Connection) and (
+            session.new or session.dirty or session.deleted
+        ):
+            raise SetupError(IN_USE)
         return nullcontext(self._memory.load(*refs))
 
     def recall_list(self, reader: str, names: Sequence[str], earlier: str) -> Sequence[str] | None:

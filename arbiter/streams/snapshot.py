@@ -14,6 +14,11 @@ from arbiter.runtime import Runtime
 from arbiter.store.host_transaction import transaction_on
 from arbiter.store.streams import Stream, StreamRef, load_streams
 
+IN_USE = (
+    "snapshot begins a new transaction, and the session's open one may hold a write, a lock or a "
+    "setting, as after a change to an object or a call of a SQL function. Commit it, or roll it "
+    "back, first."
+)
 _ONE_MOMENT = {"isolation_level": "REPEATABLE READ", "postgresql_readonly": True}
 
 
@@ -25,11 +30,7 @@ def streams_in_snapshot(
     check_session(given)
     session = given() if isinstance(given, scoped_session) else given
     if not is_harmless_to_end(session):
-        raise SetupError(
-            "snapshot begins a new transaction, and the session's open one may hold a write, a "
-            "lock or a setting, as after a change to an object or a call of a SQL function. "
-            "Commit it, or roll it back, first."
-        )
+        raise SetupError(IN_USE)
     if isinstance(session, Session) and isinstance(session.get_bind(), Connection):
         raise SetupError("snapshot needs a session that is bound to an engine, or else capture()")
     connection_to_ours(session, runtime)

@@ -191,3 +191,13 @@ def test_capture_records_signals_and_disconnects_apart_from_events(host):
     [signal], [disconnect] = published.signals, published.disconnects
     assert (signal.stream, signal.type, signal.data) == ("s", "typing", {"name": "Ann"})
     assert (disconnect.reader, disconnect.for_good, published) == ("ann", True, [])
+
+
+def test_a_captured_snapshot_refuses_unsaved_objects_as_a_real_one_does(host, session):
+    session.add(host.Order())
+    with (
+        host.arbiter.capture(),
+        pytest.raises(SetupError, match="Commit it"),
+        host.arbiter.snapshot(session, "s"),
+    ):
+        pass
