@@ -39,6 +39,26 @@ class LateIndex(NamedTuple):
 
 LATE_INDEXES = (
     LateIndex("streams_by_name", "streams", """(tenant, name COLLATE "C") WHERE kind = 'stream'"""),
+    LateIndex("streams_by_age", "streams", "(kind, coalesce(ages_from, created_at)) WHERE present"),
+    LateIndex(
+        "streams_by_expiry",
+        "streams",
+        """(kind, (coalesce(ages_from, created_at) + max_age_seconds * 1000))
+           WHERE present AND max_age_seconds IS NOT NULL""",
+    ),
+    LateIndex(
+        "streams_deleted",
+        "streams",
+        "(kind, closed_at) WHERE NOT present AND NOT needs_purge AND closed_at IS NOT NULL",
+    ),
+    LateIndex(
+        "streams_by_block",
+        "streams",
+        """(tenant, (id / 4096), name COLLATE "C") WHERE kind = 'stream' AND present""",
+    ),
+    LateIndex(
+        "scheduled_runs_by_change", "scheduled_runs", "(tenant, coalesce(completed_at, started_at))"
+    ),
 )
 
 _IS_VALID = "SELECT FROM pg_index WHERE indexrelid = to_regclass('arbiter.' || %s) AND indisvalid"

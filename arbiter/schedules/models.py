@@ -62,6 +62,8 @@ class ScheduledRun(Model):
         Index("scheduled_runs_listed", "tenant", "id"),
         Index("scheduled_runs_of_task", "task_id", "id"),
         Index("scheduled_runs_by_age", "completed_at"),
+        # Built by `arbiter.postgres.indexes`.
+        Index("scheduled_runs_by_change", "tenant", text("coalesce(completed_at, started_at)")),
     )
 
     id: Mapped[int] = mapped_column(BigInteger, Identity(), primary_key=True)

@@ -41,9 +41,12 @@ streams = Table(
     Column("widest", Integer, nullable=False, server_default="0"),
     Column("needs_purge", Boolean, nullable=False, server_default="false"),
     Column("compact_after", BigInteger),
+    # A lower bound on the time of the oldest event that retention may trim, or, if the stream
+    # expires whole, on that of its last write. NULL stands for `created_at`.
+    Column("ages_from", BigInteger),
+    # The seq below which the purge has deleted every row. NULL until its first batch.
+    Column("purged_below", BigInteger),
     Index("streams_listed", "tenant", "kind", "folder", "id", postgresql_where=text("present")),
-    # Built by `arbiter.postgres.indexes`, with `name` in the "C" collation.
-    Index("streams_by_name", "tenant", "name", postgresql_where=text("kind = 'stream'")),
     Index("streams_by_kind", "kind", "present", "id"),
     Index(
         "streams_leased",
@@ -51,9 +54,20 @@ streams = Table(
         "worker_id",
         postgresql_where=text("worker_id IS NOT NULL OR lease_seconds IS NOT NULL"),
     ),
+    # Only older releases read this one.
     Index("streams_aging", "kind", "id", postgresql_where=text("max_age_seconds IS NOT NULL")),
     Index("streams_to_purge", "id", postgresql_where=text("needs_purge")),
     Index("streams_to_compact", "kind", postgresql_where=text("compact_after IS NOT NULL")),
+    # `arbiter.postgres.indexes` builds the rest, and has their conditions and collations.
+    Index("streams_by_name", "tenant", "name"),
+    Index("streams_by_age", "kind", text("coalesce(ages_from, created_at)")),
+    Index(
+        "streams_by_expiry",
+        "kind",
+        text("(coalesce(ages_from, created_at) + max_age_seconds * 1000)"),
+    ),
+    Index("streams_deleted", "kind", "closed_at"),
+    Index("streams_by_block", "tenant", text("(id / 4096)"), "name"),
 )
 
 events = Table(
