@@ -13,7 +13,12 @@ from arbiter.schedules import notifications
 from arbiter.schedules.models import ScheduledRun
 from arbiter.schedules.scheduler import Scheduler
 from arbiter.sessions import envelopes as sessions
-from arbiter.store.upkeep.retention import DAY_SECONDS, delete_rows_chore, expiry_chores, trim_chore
+from arbiter.store.upkeep.retention import (
+    DAY_SECONDS,
+    delete_rows_chore,
+    expiry_chores,
+    trim_chores,
+)
 from arbiter.streams import writes as named_streams
 from arbiter.streams.lists import forget_old_lists
 from arbiter.streams.viewers import Viewers
@@ -31,12 +36,12 @@ class Retention(Service):
     def start(self) -> None:
         log, settings, add = self.runtime.log, self.runtime.settings, self.runtime.janitor.add
         days = settings.retention_days
-        add(trim_chore(named_streams.KIND, days and days * DAY_SECONDS))
+        add(*trim_chores(named_streams.KIND, days and days * DAY_SECONDS))
         add(*expiry_chores(log, runs.KIND, days, once_closed=True))
         add(*expiry_chores(log, job_logs.KIND, days, once_closed=True))
         add(*expiry_chores(log, sessions.KIND, days, once_closed=False))
-        add(trim_chore(outbox.KIND, settings.task_replay_hours * 3600))
-        add(trim_chore(notifications.KIND, NOTICES_KEPT_DAYS * DAY_SECONDS))
+        add(*trim_chores(outbox.KIND, settings.task_replay_hours * 3600))
+        add(*trim_chores(notifications.KIND, NOTICES_KEPT_DAYS * DAY_SECONDS))
         add(delete_rows_chore(Delivery.attempted_at, NOTICES_KEPT_DAYS))
         add(forget_old_lists)
         if days:

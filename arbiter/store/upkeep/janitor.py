@@ -3,49 +3,62 @@
 import time
 from collections.abc import Callable
 
+from arbiter.concurrency.failures import log_failure
+from arbiter.errors import Unavailable
 from arbiter.postgres.database import Database, Transaction
 from arbiter.store.idempotency import forget_old_keys
-from arbiter.store.upkeep.purge import BATCH_ROWS, purge_events
+from arbiter.store.upkeep.purge import BATCH_ROWS, purge_chore
 
 #: A cleanup function for the janitor: it does one batch, and returns whether more may be left.
 Chore = Callable[[Transaction], bool]
 
-#: The janitor's pause after a round, as a multiple of the round's duration. It bounds the share of
-#: time that a large database spends on cleanup.
-PAUSE_FACTOR = 10
-MAX_PAUSE_SECONDS = 60
+#: How long a chore rests once it has nothing left to do.
+REST_SECONDS = 1
+#: A chore that fails rests for this many times as long as it took, so the others keep their time.
+FAILURE_REST_FACTOR = 10
 
 _TRY_LOCK = "SELECT pg_try_advisory_xact_lock(hashtext('arbiter.janitor'))"
 
 
 class Janitor:
-    """Runs cleanup chores in rounds, a batch at a time, under a lock that all workers share."""
+    """Runs cleanup chores in turn, a batch at a time, under a lock that all workers share.
+
+    Each chore keeps its own pace, so one that fails or never finishes holds up no other.
+    """
 
     def __init__(self, db: Database) -> None:
         self._db = db
-        self._chores: list[Chore] = [
-            purge_events,
-            lambda tx: forget_old_keys(tx, BATCH_ROWS) == BATCH_ROWS,
-        ]
-        self._unfinished: list[Chore] = []
-        self._began_at = self._paused_until = 0.0
+        #: When each chore is next due, in monotonic time.
+        self._due_at: dict[Chore, float] = {}
+        self.add(purge_chore(), lambda tx: forget_old_keys(tx, BATCH_ROWS) == BATCH_ROWS)
 
     def add(self, *chores: Chore) -> None:
-        self._chores[:0] = chores  # Before the purge, which deletes what they drop.
+        # Before the purge, which deletes what they drop.
+        self._due_at = dict.fromkeys(chores, 0.0) | self._due_at
 
     def work(self) -> bool:
-        """Run one batch of each unfinished chore, and return whether the round has more to do."""
-        if not self._unfinished:
-            if time.monotonic() < self._paused_until:
+        """Run one batch of each chore that is due, and return whether any has more to do."""
+        now, unfinished = time.monotonic(), False
+        for chore, due_at in sorted(self._due_at.items(), key=lambda item: item[1]):
+            if due_at > now:
+                break
+            if (rest_seconds := self._run_batch(chore)) is None:
                 return False
-            self._unfinished, self._began_at = list(self._chores), time.monotonic()
-        chores, self._unfinished = self._unfinished, []
-        for chore in chores:
+            self._due_at[chore] = time.monotonic() + rest_seconds
+            unfinished |= not rest_seconds
+        return unfinished
+
+    def _run_batch(self, chore: Chore) -> float | None:
+        """Run a chore once, and return its seconds of rest. None if another worker has the lock."""
+        began, locked = time.monotonic(), False
+        try:
             with self._db.transaction() as tx:
-                if not tx.query(_TRY_LOCK)[0][0]:
-                    return False
-                if chore(tx):
-                    self._unfinished.append(chore)
-        now = time.monotonic()
-        self._paused_until = now + min((now - self._began_at) * PAUSE_FACTOR, MAX_PAUSE_SECONDS)
-        return bool(self._unfinished)
+                if not (locked := tx.query(_TRY_LOCK)[0][0]):
+                    return None
+                return 0 if chore(tx) else REST_SECONDS
+        except Exception as error:
+            if not locked:  # The database is away, for every chore alike.
+                raise
+            if not isinstance(error, Unavailable):  # Whoever raises that has reported its cause.
+                log_failure("A chore of the janitor's", error)
+            return REST_SECONDS + (time.monotonic() - began) * FAILURE_REST_FACTOR

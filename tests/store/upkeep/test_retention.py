@@ -2,6 +2,7 @@
 
 import pytest
 
+from arbiter.store.upkeep.retention import NEVER
 from tests.support.dialects import AgentRun, LoggedRun, NamedStream, Session, TaskEvents
 from tests.support.postgres import sql
 from tests.support.waiting import until
@@ -14,10 +15,13 @@ def age(database, days):
         database,
         """UPDATE arbiter.events SET written_at = written_at - %(ms)s;
            UPDATE arbiter.streams SET updated_at = updated_at - %(ms)s WHERE lease_seconds IS NULL;
+           UPDATE arbiter.streams SET created_at = created_at - %(ms)s,
+               closed_at = closed_at - %(ms)s,
+               ages_from = CASE ages_from WHEN %(never)s THEN ages_from ELSE ages_from - %(ms)s END;
            UPDATE arbiter.idempotency_keys SET created_at = created_at - %(ms)s;
            UPDATE arbiter.scheduled_runs
            SET completed_at = completed_at - %(ms)s * '1 ms'::interval""",
-        {"ms": int(days * DAY_MS)},
+        {"ms": int(days * DAY_MS), "never": NEVER},
     )
 
 
