@@ -5,7 +5,7 @@ from bisect import bisect_right
 
 from arbiter.postgres.database import Queryable
 from arbiter.store.events import EVERYTHING, PAGE_BYTES, PAGE_ROWS, Filter, Page, join_pages
-from arbiter.store.read import filter_sql, read_pages
+from arbiter.store.read import SCAN_SEQS, filter_sql, read_pages
 from arbiter.store.streams import Stream, StreamRef
 
 ANSWER_BYTES = 4 * PAGE_BYTES
@@ -57,12 +57,21 @@ def cursor_before_last(
 
 
 def _newest(db: Queryable, stream: Stream, rank: int, upto: int, wanted: Filter) -> int | None:
-    """Find the seq of the `rank`th newest matching event up to `upto`, or None if too few match."""
+    """Find the seq of the `rank`th newest matching event up to `upto`, or None if too few match.
+
+    Only a single subject has an index. Any other search goes back `SCAN_SEQS` at a time.
+    """
     conditions, params = filter_sql(wanted)
-    rows = db.query(
-        f"""SELECT seq FROM arbiter.events
-            WHERE stream_id = %(id)s AND seq BETWEEN %(first)s AND %(upto)s {conditions}
-            ORDER BY seq DESC OFFSET %(skip)s LIMIT 1""",
-        params | {"id": stream.id, "first": stream.first_seq, "upto": upto, "skip": rank - 1},
-    )
-    return int(rows[0][0]) if rows else None
+    sql = f"""SELECT count(*), min(seq) FROM (
+                  SELECT seq FROM arbiter.events
+                  WHERE stream_id = %(id)s AND seq BETWEEN %(first)s AND %(upto)s {conditions}
+                  ORDER BY seq DESC LIMIT %(rank)s) AS newest"""
+    span = upto if len(wanted.subjects or ()) == 1 else SCAN_SEQS
+    while upto >= stream.first_seq:
+        first = max(stream.first_seq, upto - span + 1)
+        asked = {"id": stream.id, "first": first, "upto": upto, "rank": rank}
+        [(count, seq)] = db.query(sql, params | asked)
+        if count == rank:
+            return int(seq)
+        rank, upto = rank - count, first - 1
+    return None

@@ -132,34 +132,55 @@ def select_streams(db: Queryable, condition: str, params: Any = None) -> list[St
     return [Stream(StreamRef(*row[:3]), *row[3:]) for row in db.query(sql, params)]
 
 
+def listed_below(tenant: str, kind: str, folder: str, below: str) -> str:
+    """Build SQL, after WHERE, for a folder's streams with an id under `below`, newest first.
+
+    The arguments are SQL. Given `folder =`, the planner may walk all streams by id and discard the
+    other tenants'. Given a range, only `streams_listed` has the order.
+    """
+    return f"""tenant = {tenant} AND kind = {kind} AND folder BETWEEN {folder} AND {folder}
+               AND present AND id < {below} ORDER BY folder DESC, id DESC"""
+
+
+def page_start(db: Queryable, tenant: str, kind: str, before: str | None) -> int:
+    """Find the id below which a page of a list begins. Raise Invalid if `before` is unknown."""
+    if before is None:
+        return 2**63 - 1
+    if not (below := load_stream(db, StreamRef(tenant, kind, before)).id):
+        raise Invalid("before", f"names no {kind}")
+    return below
+
+
 def list_streams(
-    db: Queryable,
-    tenant: str,
-    kind: str,
-    *,
-    folder: str = "",
-    prefix: str = "",
-    before: str | None,
-    limit: int,
+    db: Queryable, tenant: str, kind: str, *, folder: str = "", before: str | None, limit: int
 ) -> tuple[list[Stream], bool]:
     """List one page of a tenant's streams of a kind, newest first, and say whether more follow."""
-    below = 2**63 - 1
-    if before is not None and not (below := load_stream(db, StreamRef(tenant, kind, before)).id):
-        raise Invalid("before", f"names no {kind}")
     found = select_streams(
         db,
-        """tenant = %s AND kind = %s AND folder = %s AND present AND id < %s
-           AND starts_with(name, %s) ORDER BY id DESC LIMIT %s""",
-        [tenant, kind, folder, below, prefix, limit + 1],
+        listed_below("%s", "%s", "%s", "%s") + " LIMIT %s",
+        [tenant, kind, folder, folder, page_start(db, tenant, kind, before), limit + 1],
     )
     return found[:limit], len(found) > limit
 
 
+_NEWEST_IN_FOLDER = """SELECT folder, id FROM arbiter.streams
+    WHERE tenant = %(tenant)s AND kind = %(kind)s AND present {}
+    ORDER BY folder DESC, id DESC LIMIT 1"""
+# It steps from folder to folder in the index, and reads one stream of each.
+_FOLDERS = f"""
+WITH RECURSIVE newest AS (
+    ({_NEWEST_IN_FOLDER.format("")})
+    UNION ALL
+    SELECT next.* FROM newest, LATERAL (
+        {_NEWEST_IN_FOLDER.format("AND folder < newest.folder")}) AS next)
+SELECT id, folder FROM newest
+"""
+
+
 def list_folders(db: Queryable, tenant: str, kind: str) -> list[str]:
     """List the folders that hold a tenant's streams of a kind, by newest stream first."""
-    sql = """SELECT folder FROM arbiter.streams WHERE tenant = %s AND kind = %s AND present
-             GROUP BY folder ORDER BY max(id) DESC"""
-    return [folder for (folder,) in db.query(sql, [tenant, kind])]
+    rows = db.query(_FOLDERS, {"tenant": tenant, "kind": kind})
+    return [folder for _, folder in sorted(rows, reverse=True)]
 
 
 def load_ends(db: Queryable, keys: list[str]) -> dict[str, tuple[int, int]]:

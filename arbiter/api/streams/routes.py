@@ -31,17 +31,14 @@ from arbiter.live.frames import Frames
 from arbiter.store.events import EVERYTHING
 from arbiter.store.log import Store
 from arbiter.store.signals import Signal
-from arbiter.store.streams import (
-    StreamRef,
-    find_stream,
-    list_streams,
-)
+from arbiter.store.streams import StreamRef, find_stream
 from arbiter.streams import writes
+from arbiter.streams.listing import list_named
 from arbiter.streams.lists import Recall
 from arbiter.streams.reading import Start, read_timed
 from arbiter.streams.redaction import redact
 from arbiter.streams.viewers import all_viewers
-from arbiter.streams.writes import KIND, stream_ref
+from arbiter.streams.writes import stream_ref
 from arbiter.web.answers import answers, json_answer, no_content, streams
 from arbiter.web.auth import current_tenant, requires
 from arbiter.web.blueprint import Api
@@ -127,9 +124,7 @@ def list_named_streams(limit: int, before: str | None, prefix: str) -> Response:
     """List streams, newest first."""
     db = current_runtime().db
     with errors_located_in("query"):
-        found, has_more = list_streams(
-            db, current_tenant(), KIND, prefix=prefix, before=before, limit=limit
-        )
+        found, has_more = list_named(db, current_tenant(), prefix, before, limit)
     return json_answer({"streams": list(map(describe_stream, found)), "has_more": has_more})
 
 
