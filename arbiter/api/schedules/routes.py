@@ -5,7 +5,6 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from flask import Response
-from sqlalchemy import func, select
 
 from arbiter.access.keys import Scope
 from arbiter.api.schedules import schemas
@@ -13,7 +12,9 @@ from arbiter.api.schedules.frames import NotificationFrames
 from arbiter.api.schedules.schemas import NumberedListQuery, describe_run, describe_task
 from arbiter.errors import Conflict
 from arbiter.live.follow import Cursor
+from arbiter.postgres.grouped import select_group
 from arbiter.postgres.rows import find_row, list_rows
+from arbiter.schedules.history import list_firings
 from arbiter.schedules.models import ScheduledRun, ScheduledTask
 from arbiter.schedules.notifications import notifications_ref
 from arbiter.schedules.phrases import read_phrase
@@ -77,7 +78,7 @@ def create_schedule(schedule: str, message: str, agent: str, timezone: str) -> R
 @answers(200, schemas.ScheduleList)
 def list_schedules(limit: int, before: int | None) -> Response:
     """List schedules, newest first."""
-    mine = select(ScheduledTask).filter_by(tenant=current_tenant())
+    mine = select_group(ScheduledTask.tenant, current_tenant())
     tasks, has_more = list_rows(current_runtime().db, mine, ScheduledTask.id, before, limit)
     return json_answer({"scheduled_tasks": list(map(describe_task, tasks)), "has_more": has_more})
 
@@ -153,11 +154,7 @@ def get_scheduled_run(run_id: int) -> Response:
 def _runs(
     limit: int, before: int | None, task_id: int | None, since: int | None = None
 ) -> Response:
-    wanted = select(ScheduledRun).filter_by(tenant=current_tenant())
-    if task_id is not None:
-        wanted = wanted.filter_by(task_id=task_id)
-    if since is not None:
-        changed_at = func.coalesce(ScheduledRun.completed_at, ScheduledRun.started_at)
-        wanted = wanted.where(changed_at >= datetime.fromtimestamp(since, UTC))
-    runs, has_more = list_rows(current_runtime().db, wanted, ScheduledRun.id, before, limit)
+    moment = None if since is None else datetime.fromtimestamp(since, UTC)
+    db, tenant = current_runtime().db, current_tenant()
+    runs, has_more = list_firings(db, tenant, task_id, moment, before, limit)
     return json_answer({"runs": list(map(describe_run, runs)), "has_more": has_more})

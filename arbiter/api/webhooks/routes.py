@@ -3,12 +3,12 @@
 from typing import Any
 
 from flask import Response
-from sqlalchemy import select
 from ulid import ULID
 
 from arbiter.access.keys import Scope
 from arbiter.api.webhooks import schemas
 from arbiter.api.webhooks.schemas import WebhookListQuery, describe_subscription, one_subscription
+from arbiter.postgres.grouped import select_group
 from arbiter.postgres.rows import find_row, list_rows
 from arbiter.store.idempotency import create_once
 from arbiter.store.streams import load_stream
@@ -63,7 +63,7 @@ def subscribe(url: str, filters: dict[str, Any] | None, **given: Any) -> Respons
 @answers(200, schemas.SubscriptionList)
 def list_subscriptions(limit: int, before: str | None) -> Response:
     """List subscriptions, newest first."""
-    mine = select(Subscription).filter_by(tenant=current_tenant())
+    mine = select_group(Subscription.tenant, current_tenant())
     found, has_more = list_rows(current_runtime().db, mine, Subscription.id, before, limit)
     data = list(map(describe_subscription, found))
     return json_answer({"data": data, "availableActions": ["create"], "has_more": has_more})
@@ -99,6 +99,6 @@ def list_deliveries(subscription_id: str, limit: int, before: str | None) -> Res
     db = current_runtime().db
     with db.transaction() as tx:
         find_row(tx, Subscription, current_tenant(), subscription_id)
-    its = select(Delivery).filter_by(subscription_id=subscription_id)
+    its = select_group(Delivery.subscription_id, subscription_id)
     found, has_more = list_rows(db, its, Delivery.id, before, limit)
     return json_answer({"data": list(map(schemas.describe_delivery, found)), "has_more": has_more})
