@@ -30,12 +30,13 @@ def debian_binaries():
 class Cluster:
     """It runs the bundled Postgres, or the one in `binaries`.
 
-    With `slow_disk`, each flush of its log takes `flush_seconds`. A copy inherits both choices.
+    With `slow_disk`, each flush of its log takes `flush_seconds`. A `FillableDisk` as `disk` does
+    that too, and allows `disk_full`. A copy inherits these choices.
     """
 
-    def __init__(self, copy_of=None, slow_disk=False, binaries=None):
+    def __init__(self, copy_of=None, slow_disk=False, binaries=None, disk=None):
         self._binaries = copy_of._binaries if copy_of else binaries
-        self._disk = SlowDisk() if slow_disk else copy_of and copy_of._disk
+        self._disk = SlowDisk() if slow_disk else disk or (copy_of and copy_of._disk)
         self.folder, self.port = open_folder(), free_port()
         self._postgres = postgres = EmbeddedPostgres(self.folder)
         self._home, self._numbers = postgres.data.parent, itertools.count()
@@ -57,6 +58,17 @@ class Cluster:
     @flush_seconds.setter
     def flush_seconds(self, seconds):
         self._disk.seconds = seconds
+
+    def disk_full(self):
+        return self._disk.full(self._postgres.data)
+
+    @property
+    def running(self):
+        return self._postgres._visible()
+
+    @property
+    def log_path(self):
+        return self._home / "log"
 
     def url(self, name="postgres"):
         return f"postgresql://postgres@127.0.0.1:{self.port}/{name}"
@@ -83,7 +95,7 @@ class Cluster:
 
     def start(self):
         options = f"-p {self.port} -h 127.0.0.1 -k {self._home} -N 300 -B 256MB -c max_wal_size=2GB"
-        self.control("start", "-l", self._home / "log", "-o", options)
+        self.control("start", "-l", self.log_path, "-o", options)
 
     def stop(self, mode="immediate"):
         self.control("stop", "-m", mode)
@@ -130,7 +142,7 @@ class Cluster:
             self.sql("SELECT pg_wal_replay_resume()")
 
     def close(self):
-        if self._postgres._visible():
+        if self.running:
             self.stop()
         shutil.rmtree(self.folder)
 

@@ -1,10 +1,11 @@
-"""A slow disk and a slow name lookup for other processes, through LD_PRELOAD.
+"""A slow or full disk, and a slow name lookup, for other processes, through LD_PRELOAD.
 
 lookup = SlowLookup()
 server = Server("postgresql://postgres@db.test:5432/app", **lookup.environment).start()
 lookup.seconds = 3
 """
 
+import contextlib
 import functools
 import itertools
 import subprocess
@@ -58,6 +59,23 @@ class SlowDisk(_Delay):
 
     def __init__(self, seconds=0):
         super().__init__("slow_disk", seconds)
+
+
+class FillableDisk(SlowDisk):
+    """A slow disk that can also be full. Its `fsync` takes no time."""
+
+    def __init__(self, seconds=0):
+        super().__init__(seconds)
+        self.environment["LD_PRELOAD"] += f":{_library('full_disk')}:{_library('no_fsync')}"
+
+    @contextlib.contextmanager
+    def full(self, folder):
+        """Processes that work in this folder get ENOSPC when they create or grow a file."""
+        (marker := folder / "DISK_IS_FULL").touch()
+        try:
+            yield
+        finally:
+            marker.unlink()
 
 
 class SlowLookup(_Delay):
