@@ -2,7 +2,9 @@
 
 import time
 
+from arbiter.concurrency.failures import LOG_EVERY_SECONDS
 from tests.faults.databases import FLUSH_SECONDS, LOOKUP_SECONDS
+from tests.faults.history import NO_SPACE, Aftermath
 from tests.faults.stage import LEASE_SECONDS
 from tests.faults.workload import AWAY_SECONDS, STAY_SECONDS
 from tests.support.waiting import until
@@ -30,10 +32,28 @@ def slow_disk(stage):
         stage.databases.primary.flush_seconds = FLUSH_SECONDS
 
 
+def full_disk(stage):
+    """It stays full for 3 s after Postgres has first been refused."""
+    primary, logged, began = stage.databases.primary, stage.log_from_now(), time.monotonic()
+    with stage.harming(), primary.log_path.open(errors="replace") as log:
+        log.read()
+        with primary.disk_full():
+            until(lambda: NO_SPACE in log.read(), what="Postgres to run out of space")
+            time.sleep(3)
+        stage.databases.revive()
+        stage.exercised["full disks at which Postgres panicked"] += "PANIC" in log.read()
+    stage.recover()
+    # A worker names a cause once a minute, so the fault before may have been its turn.
+    recent = [text for at, text in stage.disk_logs if at > began - LOG_EVERY_SECONDS]
+    stage.disk_logs.append((time.monotonic(), text := logged()))
+    stage.aftermaths.append(Aftermath(log="".join([*recent, text])))
+
+
 def kill_connections(stage):
+    kill = """SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+              WHERE application_name LIKE 'arbiter%'"""
     with stage.harming():
-        ours = "application_name LIKE 'arbiter%'"
-        stage.databases.sql(f"SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE {ours}")
+        until(lambda: stage.databases.sql(kill), what="a connection to kill")
 
 
 def half_open_connections(stage):
@@ -57,13 +77,14 @@ def lose_commit_answers(stage):
 
 def slow_lookup(stage):
     """One worker must look a name up for longer than its lease, and has to go on renewing that."""
-    databases, leases = stage.databases, stage.settled_leases()
+    databases = stage.databases
     listeners = "SELECT pid FROM pg_stat_activity WHERE application_name = 'arbiter listener'"
-    databases.lookup.seconds = LEASE_SECONDS + 1.5
-    databases.sql("SELECT pg_terminate_backend(%s)", stage.chance.choice(databases.sql(listeners)))
-    time.sleep(databases.lookup.seconds)
-    databases.lookup.seconds = LOOKUP_SECONDS
-    assert stage.settled_leases() == leases, "a slow lookup cost a worker its lease"
+    with stage.keeping_leases():
+        databases.lookup.seconds = LEASE_SECONDS + 1.5
+        listener = stage.chance.choice(databases.sql(listeners))
+        databases.sql("SELECT pg_terminate_backend(%s)", listener)
+        time.sleep(databases.lookup.seconds)
+        databases.lookup.seconds = LOOKUP_SECONDS
 
 
 def silent_first_host(stage):
@@ -87,17 +108,16 @@ def silent_first_host(stage):
 def lag_standby(stage):
     stage.databases.wait_for_replay_from_standby()
     with stage.databases.standby.replay_paused():
-        time.sleep(2 * (STAY_SECONDS + AWAY_SECONDS))  # Readers reach its end, and then pass it.
+        for _ in range(2):  # Readers reach its end, and then pass it.
+            stage.recover()
+            time.sleep(STAY_SECONDS + AWAY_SECONDS)
 
 
 def kill_standby(stage):
-    def warnings():
-        return sum(server.log.count("The standby is away") for server in stage.servers)
-
     stage.databases.wait_for_replay_from_standby()
-    before = warnings()
+    logged = stage.log_from_now()
     stage.databases.standby.kill()
-    until(lambda: warnings() > before, what="a replay to miss the standby")
+    until(lambda: "The standby is away" in logged(), 60, "a replay to miss the standby")
     stage.recover()
     stage.databases.standby.start()
     stage.databases.wait_for_replay_from_standby()

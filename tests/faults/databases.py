@@ -1,9 +1,12 @@
 """Postgres as users have it: a slow disk, a standby, and hosts that must be looked up."""
 
 import contextlib
+import time
+
+import psycopg2
 
 from tests.support.postgres import Cluster, sql
-from tests.support.preload import SlowLookup
+from tests.support.preload import FillableDisk, SlowLookup
 from tests.support.proxy import DatabaseProxy
 from tests.support.waiting import until
 
@@ -19,7 +22,7 @@ class Databases:
         def closing(part):
             return stack.enter_context(contextlib.closing(part))
 
-        self.primary = Cluster(slow_disk=True)
+        self.primary = Cluster(disk=FillableDisk())
         stack.callback(lambda: self.primary.close())
         # So that a standby can go on after either side has crashed, and does so at once.
         self.primary.configure(wal_keep_size="512MB", wal_retrieve_retry_interval="100ms")
@@ -43,7 +46,34 @@ class Databases:
         return self.primary.url(self._name)
 
     def sql(self, statement, params=None):
-        return sql(self.direct_url, statement, params)
+        """Run a statement on the primary, which another fault may have taken away for a while."""
+        deadline = time.monotonic() + 60
+        while True:
+            try:
+                return sql(self.direct_url, statement, params)
+            except psycopg2.OperationalError:
+                if time.monotonic() > deadline:
+                    raise
+                time.sleep(0.1)
+
+    def revive(self):
+        """Wait for the primary to recover by itself, and start it if it gives up."""
+
+        def answers():
+            if not self.primary.running:
+                self.primary.start()
+            with contextlib.suppress(psycopg2.OperationalError):
+                return self.primary.sql("SELECT 1")
+
+        until(answers, 60, "Postgres to answer")
+
+    def mend(self):
+        """Undo what a fault that ended in an error has left behind."""
+        self.primary.flush_seconds, self.lookup.seconds = FLUSH_SECONDS, LOOKUP_SECONDS
+        for host in self.hosts:
+            host.black_hole, host.answers_to_lose = False, 0
+            host.move_to(self.primary.port)
+        self.revive()
 
     def fail_over(self):
         """Lose the primary, and promote the standby. Until it is rebuilt there is none."""
@@ -60,6 +90,7 @@ class Databases:
 
     def wait_for_replay_from_standby(self):
         def pages():
+            time.sleep(0.1)  # Each look costs Postgres a new process.
             return self.sql(_STANDBY_PAGES)[0][0] or 0
 
         before = pages()

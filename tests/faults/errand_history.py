@@ -1,6 +1,7 @@
 """What a durable run did, what its reader and answerers saw, and the count of every difference."""
 
 import json
+import math
 import os
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
@@ -50,11 +51,17 @@ class Errand:
     finished: bool = False
     error: str | None = None
     rewinds: int = 0
+    #: When it ran, the pid of each attempt, and how often one of those was harmed meanwhile.
+    began: float = 0
+    ended: float = math.inf
+    owners: dict = field(default_factory=_lists)
+    crashes: int = 0
 
     def exercised(self):
         without_result = [name for name in self.stored if name not in self.returned]
         return {
-            "runs": 1,
+            "durable runs": 1,
+            "durable runs that failed after three crashes": bool(self.error and self.crashes >= 3),
             "steps": len(self.stored),
             "steps called again before they were stored": sum(
                 len(calls) > 1 for calls in self.called.values()
@@ -76,7 +83,7 @@ def note(run, what, name, value):
 def add_evidence(errands, notes, rows):
     """Give each errand its lines of the notes, and its rows of the host's table."""
     by_id = defaultdict(Errand, {errand.request_id: errand for errand in errands})
-    for request_id, what, name, value in map(json.loads, notes):
+    for request_id, what, name, value in notes:
         getattr(by_id[request_id], what)[name].append(value)
     for request_id, name in rows:
         by_id[request_id].rows.append(name)
@@ -95,7 +102,7 @@ def check_errand(errand):
         lost += errand.finished and list(dict.fromkeys(words)) != WORDS
     counts["text or rows of durable runs lost"] = lost
     counts["runs never woken"] += errand.waiting
-    counts["durable runs failed"] += errand.error is not None
+    counts["durable runs failed"] += errand.error is not None and errand.crashes < 3
     return counts
 
 

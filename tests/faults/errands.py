@@ -63,6 +63,7 @@ def errand(run):
     def step(name, function, *args, **options):
         note(run, "returned", name, run.step(name, function, run, name, *args, **options))
 
+    note(run, "owners", run.attempt, os.getpid())
     for question, timeout in QUESTIONS.items():
         yield f"{question} "
         step(f"plain:{question}", _called)
@@ -86,6 +87,7 @@ async def async_errand(run):
     async def mail(*args):
         return await asyncio.to_thread(_mail, *args)
 
+    note(run, "owners", run.attempt, os.getpid())
     for question, timeout in QUESTIONS.items():
         yield f"{question} "
         await step(f"plain:{question}", _called)

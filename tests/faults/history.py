@@ -1,11 +1,15 @@
 """What producers were told and what readers saw, and the count of every difference."""
 
+from array import array
 from collections import Counter
 from dataclasses import dataclass, field
 
 INTERRUPTED = "interrupted"
+NO_SPACE = "No space left on device"
 #: How far a resumable agent counts, at twenty words a second.
 RELAY_WORDS = 500
+#: How long the soak's servers let a reader take no bytes, before they cut it off.
+STALL_SECONDS = 3
 VIOLATIONS = (
     "events lost",
     "events repeated",
@@ -35,6 +39,52 @@ class History:
     #: For a resumable run: each attempt's pid, if it lived to say, and how often one was harmed.
     owners: list = field(default_factory=list)
     crashes: int = 0
+
+
+@dataclass
+class Ledger:
+    """A stream of millions of events, whose values are numbers. It takes 8 bytes for each."""
+
+    #: Each acknowledged batch, as its first position and the range of its values.
+    batches: list = field(default_factory=list)
+    in_doubt: set = field(default_factory=set)
+    readers: list = field(default_factory=list)
+    outcome: str | None = None
+
+    def history(self):
+        """Its history, less the readers who got exactly what was acknowledged."""
+        expected, reached, overlaps = array("q"), 0, False
+        for position, values in sorted(self.batches, key=lambda batch: batch[0]):
+            overlaps |= position < reached
+            reached = position + len(values)
+            expected.extend(values)
+        others = [seen for seen in self.readers if overlaps or seen != expected]
+        places = {
+            value: (0, position)
+            for first, values in (self.batches if others else ())
+            for position, value in enumerate(values, first)
+        }
+        return History(places, self.in_doubt, others, self.outcome)
+
+
+@dataclass
+class Aftermath:
+    """What the stage saw of its servers around one fault."""
+
+    #: Around a fault that must cost no lease, the ids of the leases.
+    leases_before: set = frozenset()
+    leases_after: set = frozenset()
+    #: After a full disk, what the servers have logged lately.
+    log: str | None = None
+
+
+def check_aftermaths(aftermaths):
+    return {
+        "leases lost by mistake": sum(len(a.leases_before - a.leases_after) for a in aftermaths),
+        "full disks that no log named": sum(
+            a.log is not None and NO_SPACE not in a.log for a in aftermaths
+        ),
+    }
 
 
 def check(histories):

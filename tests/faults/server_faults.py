@@ -1,4 +1,4 @@
-"""What can befall Arbiter's own processes, and its readers."""
+"""What can befall Arbiter's own processes. Each fault is given the server that it falls on."""
 
 import contextlib
 import json
@@ -19,45 +19,46 @@ from tests.support.sse import Api
 from tests.support.waiting import until
 
 
-def _wait_for_new_workers(server, old_pids):
+def _wait_for_new_workers(stage, server, old_pids):
+    """Until they serve. The next fault would else find a worker with nothing to lose."""
     until(lambda: len(now := set(server.worker_pids)) == 2 and not now & set(old_pids), 45)
+    stage.settled_leases(server)
 
 
-def kill_worker(stage):
-    server = stage.next_victim()
+def kill_worker(stage, server):
     with stage.harming(pid := stage.chance.choice(server.worker_pids)):
         os.kill(pid, signal.SIGKILL)
-    _wait_for_new_workers(server, [pid])
+    _wait_for_new_workers(stage, server, [pid])
 
 
-def kill_server(stage):
-    server = stage.next_victim()
+def kill_server(stage, server):
     with stage.harming(*server.worker_pids):
         server.kill()
     server.start()
+    stage.settled_leases(server)
 
 
-def freeze_worker(stage):
-    with stage.harming(pid := stage.chance.choice(stage.chance.choice(stage.servers).worker_pids)):
+def freeze_worker(stage, server):
+    with stage.harming(pid := stage.chance.choice(server.worker_pids)):
         os.kill(pid, signal.SIGSTOP)
         time.sleep(LEASE_SECONDS + 1.5)
         os.kill(pid, signal.SIGCONT)
 
 
-def hup(stage):
-    server = stage.next_victim()
+def hup(stage, server):
     pids = server.worker_pids
     server.process.send_signal(signal.SIGHUP)
-    _wait_for_new_workers(server, pids)
+    _wait_for_new_workers(stage, server, pids)
 
 
-def term(stage):
-    stage.next_victim().restart()
+def term(stage, server):
+    server.restart()
+    stage.settled_leases(server)
 
 
-def kill_before_hint(stage):
+def kill_before_hint(stage, victim):
     """On a stream of its own, since in a busy one the next write's hint would cover the loss."""
-    victim, key = stage.next_victim(), uuid.uuid4().hex
+    key = uuid.uuid4().hex
     other = next(server for server in stage.mortal if server is not victim)
     stream, seen = NamedStream(stage.api, f"fatal-{key}"), []
     stage.histories.append(History({"unhinted": (0, 1), "next": (0, 2)}, readers=[seen]))
@@ -77,7 +78,7 @@ def kill_before_hint(stage):
             producer.post(stream.write_path, body, idempotency_key=key)  # It got no answer.
             producer.post(stream.write_path, stream.body(["next"]))
             _read_until("next", stream, live, seen)
-    _wait_for_new_workers(victim, killed)
+    _wait_for_new_workers(stage, victim, killed)
 
 
 def _read_until(text, stream, live, seen):
@@ -89,12 +90,3 @@ def _read_until(text, stream, live, seen):
         if value == text or time.monotonic() > deadline:
             break
     return text in seen
-
-
-def stall_readers(stage):
-    with contextlib.ExitStack() as stack:
-        for _ in range(20):
-            stack.enter_context(stage.api.socket("/v1/streams/orders/sse", receive_buffer=4096))
-        stage.signals.stalled.set()
-        time.sleep(2)
-        stage.signals.stalled.clear()

@@ -4,16 +4,19 @@ import itertools
 import random
 import threading
 import time
+import traceback
 import uuid
-from concurrent.futures import ThreadPoolExecutor
+from array import array
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import httpx
 
 from arbiter import ArbiterError
 from arbiter.client import Client
 from arbiter.client.faults import Refused
+from tests.faults.chats import Chatter
 from tests.faults.errand_history import QUESTIONS, Errand
-from tests.faults.history import INTERRUPTED, RELAY_WORDS, History
+from tests.faults.history import INTERRUPTED, RELAY_WORDS, History, Ledger
 from tests.support.dialects import AgentRun, LoggedRun, NamedStream, Session, TaskEvents
 from tests.support.sse import Api, parse
 
@@ -25,7 +28,10 @@ FIRST_POSITION = {
     Session: lambda answer: answer["data"][0]["sequence"],
     TaskEvents: lambda answer: answer[0]["sequence"],
 }
-LAST = "-1"
+#: The most events in a batch. It is smaller where each event costs the server more to check.
+LARGEST_BATCH = {NamedStream: 900, AgentRun: 600, LoggedRun: 900, Session: 240, TaskEvents: 120}
+LAST = -1
+CHATTERS = 8
 RELAYS = ("relay", "relay-thread", "relay-async")
 ERRANDS = ("errand", "errand-thread", "errand-async")
 ANSWERERS = 3
@@ -36,12 +42,12 @@ STAY_SECONDS, AWAY_SECONDS = 0.5, 1.0
 
 
 class Workload:
-    """`signals` is shared with whoever makes the faults: `stop`, `stalled` and `acknowledged`."""
+    """`signals`, shared with the stage, has `stop`, `stalled`, `failed` and `acknowledged`."""
 
     def __init__(self, url, key, signals, seed):
         self._url, self._signals, self._seed = url, signals, seed
         self._api, self._client = Api(url, key), Client(url, key, patience=120)
-        self._values = itertools.count()
+        self._batches = itertools.count(step=max(LARGEST_BATCH.values()))
         self._give_up = threading.Event()
         self.histories, self.longest_wait = [], 0.0
         #: Each run that the server executed: its history, its worker's pid, and when it ran.
@@ -50,24 +56,35 @@ class Workload:
         self.relayed = []
         #: Each durable one.
         self.errands = []
+        self.turns, self.errors = [], 0
+        self._ledgers = []
 
     def run(self):
         with ThreadPoolExecutor(100) as pool:
-            parts = [pool.submit(self._dialect, pool, kind) for kind in FIRST_POSITION]
-            parts += [pool.submit(self._notifications, pool)]
-            parts += [pool.submit(self._agents) for _ in range(3)]
-            parts += [pool.submit(self._relays, agent) for agent in RELAYS]
-            parts += [pool.submit(self._errands, pool, agent) for agent in 2 * ERRANDS]
+
+            def start(part, *arguments):
+                return pool.submit(self._noting_errors, part, *arguments)
+
+            parts = [start(self._dialect, start, kind) for kind in FIRST_POSITION]
+            parts += [start(self._notifications, start)]
+            parts += [start(self._agents) for _ in range(3)]
+            parts += [start(self._relays, agent) for agent in RELAYS]
+            parts += [start(self._errands, start, agent) for agent in 2 * ERRANDS]
+            parts += [start(self._chats, number) for number in range(CHATTERS)]
             self._signals.stop.wait()
-            self._client.post("/v1/streams/soak-over/events", {"data": 1})
-            patience = threading.Timer(SETTLE_SECONDS, self._give_up.set)
-            patience.start()
-            try:
-                for part in parts:
-                    part.result()
-            finally:
-                patience.cancel()
-                self._give_up.set()
+            start(self._client.post, "/v1/streams/soak-over/events", {"data": 1})
+            wait(parts, SETTLE_SECONDS)
+            self._give_up.set()
+        self.histories += [ledger.history() for ledger in self._ledgers]
+
+    def _noting_errors(self, part, *arguments):
+        """An error ends the soak early, and the other parts keep what they have recorded."""
+        try:
+            part(*arguments)
+        except Exception:
+            traceback.print_exc()
+            self.errors += 1
+            self._signals.failed.set()
 
     def _count(self, events):
         with self._signals.acknowledged.get_lock():
@@ -108,50 +125,49 @@ class Workload:
     def _time_to_leave(self, came_at):
         return time.monotonic() - came_at > STAY_SECONDS and not self._signals.stop.is_set()
 
-    def _dialect(self, pool, kind):
-        dialect, history = kind(self._api), History()
-        self.histories.append(history)
+    def _dialect(self, start, kind):
+        dialect, ledger = kind(self._api), Ledger()
+        self._ledgers.append(ledger)
         habits = ("steady", "stalling", "intermittent")
-        readers = [pool.submit(self._read, dialect, habit) for habit in habits]
-        for producer in [pool.submit(self._produce, dialect, history, n) for n in range(2)]:
-            producer.result()
-        self._write(dialect, history, [LAST])
-        history.readers = [reader.result() for reader in readers]
+        readers = [start(self._read, dialect, ledger, habit) for habit in habits]
+        wait([start(self._produce, dialect, ledger, number) for number in range(2)])
+        self._write(dialect, ledger, range(LAST, LAST + 1))
+        wait(readers)
         if kind in (AgentRun, LoggedRun):  # Their producers never stopped, so they must be open.
             running = "running" in str(self._client.get(dialect.home))
-            history.outcome = "finished" if running else INTERRUPTED
+            ledger.outcome = "finished" if running else INTERRUPTED
 
-    def _produce(self, dialect, history, number):
+    def _produce(self, dialect, ledger, number):
         chance = random.Random(f"{self._seed} {type(dialect).__name__} {number}")
-        while not self._signals.stop.wait(chance.uniform(0, 0.2)):
-            size = chance.choice([1, 1, 10, 40, 120])
-            self._write(dialect, history, [str(next(self._values)) for _ in range(size)])
+        largest = LARGEST_BATCH[type(dialect)]
+        while not self._signals.stop.wait(chance.uniform(0, 0.4)):
+            first, size = next(self._batches), chance.choice([1, 1, 10, largest // 3, largest])
+            self._write(dialect, ledger, range(first, first + size))
 
-    def _write(self, dialect, history, values):
+    def _write(self, dialect, ledger, values):
         try:
-            answer = self._client.post(dialect.write_path, dialect.body(values))
+            answer = self._client.post(dialect.write_path, dialect.body(map(str, values)))
         except ArbiterError as error:
             print(f"a write to {dialect.write_path} failed: {error}")
-            history.in_doubt.update(values)
+            ledger.in_doubt.update(values)
             return
-        for position, value in enumerate(values, FIRST_POSITION[type(dialect)](answer)):
-            history.acknowledged[value] = (0, position)
+        ledger.batches.append((FIRST_POSITION[type(dialect)](answer), values))
         self._count(len(values))
 
-    def _read(self, dialect, habit):
-        seen = []
+    def _read(self, dialect, ledger, habit):
+        ledger.readers.append(seen := array("q"))
         query = "?from=0&replay_limit=200" if isinstance(dialect, LoggedRun) else ""
         path, start = dialect.path + query, getattr(dialect, "start", None)
         for frame in self._browse(path, start, habit == "steady", habit == "intermittent"):
             while habit == "stalling" and self._signals.stalled.is_set():
                 time.sleep(0.05)
             if frame.event == "dropped":
-                seen += self._fill(dialect, frame.json["after"] + 1, frame.json["count"])
+                missed = self._fill(dialect, frame.json["after"] + 1, frame.json["count"])
+                seen.extend(map(int, missed))
             elif (value := dialect.text(frame)) is not None:
-                seen.append(value)
+                seen.append(int(value))
             if seen and seen[-1] == LAST:
                 break
-        return seen
 
     def _fill(self, dialect, first, count):
         for start in range(first, first + count, 10_000):
@@ -160,7 +176,7 @@ class Workload:
                 line["text"] for line in self._client.get(dialect.write_path, **params)["lines"]
             )
 
-    def _notifications(self, pool):
+    def _notifications(self, start):
         """Each schedule must be announced once as started, and then once as ended."""
         history, seen = History(), []
         history.readers.append(seen)
@@ -179,7 +195,7 @@ class Workload:
             history.acknowledged |= {(task_id, ended): (task_id, ended) for ended in (False, True)}
             self._count(2)
 
-        reader = pool.submit(read)
+        reader = start(read)
         while not self._signals.stop.wait(0.5):
             schedule("index")
         while len(seen) < len(history.acknowledged) and not self._give_up.wait(0.1):
@@ -216,9 +232,10 @@ class Workload:
             self.relayed.append((history, began, time.time()))
             self._count(len(history.acknowledged))
 
-    def _errands(self, pool, agent):
+    def _errands(self, start, agent):
         while not self._signals.stop.is_set():
-            self.errands.append(errand := Errand(self._start(agent)))
+            began = time.time()
+            self.errands.append(errand := Errand(self._start(agent), began=began))
             deltas, answerers = {}, []
             for frame in self._browse(f"/v1/requests/{errand.request_id}/events"):
                 data = frame.json
@@ -232,9 +249,9 @@ class Workload:
                 elif frame.event == "run.step":
                     errand.stored.append(data["name"])
                     if data["name"] == "plain:early":
-                        answerers += self._race(pool, errand, "early", 0.5)
+                        answerers += self._race(start, errand, "early", 0.5)
                 elif frame.event == "run.asked" and (name := data["name"]) != "early":
-                    answerers += self._race(pool, errand, name, QUESTIONS[name] or 0)
+                    answerers += self._race(start, errand, name, QUESTIONS[name] or 0)
                 elif frame.event == "run.answered":
                     errand.announced[data["name"]].append(data.get("value"))
                 elif frame.event == "done":
@@ -242,10 +259,10 @@ class Workload:
                     errand.texts.append(data["content"].split())
                     break
             errand.texts.append("".join(deltas.values()).split())
-            for answerer in answerers:
-                answerer.result()
+            errand.ended = time.time()
+            wait(answerers)
 
-    def _race(self, pool, errand, name, mean_seconds):
+    def _race(self, start, errand, name, mean_seconds):
         """Send several answers to a question at one moment, each with a value of its own."""
         delay = random.uniform(0.5, 1.5) * mean_seconds
 
@@ -259,7 +276,13 @@ class Workload:
                 if refusal.status != 409:
                     raise
 
-        return [pool.submit(answer, value) for value in range(ANSWERERS)]
+        return [start(answer, value) for value in range(ANSWERERS)]
+
+    def _chats(self, number):
+        chance = random.Random(f"{self._seed} chat {number}")
+        chatter = Chatter(self._url, chance, self.turns, self._give_up)
+        while not self._signals.stop.is_set():
+            chatter.chat(self._signals.stop, self._count)
 
     def _agents(self):
         while not self._signals.stop.is_set():
