@@ -82,7 +82,7 @@ def _stall_and_resume(stream, api):
 def overload(stage):
     """A crowd opens chats. Each user posts again after a 429, for as long as the rush lasts."""
     turns = {name: Turn(name, admitted=False) for name in (uuid.uuid4().hex for _ in range(CROWD))}
-    sql, names = stage.databases.sql, [list(turns)]
+    sql, names = stage.databases.sql, [[json.dumps(name) for name in turns]]  # As they are stored.
 
     def have_ended():
         time.sleep(0.25)
@@ -92,9 +92,9 @@ def overload(stage):
         asyncio.run(_rush([server.port for server in stage.servers], turns.values()))
         with contextlib.suppress(AssertionError):  # They are counted.
             until(have_ended, 90)
-    messages, running = defaultdict(list), {name for (name,) in sql(_RUNNING, names)}
+    messages, running = defaultdict(list), {json.loads(name) for (name,) in sql(_RUNNING, names)}
     for name, body, status in sql(_STORED, names):
-        messages[name].append(json.loads(body) | {"status": status})
+        messages[json.loads(name)].append(json.loads(body) | {"status": status})
     for name, turn in turns.items():
         turn.find_in(messages[name])
         turn.running = name in running

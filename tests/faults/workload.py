@@ -29,9 +29,9 @@ FIRST_POSITION = {
     TaskEvents: lambda answer: answer[0]["sequence"],
 }
 #: The most events in a batch. It is smaller where each event costs the server more to check.
-LARGEST_BATCH = {NamedStream: 900, AgentRun: 600, LoggedRun: 900, Session: 240, TaskEvents: 120}
+LARGEST_BATCH = {NamedStream: 3600, AgentRun: 1200, LoggedRun: 3600, Session: 240, TaskEvents: 120}
 LAST = -1
-CHATTERS = 8
+CHATTERS = 6
 RELAYS = ("relay", "relay-thread", "relay-async")
 ERRANDS = ("errand", "errand-thread", "errand-async")
 ANSWERERS = 3
