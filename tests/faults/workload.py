@@ -28,8 +28,11 @@ FIRST_POSITION = {
     Session: lambda answer: answer["data"][0]["sequence"],
     TaskEvents: lambda answer: answer[0]["sequence"],
 }
-#: The most events in a batch. It is smaller where each event costs the server more to check.
+EVENTS_A_SECOND = 4000
+#: The most events in a batch while the load is behind that rate. It is smaller where each event
+#: costs the server more to check.
 LARGEST_BATCH = {NamedStream: 3600, AgentRun: 1200, LoggedRun: 3600, Session: 240, TaskEvents: 120}
+SMALL_BATCH = 120
 LAST = -1
 CHATTERS = 6
 RELAYS = ("relay", "relay-thread", "relay-async")
@@ -139,8 +142,11 @@ class Workload:
 
     def _produce(self, dialect, ledger, number):
         chance = random.Random(f"{self._seed} {type(dialect).__name__} {number}")
-        largest = LARGEST_BATCH[type(dialect)]
+        began = time.monotonic()
         while not self._signals.stop.wait(chance.uniform(0, 0.4)):
+            due = EVENTS_A_SECOND * (time.monotonic() - began)
+            is_behind = self._signals.acknowledged.value < due
+            largest = LARGEST_BATCH[type(dialect)] if is_behind else SMALL_BATCH
             first, size = next(self._batches), chance.choice([1, 1, 10, largest // 3, largest])
             self._write(dialect, ledger, range(first, first + size))
 
