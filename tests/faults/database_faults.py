@@ -1,6 +1,9 @@
 """What can befall Postgres, its standby, and the way to them."""
 
+import contextlib
 import time
+
+import psycopg2
 
 from arbiter.concurrency.failures import LOG_EVERY_SECONDS
 from tests.faults.databases import FLUSH_SECONDS, LOOKUP_SECONDS
@@ -33,13 +36,17 @@ def slow_disk(stage):
 
 
 def full_disk(stage):
-    """It stays full for 3 s after Postgres has first been refused."""
+    """For 3 s from the first refusal. Every other time, a checkpoint makes Postgres panic."""
     primary, logged, began = stage.databases.primary, stage.log_from_now(), time.monotonic()
     with stage.harming(), primary.log_path.open(errors="replace") as log:
         log.read()
         with primary.disk_full():
             until(lambda: NO_SPACE in log.read(), what="Postgres to run out of space")
-            time.sleep(3)
+            time.sleep(2)
+            if len(stage.disk_logs) % 2:
+                with contextlib.suppress(psycopg2.Error):
+                    primary.sql("CHECKPOINT")
+            time.sleep(1)
         stage.databases.revive()
         stage.exercised["full disks at which Postgres panicked"] += "PANIC" in log.read()
     stage.recover()

@@ -58,13 +58,13 @@ FAULTS = (
     Fault(database_faults.kill_postgres, 2, _DATABASE),
     Fault(database_faults.slow_disk, 1, _DATABASE),
     Fault(database_faults.full_disk, 1, _DATABASE, SERVERS),
-    Fault(database_faults.kill_connections, 25, {"connections"}, _DATABASE),
-    Fault(database_faults.lose_commit_answers, 30, {"connections"}, _DATABASE),
+    Fault(database_faults.kill_connections, 30, {"connections"}, _DATABASE),
+    Fault(database_faults.lose_commit_answers, 33, {"connections"}, _DATABASE),
     Fault(database_faults.half_open_connections, 1, _DATABASE, _ALL_WELL),
     Fault(database_faults.slow_lookup, 1, _DATABASE, _ALL_WELL),
     Fault(database_faults.silent_first_host, 1, _DATABASE, _ALL_WELL),
-    Fault(database_faults.lag_standby, 9, {"standby"}),
-    Fault(database_faults.kill_standby, 6, {"standby"}),
+    Fault(database_faults.lag_standby, 13, {"standby"}),
+    Fault(database_faults.kill_standby, 9, {"standby"}),
     Fault(database_faults.promote_standby, 1, {"database", "standby"}),
 )
 
