@@ -1,7 +1,10 @@
+import multiprocessing
 import random
+import threading
 import time
 from array import array
 from itertools import islice
+from types import SimpleNamespace
 
 import pytest
 
@@ -123,6 +126,14 @@ def test_faults_overlap_unless_they_clash():
     run_round(faults, suffer)
     assert sorted(done) == sorted(fault.name for fault in faults)
     assert pairs and not any(one.clashes_with(other) for one, other in pairs)
+
+
+def test_a_stage_whose_load_has_died_still_finishes_and_fails():
+    stage = Stage(seed=1)
+    stage.signals = SimpleNamespace(stop=threading.Event())
+    stage._results, sender = multiprocessing.Pipe(duplex=False)
+    sender.close()
+    assert +stage.finish()[0] == {"errors that cut the soak short": 1}
 
 
 REPEATED, TWICE = {"steps repeated": 1}, {"decisions applied twice": 1}
