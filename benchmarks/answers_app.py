@@ -1,19 +1,19 @@
-"""Answers as an Arbiter user serves them."""
+"""Chats as an Arbiter user serves them."""
 
-from flask import request
+from flask import Flask, request
 
-from arbiter import Arbiter, create_app
+from arbiter import Arbiter
 from benchmarks.tokens import tokens
 
+app = Flask(__name__)
 arbiter = Arbiter()
-app = create_app(arbiter=arbiter)
+arbiter.init_app(app, url_prefix="")
 
 
-@arbiter.agent("model")
-def model(run):
-    yield from tokens(run.message)
+@arbiter.agent("assistant")
+def assistant(run):
+    yield from tokens(run.history[-1]["content"])
 
 
-@app.get("/answer")
-def answer():
-    return arbiter.stream_run(arbiter.start("model", request.args["begin"]))
+chat = arbiter.chat_blueprint("assistant", lambda: request.headers["X-User"], history="server")
+app.register_blueprint(chat, url_prefix="/api/chat")

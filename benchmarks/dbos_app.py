@@ -13,20 +13,21 @@ app = Flask(__name__)
 
 
 @DBOS.step()
-def model(begin):
-    for token in tokens(begin):
+def model(asked_at):
+    for token in tokens(asked_at):
         DBOS.write_stream("tokens", token)
 
 
 @DBOS.workflow()
-def respond(begin):
-    model(begin)
+def respond(asked_at):
+    model(asked_at)
     DBOS.close_stream("tokens")
 
 
-@app.get("/answer")
+@app.post("/api/chat")
 def answer():
-    workflow_id = DBOS.start_workflow(respond, request.args["begin"]).get_workflow_id()
+    asked_at = request.json["message"]["parts"][0]["text"]
+    workflow_id = DBOS.start_workflow(respond, asked_at).get_workflow_id()
     read = DBOS.read_stream(workflow_id, "tokens")
     frames = (f"data: {json.dumps({'delta': token})}\n\n" for token in read)
     return Response(frames, mimetype="text/event-stream")

@@ -35,9 +35,9 @@ def empty():
     return "", 204
 
 
-@app.get("/answer")
+@app.post("/api/chat")
 def answer():
-    frames = (
-        f"data: {json.dumps({'delta': token})}\n\n" for token in tokens(request.args["begin"])
-    )
+    answer = tokens(request.json["message"]["parts"][0]["text"])
+    chunks = ({"type": "text-delta", "id": "text", "delta": token} for token in answer)
+    frames = (f"data: {json.dumps(chunk)}\n\n" for chunk in chunks)
     return Response(frames, mimetype="text/event-stream")

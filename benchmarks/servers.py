@@ -117,38 +117,37 @@ class ArbiterOn(Arbiter):
 class Answers(Running):
     """Arbiter with an agent in Python. Only the limit on agents is lifted."""
 
-    app, seconds_to_open = "benchmarks.answers_app:app", 0.006
+    app: str
 
     def __init__(self, folder, database):
         super().__init__(folder)
-        self._database = database
+        self.database = database
 
     def __enter__(self):
-        settings = {"DATABASE_URL": self._database, "ARBITER_MAX_AGENT_RUNS": 10_000}
+        settings = {"DATABASE_URL": self.database, "ARBITER_MAX_AGENT_RUNS": 10_000}
         self.master = self.gunicorn(self.app, [], **settings)
         return self
 
     def settle(self):
-        """Until its runs have ended. Their compaction must not fall into the next measurement."""
+        """Wait until its runs have ended."""
         running = "SELECT FROM arbiter.runs WHERE state <> 'ended'"
-        until(lambda: not sql(self._database, running), 120)
-        sql(self._database, "UPDATE arbiter.streams SET compact_after = NULL")
+        until(lambda: not sql(self.database, running), 120)
 
 
 class Dbos(Answers):
     """With its default settings. It is built on threads, so its worker has one for each reader."""
 
-    app, seconds_to_open = "benchmarks.dbos_app:app", 0.05
+    app = "benchmarks.dbos_app:app"
 
     def __enter__(self):
         flags = ["-c", os.devnull, "--no-control-socket", "-k", "gthread", "--threads", 200]
-        settings = {"DATABASE_URL": self._database, "PYTHONPATH": PEERS / "python"}
+        settings = {"DATABASE_URL": self.database, "PYTHONPATH": PEERS / "python"}
         self.master = self.gunicorn(self.app, flags, **settings)
         return self
 
     def settle(self):
         running = "SELECT FROM dbos.workflow_status WHERE status = 'PENDING'"
-        until(lambda: not sql(self._database, running), 120)
+        until(lambda: not sql(self.database, running), 120)
 
 
 class DurableAgents(Answers):
@@ -158,7 +157,7 @@ class DurableAgents(Answers):
 
     def __enter__(self):
         super().__enter__()
-        self.api = self.enter_context(Api(self.url, new_key(self._database)))
+        self.api = self.enter_context(Api(self.url, new_key(self.database)))
         return self
 
 
@@ -207,8 +206,6 @@ class Nchan(Running):
 
 class FlaskSse(Running):
     """Under the same gunicorn and worker class, with a Redis that stores nothing."""
-
-    seconds_to_open = 0.002
 
     def __enter__(self):
         redis = free_port()

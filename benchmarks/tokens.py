@@ -1,20 +1,17 @@
-"""What stands for a model: fifty tokens a second, each marked with its due time."""
+"""What stands for a model: 250 tokens of four characters, at fifty a second."""
 
-import random
 import time
 
 RATE = 50
-SECONDS = 4
-#: An answer ends this long after its last token, so that endings fall outside the measurement.
-LINGER_SECONDS = 1.5
+#: From a request to its first token.
+THINK_SECONDS = 0.5
+TOKENS = [f" @{number:02x}" for number in range(250)]
 
 
-def tokens(begin):
-    """From `begin`, a monotonic time. Answers are out of step with each other, as real ones are."""
-    begin = float(begin) + random.random() / RATE
-    for number in range(RATE * SECONDS):
-        due = begin + number / RATE
-        if (early := due - time.monotonic()) > 0:
+def tokens(asked_at):
+    """Yield each token when it is due. `asked_at` is the request's monotonic time."""
+    first_due = float(asked_at) + THINK_SECONDS
+    for number, token in enumerate(TOKENS):
+        if (early := first_due + number / RATE - time.monotonic()) > 0:
             time.sleep(early)
-        yield f"@{number:08x}{int(due * 1e6):012x}"
-    time.sleep(LINGER_SECONDS)
+        yield token
