@@ -26,8 +26,13 @@ _CAUSES: dict[str, Cause] = {
 
 def describe(error: BaseException) -> str:
     """Summarise a database error in one line, leaving out the statement and its values."""
-    lines = str(getattr(error, "orig", error)).strip().splitlines()
-    return " ".join(lines[0].split()) if lines else type(error).__name__
+    lines = str(cause := getattr(error, "orig", error)).strip().splitlines()
+    if not lines:
+        return type(error).__name__
+    # An error of the system's may have its cause only there. Any other's detail may quote values.
+    is_system = sqlstate(cause)[:2] in ("53", "58")
+    details = [line for line in lines[1:2] if is_system and line.startswith("DETAIL:")]
+    return " ".join(" ".join([lines[0], *details]).split())
 
 
 def sqlstate(error: BaseException) -> str:
