@@ -1,5 +1,6 @@
 """Socket wrappers that save gunicorn's gevent worker some system calls on each response."""
 
+import errno
 import re
 from typing import Any
 
@@ -26,8 +27,11 @@ class EagerSocket(gevent.socket.socket):
 
         gevent's `sendall` first asks the kernel for the buffer's size, which a frame seldom fills.
         """
-        if (sent := self.send(data, flags)) < len(data):
-            super().sendall(memoryview(data)[sent:], flags)
+        try:
+            if (sent := self.send(data, flags)) < len(data):
+                super().sendall(memoryview(data)[sent:], flags)
+        except TimeoutError:  # gunicorn would log a traceback for each reader that is cut off.
+            raise ConnectionResetError(errno.ECONNRESET, "the peer has stalled") from None
 
 
 class JoiningSocket:
