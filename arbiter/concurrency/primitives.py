@@ -1,10 +1,11 @@
 """Factories for events, queues, locks and polls: gevent's if it is active, else the stdlib's."""
 
+import _thread
 import queue
 import select
 import sys
 import threading
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from typing import Any, cast
 
 import gevent
@@ -49,11 +50,12 @@ def new_queue(size: int | None = None) -> "queue.Queue[Any]":
 
 
 def new_lock() -> AbstractContextManager[Any]:
-    """Make a lock for a short section that never blocks. Under gevent it does nothing.
+    """Make a lock for a short section that never blocks.
 
-    Greenlets need no such lock, since they switch only when they block.
+    Greenlets switch only when they block, and so need none. They all share one thread, so this one
+    never stops them, and it costs less than a `nullcontext`.
     """
-    return nullcontext() if cooperative() else threading.RLock()
+    return _thread.RLock()
 
 
 def new_poll(many: bool = False) -> "select.poll":

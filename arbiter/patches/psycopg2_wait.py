@@ -6,10 +6,12 @@ that timeout itself, for the host app's connections too.
 
 import math
 import os
+import select
 import socket
 import time
 from contextlib import suppress
 
+import gevent.monkey
 import gevent.socket
 import psycopg2
 import psycopg2.extensions
@@ -17,6 +19,8 @@ from psycopg2.extensions import POLL_OK, POLL_READ, STATUS_SETUP
 from psycopg2.extensions import connection as Connection
 
 from arbiter.patches import expect
+
+READS_PER_LAP = 64
 
 
 def check() -> None:
@@ -45,8 +49,23 @@ def _wait(connection: Connection) -> None:
             connection.close()  # Or its socket stays open for as long as the traceback is kept.
             raise
     else:
-        while (state := connection.poll()) != POLL_OK:
+        state = connection.poll()
+        while state != POLL_OK:
             _until_ready(connection, state)
+            if (state := connection.poll()) == POLL_READ:
+                state = _read_on(connection)
+
+
+def _read_on(connection: Connection) -> int:
+    """Read more of a large result while it is there, since each wait takes a lap of the loop."""
+    socket_poll = gevent.monkey.get_original("select", "poll")()
+    socket_poll.register(connection.fileno(), select.POLLIN)
+    for _ in range(READS_PER_LAP):
+        if not socket_poll.poll(0):
+            break
+        if (state := connection.poll()) != POLL_READ:
+            return state
+    return POLL_READ
 
 
 def _until_ready(connection: Connection, state: int, seconds: float | None = None) -> None:
