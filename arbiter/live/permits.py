@@ -19,6 +19,7 @@ from arbiter.live.reader import Reader
 from arbiter.postgres.database import Database, Transaction
 from arbiter.postgres.models import metadata
 from arbiter.store.streams import StreamRef
+from arbiter.store.upkeep.purge import BATCH_ROWS
 
 #: Each poll looks this much further back than the last: a commit, or a host's view, may be slow.
 OVERLAP_MS = 30_000
@@ -46,7 +47,9 @@ _IS_REFUSED = "EXISTS (SELECT FROM arbiter.refused_readers WHERE reader = {})"
 _SINCE = f"""SELECT arbiter.now_ms(), (
     SELECT json_object_agg(reader, CASE WHEN {_IS_REFUSED.format("d.reader")} THEN 1e18 ELSE at END)
     FROM arbiter.disconnects d WHERE at >= %s)"""
-_FORGET = "DELETE FROM arbiter.disconnects WHERE at < (SELECT arbiter.now_ms()) - %s"
+_FORGET = f"""DELETE FROM arbiter.disconnects WHERE reader = ANY(ARRAY(
+    SELECT reader FROM arbiter.disconnects WHERE at < (SELECT arbiter.now_ms()) - {KEPT_MS}
+    LIMIT {BATCH_ROWS} FOR UPDATE SKIP LOCKED)) RETURNING 1"""
 
 
 class Permit(NamedTuple):
@@ -134,5 +137,4 @@ class Permits:
 
 def forget_old_disconnects(tx: Transaction) -> bool:
     """The janitor's chore that deletes the disconnects that no request can predate any more."""
-    tx.defer(_FORGET, [KEPT_MS])
-    return False
+    return len(tx.query(_FORGET)) == BATCH_ROWS
