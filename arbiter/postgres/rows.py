@@ -27,6 +27,15 @@ def find_row(
     raise NotFound(f"{model.__tablename__.removesuffix('s').replace('_', ' ')} not found")
 
 
+def select_group(column: InstrumentedAttribute[Any], value: object) -> "Select[Any]":
+    """Select the rows whose `column` has a value, for `list_rows` to order by their ids.
+
+    Given `=`, the planner may walk the whole table by id and discard the other groups' rows. Given
+    a range, only the index on the column and the id has the order.
+    """
+    return select(column.class_).where(column.between(value, value)).order_by(column.desc())
+
+
 def list_rows(
     db: Database, wanted: "Select[Any]", order: InstrumentedAttribute[Any], before: Any, limit: int
 ) -> tuple[list[Any], bool]:

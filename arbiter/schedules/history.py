@@ -5,8 +5,7 @@ from datetime import datetime
 from sqlalchemy import func, select
 
 from arbiter.postgres.database import Database
-from arbiter.postgres.grouped import select_group
-from arbiter.postgres.rows import list_rows
+from arbiter.postgres.rows import list_rows, select_group
 from arbiter.schedules.models import ScheduledRun
 
 #: If fewer firings than this have changed since a time, they are looked up by that time.

@@ -12,8 +12,7 @@ from arbiter.api.schedules.frames import NotificationFrames
 from arbiter.api.schedules.schemas import NumberedListQuery, describe_run, describe_task
 from arbiter.errors import Conflict
 from arbiter.live.follow import Cursor
-from arbiter.postgres.grouped import select_group
-from arbiter.postgres.rows import find_row, list_rows
+from arbiter.postgres.rows import find_row, list_rows, select_group
 from arbiter.schedules.history import list_firings
 from arbiter.schedules.models import ScheduledRun, ScheduledTask
 from arbiter.schedules.notifications import notifications_ref

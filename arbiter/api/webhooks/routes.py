@@ -8,8 +8,7 @@ from ulid import ULID
 from arbiter.access.keys import Scope
 from arbiter.api.webhooks import schemas
 from arbiter.api.webhooks.schemas import WebhookListQuery, describe_subscription, one_subscription
-from arbiter.postgres.grouped import select_group
-from arbiter.postgres.rows import find_row, list_rows
+from arbiter.postgres.rows import find_row, list_rows, select_group
 from arbiter.store.idempotency import create_once
 from arbiter.store.streams import load_stream
 from arbiter.task_events.outbox import outbox_ref
