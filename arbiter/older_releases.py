@@ -20,7 +20,6 @@ from typing import Any
 
 from sqlalchemy import BigInteger, Column, DateTime, ForeignKey, Index, Table, Text, text
 
-from arbiter.conversations import conversation
 from arbiter.conversations.branching import replace_history
 from arbiter.conversations.conversation import Owner
 from arbiter.conversations.posts import Post
@@ -31,6 +30,7 @@ from arbiter.errors import Unavailable
 from arbiter.formats import jsontext
 from arbiter.postgres.database import Transaction
 from arbiter.postgres.models import metadata
+from arbiter.postgres.prepared import Prepared
 from arbiter.runs import table
 from arbiter.runs.executor import Executor
 from arbiter.runs.handover import CRASHED, MAX_CRASHES, announce_queued
@@ -107,21 +107,26 @@ old_chat_runs = Table(
     Index("chat_runs_of_chat", "chat_key", "request_id"),
 )
 
+_HAS_ENDED = """running AND coalesce((
+    SELECT s.closed_at IS NOT NULL FROM arbiter.turns t JOIN arbiter.streams s ON s.id = t.stream_id
+    WHERE t.request_id = c.request_id), true)"""
 # The chats with a turn to import, and the conversations whose run an old server has ended.
-_STALE_CHATS = """
+_STALE_CHATS = f"""
 (SELECT (SELECT tenant FROM arbiter.streams WHERE id = stream_id),
         coalesce(user_name, 'null'), chat_id
- FROM arbiter.chats WHERE imported IS DISTINCT FROM stream_id {old} LIMIT 50)
+ FROM arbiter.chats WHERE imported IS DISTINCT FROM stream_id {{old}} LIMIT 50)
 UNION ALL
-(SELECT tenant, user_name, chat_id FROM arbiter.conversations c WHERE running {new} AND coalesce(
-     (SELECT s.closed_at IS NOT NULL
-      FROM arbiter.turns t JOIN arbiter.streams s ON s.id = t.stream_id
-      WHERE t.request_id = c.request_id), true) LIMIT 50)
+(SELECT tenant, user_name, chat_id FROM arbiter.conversations c WHERE {_HAS_ENDED} {{new}} LIMIT 50)
 """
-_ANY_STALE = _STALE_CHATS.format(old="", new="")
-_OWNERS_STALE = _STALE_CHATS.format(
-    old="AND owner_key = %(owner)s AND key = coalesce(%(key)s, key)",
-    new="AND owner = %(owner)s AND key = coalesce(%(key)s, key)",
+_IS_STALE = f"""({_HAS_ENDED} OR EXISTS (
+    SELECT FROM arbiter.chats WHERE key = c.key AND imported IS DISTINCT FROM stream_id))"""
+_ANY_STALE = Prepared("any_stale_chats", _STALE_CHATS.format(old="", new=""))
+_OWNERS_STALE = Prepared(
+    "owners_stale_chats",
+    _STALE_CHATS.format(
+        old="AND owner_key = %(owner)s AND key = coalesce(%(key)s, key)",
+        new="AND owner = %(owner)s AND key = coalesce(%(key)s, key)",
+    ),
 )
 _TAKE_TURN = """
 UPDATE arbiter.chats SET imported = stream_id WHERE key = %s AND imported IS DISTINCT FROM stream_id
@@ -146,6 +151,7 @@ class OlderChats(Service):
         super().__init__(runtime)
         self._conversations = runtime.service(Conversations)
         self._conversations.before_use.append(self._import_owners)
+        self._conversations.before_a_turn(_IS_STALE, self._import)
         self._conversations.on_delete.append(
             lambda tx, keys: tx.defer(_DELETE_CHATS, {"keys": keys})
         )
@@ -157,26 +163,26 @@ class OlderChats(Service):
         while self._import_some(_OWNERS_STALE, {"owner": owner.key(), "key": key}):
             pass
 
-    def _import_some(self, sql: str, params: object) -> bool:
+    def _import_some(self, sql: Prepared, params: object) -> bool:
         found = self.runtime.db.query(sql, params)
         for tenant, user, chat_id in found:
             with self.runtime.db.transaction() as tx:
-                self._import(tx, Owner(tenant, json.loads(user)), json.loads(chat_id))
+                self._import(Tree.open(tx, Owner(tenant, json.loads(user)), json.loads(chat_id)))
         return bool(found)
 
-    def _import(self, tx: Transaction, owner: Owner, chat_id: str) -> None:
-        chat = conversation.lock_or_create(tx, owner, chat_id)
+    def _import(self, tree: Tree) -> None:
+        tx, chat, owner = tree.tx, tree.chat, tree.chat.owner
         taken = tx.query(_TAKE_TURN, [chat.key])
         if chat.running:  # An old server has ended that run, or its user has gone on without it.
             stream = load_stream(tx, run_ref(owner.tenant, chat.request_id))
             if taken or stream.closed or not stream.present:
-                chat = self._conversations.cancel(tx, chat)
+                chat = (tree := self._conversations.cancel(tree)).chat
         for request_id, updated_at, input_json in taken:
             if (
                 input_json
                 and (stream := load_stream(tx, run_ref(owner.tenant, request_id))).present
             ):
-                self._import_turn(Tree(tx, chat), stream, jsontext.loads(input_json)["data"])
+                self._import_turn(tree, stream, jsontext.loads(input_json)["data"])
             tx.defer(_EARLIER_RUNS, {"id": chat.id, "key": chat.key, "at": updated_at})
         if not (chat.last_message or chat.request_id):  # Its run was deleted, and the chat with it.
             self._conversations.delete(tx, [chat])

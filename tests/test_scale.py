@@ -7,6 +7,7 @@ from collections import defaultdict
 
 import pytest
 
+from arbiter.conversations.conversation import SEARCHED_CHATS
 from arbiter.schedules.history import FEW_CHANGES
 from arbiter.streams.listing import BLOCK_IDS, RARE_STREAMS
 from tests.support.large_tables import fill
@@ -23,6 +24,8 @@ FURTHER_ROWS = {
     "GET /v1/streams, prefix old": RARE_STREAMS + BLOCK_IDS,
     "GET /v1/streams, prefix new": RARE_STREAMS + BLOCK_IDS,
     "GET /v1/runs, since ever": FEW_CHANGES,
+    "GET /v1/chat, all users, a common word": SEARCHED_CHATS,
+    "GET /v1/chat, all users, a rare word": 5 * SEARCHED_CHATS,
 }
 _EXPLAIN = {"min_duration": 0, "analyze": "on", "buffers": "on", "timing": "off"}
 _EXPLAIN |= {"nested_statements": "on", "format": "json"}

@@ -1,6 +1,7 @@
 """A semaphore whose waiters are served in order."""
 
 import threading
+import time
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,8 +20,14 @@ class FairSemaphore:
 
     def __init__(self, count: int = 1) -> None:
         self._count, self._free, self._handovers = count, count, 0
-        self._waiters: deque[threading.Event] = deque()
+        self._waiters: deque[tuple[threading.Event, float]] = deque()
         self._lock = new_lock()
+
+    @property
+    def wait_seconds(self) -> float:
+        """How long the first in line has waited so far."""
+        with self._lock:
+            return time.monotonic() - self._waiters[0][1] if self._waiters else 0.0
 
     @contextmanager
     def hold(self, seconds: float, refusal: str) -> Iterator[None]:
@@ -33,18 +40,18 @@ class FairSemaphore:
             if self._free:
                 self._free -= 1
             else:
-                self._waiters.append(mine := new_event())
+                self._waiters.append(mine := (new_event(), time.monotonic()))
         try:
-            if mine is not None and not self._wait(mine, seconds):
+            if mine is not None and not self._wait(mine[0], seconds):
                 raise overloaded(refusal)
             yield
         finally:
             with self._lock:
-                if mine is not None and not mine.is_set():
+                if mine is not None and not mine[0].is_set():
                     self._waiters.remove(mine)
                 elif self._waiters:
                     self._handovers += 1
-                    self._waiters.popleft().set()
+                    self._waiters.popleft()[0].set()
                 else:
                     self._free += 1
 

@@ -56,6 +56,8 @@ def interrupt(task: Task, cancelled: Flag, still_wanted: Callable[[], bool]) -> 
     """
     if not (isinstance(task, gevent.Greenlet) and isinstance(cancelled, GreenletFlag)):
         return
+    if task.dead:
+        return
     loop = gevent.get_hub().loop
 
     def throw(allow_grace: bool) -> None:

@@ -14,8 +14,8 @@ from arbiter.conversations.parts import Chunk, Message, Part, parts_of
 from arbiter.conversations.posts import Post, decision_in
 from arbiter.conversations.replay import chunks_between
 from arbiter.conversations.service import Conversations
-from arbiter.conversations.tree import PAUSED, RUNNING, Node, Tree
-from arbiter.conversations.turns import Turn, begin_turn, find_turns, fold_up_to
+from arbiter.conversations.tree import PAUSED, RUNNING, Tree
+from arbiter.conversations.turns import Turn, begin_turn, find_turn, fold_up_to
 from arbiter.errors import Conflict, Invalid, NotFound, OverLimit
 from arbiter.formats import jsontext
 from arbiter.postgres.database import Transaction
@@ -24,10 +24,11 @@ from arbiter.runs.inputs import deferred_input
 from arbiter.runs.plans import run_ref
 from arbiter.runs.questions import Questions
 from arbiter.runtime import Runtime
+from arbiter.store.events import Page
 from arbiter.store.streams import Stream, load_stream
 
-#: Opens a run in the transaction, given its input, and returns its stream.
-OpenRun = Callable[[str], Stream]
+#: Opens a run in the transaction, given its blank stream and its input, and returns its stream.
+OpenRun = Callable[[Stream, str], Stream]
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,8 @@ class Rules:
 class Reply:
     """What a client is to be sent: the stored parts that it lacks, and then any live run."""
 
+    #: The id of the answer's run, or the `n` of its stored message.
+    answer: str | int
     message_id: object
     missing: list[Chunk]
     run: tuple[Turn, Stream] | None = None
@@ -51,6 +54,8 @@ class Reply:
     status: str | None = None
     #: With a run, the seq after which the client has yet to be sent its events.
     after: int = 0
+    #: The first events of a run that has just been opened.
+    first_page: Page | None = None
 
 
 class Chats:
@@ -60,76 +65,83 @@ class Chats:
         self.owner, self._runtime, self._service = owner, runtime, runtime.service(Conversations)
 
     def prepare(self, chat_id: str | None = None) -> None:
-        """Bring one chat, or all, up to date. Call it before a transaction that uses them."""
+        """Bring one chat, or all, up to date. Call it before a transaction that uses them.
+
+        `open_for_turns` does that by itself.
+        """
         for hook in self._service.before_use:
             hook(self.owner, None if chat_id is None else self.owner.key(chat_id))
 
     # In the caller's transaction
 
-    def send(self, tx: Transaction, post: Post, rules: Rules, data: Any, open_run: OpenRun) -> Node:
-        """Store what a post brings and start its run, or else find the answer that it repeats.
-
-        Returns the answer's message. `data` is the run's, less the messages.
-        """
-        if rules.max_running is not None:  # Or two turns could each see room for one.
+    def lock_if_limited(self, tx: Transaction, rules: Rules) -> None:
+        """Take the owner's lock, before any chat's, if two turns could each see room for one."""
+        if rules.max_running is not None:
             tx.defer("SELECT pg_advisory_xact_lock(hashtextextended(%s, 0))", [self.owner.key()])
-        tree = Tree(tx, conversation.lock_or_create(tx, self.owner, post.chat_id))
+
+    def send(
+        self, tree: Tree, blank: Stream, post: Post, rules: Rules, data: Any, open_run: OpenRun
+    ) -> Reply:
+        """Store what a post brings and start its run, or else reply with the answer it repeats.
+
+        `tree` and `blank` are from `open_for_turns`. `data` is the run's, less the messages.
+        """
+        tx = tree.tx
         change = decide(tree, post)
         if callable(change) and tree.is_busy:
             if rules.rejects_when_busy and tree.chat.running:
                 raise Conflict("the chat is busy with an answer; stop it, or wait for it")
-            tree = Tree(tx, self._service.cancel(tx, tree.chat))
+            tree = self._service.cancel(tree)
             change = decide(tree, post)
         if not callable(change):
-            return change
+            tx.defer("DELETE FROM arbiter.streams WHERE id = %s", [blank.id])
+            return self.reply(tx, post, change.n)
         self._check_running(tx, rules.max_running)
         if rules.dynamic_tools is not None:
             tree.chat.dynamic_tools, tree.chat.keep_ms = rules.dynamic_tools, rules.keep_ms
-        turn = begin_turn(tree, change(), open_run(deferred_input("turn", data)))
+        turn = begin_turn(tree, change(), stream := open_run(blank, deferred_input("turn", data)))
         self._service.save(tx, tree.chat, touched=True)
-        return tree.nodes[turn.message]
+        return _run_reply(tx, turn, stream, parts_of(post.continued or {}))
 
     def add(self, tx: Transaction, chat_id: str, message: Message) -> None:
         """Put a message after the chat's last, and start no run."""
-        tree = Tree(tx, conversation.lock_or_create(tx, self.owner, chat_id))
+        tree = Tree.open(tx, self.owner, chat_id)
         tree.check_room(tree.chat.last_message)
         if message["role"] == "user":
             if tree.is_busy and not tree.chat.running:  # A paused run's question is passed over.
-                tree = Tree(tx, self._service.cancel(tx, tree.chat))
+                tree = self._service.cancel(tree)
             settle_waiting_calls(tree, [])
         tree.add(message, tree.chat.last_message)
         tree.retitle()
         self._service.save(tx, tree.chat, touched=True)
 
-    def reply(self, tx: Transaction, chat_id: str, answer: str | int, known: list[Part]) -> Reply:
-        """Work out what a client is to be sent that has the `known` parts of an answer.
+    def reply(self, tx: Transaction, post: Post, answer: str | int) -> Reply:
+        """Work out what a post's client lacks of an answer.
 
         `answer` is the id of the run that the client has started, or the `n` of a stored message.
         """
+        known = parts_of(post.continued or {})
         if isinstance(answer, str):
-            reply = self._run_reply(tx, answer, known)
-        elif not (node := (tree := Tree(tx, self._find(tx, chat_id))).nodes.get(answer)):
+            reply = self._find_reply(tx, answer, known)
+        elif not (node := (tree := self._tree(tx, post.chat_id)).nodes.get(answer)):
             reply = None
         elif node.status == RUNNING:
             # One that has some of the run's own output would get that twice.
             is_behind = len(known) <= len(parts_of(tree.load(node)))
-            reply = self._run_reply(tx, str(node.request_id), known) if is_behind else None
+            reply = self._find_reply(tx, str(node.request_id), known) if is_behind else None
         else:
             missing = chunks_between(known, stored := tree.load(node))
-            reply = Reply(stored.get("id"), missing, status=node.status) if missing else None
+            reply = (
+                Reply(answer, stored.get("id"), missing, status=node.status) if missing else None
+            )
         if reply is None:
             raise Conflict(NOTHING_NEW)
         return reply
 
-    def _run_reply(self, tx: Transaction, request_id: str, known: list[Part]) -> Reply | None:
-        for turn in find_turns(tx, [request_id]):
-            if (stream := load_stream(tx, run_ref(self.owner.tenant, request_id))).present:
-                # What came before its last waking is sent as stored parts, so no tool runs again.
-                after = stream.details.get("woken_at", 0)
-                so_far = fold_up_to(tx, turn, stream, after, keeps_text=True).draft.message()
-                return Reply(
-                    so_far["id"], chunks_between(known, so_far), (turn, stream), None, after
-                )
+    def _find_reply(self, tx: Transaction, request_id: str, known: list[Part]) -> Reply | None:
+        turn = find_turn(tx, request_id)
+        if turn and (stream := load_stream(tx, run_ref(self.owner.tenant, request_id))).present:
+            return _run_reply(tx, turn, stream, known)
         return None
 
     # In a transaction of their own
@@ -139,9 +151,9 @@ class Chats:
         if not (posted := post.continued):
             return
         with self._runtime.db.snapshot() as tx:
-            if not (chat := conversation.find(tx, self.owner.key(post.chat_id))):
+            if not (tree := Tree.find(tx, self.owner.key(post.chat_id))):
                 return
-            tree, ref = Tree(tx, chat), run_ref(self.owner.tenant, chat.request_id)
+            ref = run_ref(self.owner.tenant, tree.chat.request_id)
             paused = [node for node in tree.with_id(posted["id"]) if node.status == PAUSED]
             if not paused or not (waiting := waiting_of(load_stream(tx, ref))).get("kind"):
                 return
@@ -155,7 +167,7 @@ class Chats:
         self.prepare(chat_id)
         with self._runtime.db.transaction() as tx:
             chat = conversation.find(tx, self.owner.key(chat_id))
-            reply = chat and self._run_reply(tx, request_id or chat.request_id, [])
+            reply = chat and self._find_reply(tx, request_id or chat.request_id, [])
         return (
             reply if chat and reply and reply.run and reply.run[0].conversation == chat.id else None
         )
@@ -164,7 +176,7 @@ class Chats:
         """Load a chat and its current branch, each message as JSON text."""
         self.prepare(chat_id)
         with self._runtime.db.snapshot() as tx:
-            return (chat := self._find(tx, chat_id)), Tree(tx, chat).shown()
+            return (tree := self._tree(tx, chat_id)).chat, tree.shown()
 
     def file(self, chat_id: str, name: str) -> tuple[str, bytes]:
         with self._runtime.db.transaction() as tx:
@@ -185,7 +197,7 @@ class Chats:
         """Rename a chat, or switch it to the branch of one version of a message, or both."""
         self.prepare(chat_id)
         with self._runtime.db.transaction() as tx:
-            tree = Tree(tx, chat := self._find(tx, chat_id, lock=True))
+            chat = (tree := self._tree(tx, chat_id, lock=True)).chat
             if title is not None:
                 chat.title, chat.renamed = as_title(title), True
             if version is not None:
@@ -202,9 +214,8 @@ class Chats:
         self.prepare(chat_id)
         with self._runtime.db.transaction() as tx:
             # The lock waits for a turn that is just being started.
-            chat = conversation.find(tx, self.owner.key(chat_id), lock=True)
-            if chat and Tree(tx, chat).is_busy:
-                self._service.cancel(tx, chat)
+            if (tree := Tree.find(tx, self.owner.key(chat_id), lock=True)) and tree.is_busy:
+                self._service.cancel(tree)
 
     def delete(self, chat_id: str) -> None:
         self.prepare(chat_id)
@@ -225,10 +236,23 @@ class Chats:
             return chat
         raise NotFound("chat not found")
 
+    def _tree(self, tx: Transaction, chat_id: str, lock: bool = False) -> Tree:
+        if tree := Tree.find(tx, self.owner.key(chat_id), lock):
+            return tree
+        raise NotFound("chat not found")
+
     def _check_running(self, tx: Transaction, most: int | None) -> None:
         sql = "SELECT count(*) FROM arbiter.conversations WHERE owner = %s AND running"
         if most is not None and tx.query(sql, [self.owner.key()])[0][0] >= most:
             raise OverLimit(f"a user may have {most} answers under way at once; wait for one")
+
+
+def _run_reply(tx: Transaction, turn: Turn, stream: Stream, known: list[Part]) -> Reply:
+    # What came before its last waking is sent as stored parts, so no tool runs again.
+    after = stream.details.get("woken_at", 0)
+    so_far = fold_up_to(tx, turn, stream, after, keeps_text=True).draft.message()
+    missing = chunks_between(known, so_far)
+    return Reply(turn.request_id, so_far["id"], missing, (turn, stream), None, after)
 
 
 def of_tenant(

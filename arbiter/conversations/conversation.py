@@ -3,6 +3,7 @@
 import hashlib
 import json
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -11,9 +12,11 @@ from arbiter.errors import Invalid
 from arbiter.formats import jsontext
 from arbiter.formats.times import rfc3339
 from arbiter.postgres.database import Queryable, Transaction
+from arbiter.postgres.prepared import Prepared
 
 TITLE_CHARACTERS = 100
 MAX_SEARCH_CHARACTERS = 200
+SEARCHED_CHATS = 1000
 CHAT_ID = r"^[^/\x00-\x1f]{1,200}$"
 
 _UNSTORABLE = re.compile("[\0\ud800-\udfff]")
@@ -82,14 +85,25 @@ class Conversation:
 _NAMES = [field.name for field in fields(Conversation)]
 _CHANGING = _NAMES[_NAMES.index("title") :]
 _AS_JSON = ("user_name", "chat_id", "title", "error")
-_SAVE = f"""
-UPDATE arbiter.conversations SET {", ".join(f"{name} = %({name})s" for name in _CHANGING[:-1])},
-    updated_at = CASE WHEN %(touched)s THEN arbiter.now_ms() ELSE updated_at END,
-    title_words = %(words)s
-WHERE id = %(id)s
-"""
-_CREATE = """INSERT INTO arbiter.conversations (key, owner, tenant, user_name, chat_id)
-             VALUES (%s, %s, %s, %s, %s) ON CONFLICT DO NOTHING"""
+#: The SELECT list for a conversation `c`, as `from_row` takes it.
+COLUMNS = ", ".join(f"c.{name}" for name in _NAMES)
+_SAVE = Prepared(
+    "save_conversation",
+    f"""UPDATE arbiter.conversations SET {", ".join(f"{n} = %({n})s" for n in _CHANGING[:-1])},
+            updated_at = CASE WHEN %(touched)s THEN arbiter.now_ms() ELSE updated_at END,
+            title_words = %(words)s
+        WHERE id = %(id)s""",
+)
+# An update that changes nothing still locks its row.
+_LOCK_OR_CREATE = Prepared(
+    "lock_or_create_conversation",
+    """INSERT INTO arbiter.conversations (key, owner, tenant, user_name, chat_id)
+       SELECT * FROM unnest(%s::text[], %s::text[], %s::text[], %s::text[], %s::text[])
+       ON CONFLICT (key) DO UPDATE SET renamed = true WHERE false""",
+)
+_AMONG_NEWEST = f"""{{0}} AND updated_at >= coalesce((
+    SELECT updated_at FROM arbiter.conversations WHERE {{0}}
+    ORDER BY updated_at DESC OFFSET {SEARCHED_CHATS} LIMIT 1), 0)"""
 _HAS_WORD = """ AND (strpos(title_words, %s) > 0 OR (
     SELECT true FROM arbiter.messages
     WHERE conversation = c.id AND strpos(words, %s) > 0 LIMIT 1))"""
@@ -114,8 +128,12 @@ def words_of(text: str) -> str:
 
 def select(db: Queryable, condition: str, params: Any) -> list[Conversation]:
     """Load the conversations `c` that match some SQL, from WHERE onward."""
-    sql = f"SELECT {', '.join(_NAMES)} FROM arbiter.conversations c WHERE {condition}"
-    return [Conversation(*map(_loaded, _NAMES, row)) for row in db.query(sql, params)]
+    sql = f"SELECT {COLUMNS} FROM arbiter.conversations c WHERE {condition}"
+    return list(map(from_row, db.query(sql, params)))
+
+
+def from_row(row: Sequence[Any]) -> Conversation:
+    return Conversation(*map(_loaded, _NAMES, row))
 
 
 def find(db: Queryable, key: str, lock: bool = False) -> Conversation | None:
@@ -123,12 +141,14 @@ def find(db: Queryable, key: str, lock: bool = False) -> Conversation | None:
     return found[0] if found else None
 
 
-def lock_or_create(tx: Transaction, owner: Owner, chat_id: str) -> Conversation:
-    names = jsontext.dumps(owner.user), jsontext.dumps(chat_id)
-    while True:  # It may be deleted while we wait for its lock.
-        tx.defer(_CREATE, [owner.key(chat_id), owner.key(), owner.tenant, *names])
-        if found := find(tx, owner.key(chat_id), lock=True):
-            return found
+def lock_or_create(tx: Transaction, chats: Sequence[tuple[Owner, str]]) -> list[str]:
+    """Lock some chats with the next round trip, making those that are new, and return the keys."""
+    rows = [
+        (owner.key(name), owner.key(), owner.tenant, *map(jsontext.dumps, (owner.user, name)))
+        for owner, name in chats
+    ]
+    tx.defer(_LOCK_OR_CREATE, list(map(list, zip(*rows, strict=True))))
+    return [row[0] for row in rows]
 
 
 def newest(
@@ -136,14 +156,18 @@ def newest(
 ) -> tuple[list[Conversation], bool]:
     """List one page of an owner's or a tenant's chats, the latest first, and say if more follow.
 
-    With `search`, each of its words must be in the chat's title or in one of its messages.
+    With `search`, each of its words must be in the chat's title or in one of its messages. Of a
+    tenant's chats, only the latest `SEARCHED_CHATS` are searched.
     """
     params: list[Any] = [of.key() if isinstance(of, Owner) else of]
     condition = "owner = %s" if isinstance(of, Owner) else "tenant = %s"
     if before:
         condition += " AND (updated_at, id) < (%s, %s)"
         params += [before.updated_at, before.id]
-    for word in set(words_of(search or "").split()):
+    words = set(words_of(search or "").split())
+    if words and isinstance(of, str):
+        condition, params = _AMONG_NEWEST.format(condition), params * 2
+    for word in words:
         condition += _HAS_WORD
         params += [word, word]
     found = select(

@@ -41,6 +41,9 @@ class Attachments:
         #: By name: where in the message each is, its media type, and its content if that is new.
         self._found: dict[str, tuple[str, str, bytes | None]] = {}
 
+    def __bool__(self) -> bool:
+        return bool(self._found)
+
     def take(self, url: str, media_type: str, where: str) -> str:
         """Note a file part's URL, and return the one to store."""
         if stored := _STORED_URL.fullmatch(url):

@@ -79,6 +79,11 @@ class Fold:
             for _, event_type, data, _ in rows_kept([page], self.withdrawn):
                 self.take(page.stream, event_type, jsontext.loads(data))
 
+    @property
+    def is_in_text(self) -> bool:
+        """Whether a text event would only add a `text-delta` to the part that is open."""
+        return self._streaming == "text"
+
     def is_checkpoint(self, event_type: str) -> bool:
         return self._is_durable and event_type in (STEP, ASKED, ANSWERED, REWOUND)
 

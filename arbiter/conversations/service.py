@@ -1,26 +1,31 @@
 """What conversations do in the background, and inside other services' transactions."""
 
+import json
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
+from arbiter.concurrency.batches import BatchedCall
 from arbiter.conversations import conversation
+from arbiter.conversations import tree as trees
 from arbiter.conversations.conversation import Conversation, Owner
 from arbiter.conversations.tree import Tree
 from arbiter.conversations.turns import (
     Turn,
     add_late_result,
     end_turn,
-    find_turns,
+    load_branches,
     pause_or_wake_turn,
     turn_input,
+    turns_with_trees,
 )
 from arbiter.formats import jsontext
 from arbiter.postgres.database import Transaction
+from arbiter.postgres.prepared import Prepared
 from arbiter.runs.inputs import RunInput
-from arbiter.runs.lifecycle import Outcome, Runs, delete_any_run_plan
-from arbiter.runs.plans import CANCELED, end_plan, run_ref
+from arbiter.runs.lifecycle import Outcome, Runs, delete_any_run_plan, end_run_plan
+from arbiter.runs.plans import CANCELED, KIND, run_ref
 from arbiter.runtime import Runtime, Service
 from arbiter.store.append import Change, Write
 from arbiter.store.events import NewEvent
@@ -32,13 +37,29 @@ KEPT_NOTICES = 200
 #: How many conversations one transaction deletes.
 DELETE_CHATS = 20
 
-_LOCK_BY_RUNS = """
-SELECT FROM arbiter.conversations WHERE id = ANY(ARRAY(
-    SELECT conversation FROM arbiter.turns WHERE request_id = ANY(%s::text[])))
-ORDER BY id FOR NO KEY UPDATE
-"""
+_LOCK_BY_RUNS = Prepared(
+    "lock_conversations",
+    """SELECT FROM arbiter.conversations WHERE id = ANY(ARRAY(
+           SELECT conversation FROM arbiter.turns WHERE request_id = ANY(%s::text[])))
+       ORDER BY id FOR NO KEY UPDATE""",
+)
 _EXPIRED = "keep_ms IS NOT NULL AND updated_at + keep_ms <= (SELECT arbiter.now_ms())"
 _AGED = "keep_ms IS NULL AND updated_at < (SELECT arbiter.now_ms()) - %s"
+
+
+def _opening(is_stale: str) -> Prepared:
+    """Build the statement that loads some chats, and makes a stream for the next run of each."""
+    return Prepared(
+        "open_for_turns",
+        f"""WITH asked AS (
+                SELECT * FROM json_to_recordset(%s)
+                AS a (chat text, key text, tenant text, name text)
+            ), run AS (
+                INSERT INTO arbiter.streams (key, tenant, kind, name)
+                SELECT key, tenant, '{KIND}', name FROM asked RETURNING key, id, created_at)
+            SELECT run.*, {is_stale}, {trees.COLUMNS} FROM run JOIN asked USING (key), LATERAL (
+                SELECT * FROM arbiter.conversations WHERE key = asked.chat LIMIT 1) AS c""",
+    )
 
 
 def notices_ref(owner: Owner) -> StreamRef:
@@ -64,6 +85,9 @@ class Conversations(Service):
         self.before_use: list[Callable[[Owner, str | None], None]] = []
         #: Each is called with the keys of the conversations that a transaction deletes.
         self.on_delete: list[Callable[[Transaction, list[str]], None]] = []
+        self._branch = BatchedCall(partial(load_branches, runtime.db))
+        self._open = _opening("false")
+        self._catch_up: Callable[[Tree], None] = lambda tree: None
         self._notices: WeakKeyDictionary[Transaction, dict[str, tuple[Owner, NewEvent]]] = (
             WeakKeyDictionary()
         )
@@ -74,28 +98,50 @@ class Conversations(Service):
             aged = [int(days * DAY_SECONDS * 1000)]
             self.runtime.janitor.add(partial(self.delete_some, _AGED, aged, wait=False))
 
+    def before_a_turn(self, condition: str, catch_up: Callable[[Tree], None]) -> None:
+        """Have a chat `c` that meets some SQL condition brought up to date before each turn."""
+        self._open, self._catch_up = _opening(condition), catch_up
+
+    def open_for_turns(
+        self, tx: Transaction, wanted: Sequence[tuple[Owner, str, StreamRef]]
+    ) -> Iterator[tuple[Tree, Stream]]:
+        """Lock and load some chats, and make a blank run stream for each, in one round trip."""
+        keys = conversation.lock_or_create(tx, [each[:2] for each in wanted])
+        asked = [
+            {"chat": key, "key": run.key, "tenant": run.tenant, "name": run.name}
+            for key, (_, _, run) in zip(keys, wanted, strict=True)
+        ]
+        rows = {key: row for key, *row in tx.query(self._open, [json.dumps(asked)])}
+        for owner, chat_id, run in wanted:
+            stream_id, now, is_stale, *row = rows[run.key]
+            tree = Tree.from_row(tx, row)
+            if is_stale:
+                self._catch_up(tree)
+                tree = Tree.open(tx, owner, chat_id)
+            yield tree, Stream(run, now, stream_id, now)
+
     def save(self, tx: Transaction, chat: Conversation, touched: bool = False) -> None:
         """Store a conversation's row, and tell its owner's windows at the commit."""
         chat.save(tx, touched)
         running = chat.request_id if chat.running else None
         self._notify(tx, chat, {"id": chat.chat_id, "running": running})
 
-    def cancel(self, tx: Transaction, chat: Conversation) -> Conversation:
+    def cancel(self, tree: Tree) -> Tree:
         """End a locked conversation's run if it is still going, and return what that leaves."""
+        tx, chat = tree.tx, tree.chat
 
         def plan(tx: Transaction, stream: Stream) -> Change:
             if stream.present and not stream.closed:
-                return end_plan(self.runtime.log, CANCELED, tx, stream)
+                return end_run_plan(CANCELED, tx, stream)
             return Change(stream, (), stream)
 
         [ended] = self.runs.write(tx, Write(run_ref(chat.tenant, chat.request_id), plan))
         if isinstance(ended, Stream):  # It had ended, but its answer was not stored.
-            self._end_turns(tx, [ended])
-        [chat] = conversation.select(tx, "id = %s", [chat.id])
-        if chat.running:  # Nothing is left of the run.
-            chat.running = False
-            self.save(tx, chat)
-        return chat
+            self._store_answers(tx, [Outcome(ended, None)])
+        if (tree := tree.reloaded()).chat.running:  # Nothing is left of the run.
+            tree.chat.running = False
+            self.save(tx, tree.chat)
+        return tree
 
     def delete(self, tx: Transaction, chats: Sequence[Conversation]) -> None:
         """Delete conversations that are locked, with their messages, files and runs."""
@@ -126,7 +172,7 @@ class Conversations(Service):
         def plan(_tx: Transaction, stream: Stream) -> Change:
             seq = stream.last_seq + 1
             gone = stream._replace(first_seq=seq + 1, last_seq=seq, needs_purge=True)
-            return Change(gone._replace(present=True))
+            return Change(gone._replace(present=True, max_events=KEPT_NOTICES))
 
         self.runtime.log.append(Write(notices_ref(owner), plan, create=True))
 
@@ -137,24 +183,19 @@ class Conversations(Service):
         self._notices[tx][chat.key] = chat.owner, NewEvent("chat", jsontext.dumps(change))
 
     def _append_notices(self, tx: Transaction) -> None:
-        def plan(event: NewEvent, _tx: Transaction, stream: Stream) -> Change:
-            return Change(stream._replace(present=True, max_events=KEPT_NOTICES), [event])
-
-        notices = self._notices.pop(tx).values()
-        writes = [Write(notices_ref(owner), partial(plan, event), True) for owner, event in notices]
-        self.runtime.log.append_in(tx, *writes)
+        events: dict[StreamRef, list[NewEvent]] = {}
+        for owner, event in self._notices.pop(tx).values():
+            events.setdefault(notices_ref(owner), []).append(event)
+        self.runtime.log.defer_append(tx, events, KEPT_NOTICES)
 
     def _lock_conversations(self, tx: Transaction, refs: list[StreamRef]) -> None:
         tx.defer(_LOCK_BY_RUNS, [[ref.name for ref in refs]])
 
     def _store_answers(self, tx: Transaction, outcomes: list[Outcome]) -> None:
-        self._end_turns(tx, [outcome.stream for outcome in outcomes])
-
-    def _end_turns(self, tx: Transaction, ended: list[Stream]) -> None:
         """Store the answers of those runs that are a chat's. Their conversations must be locked."""
-        streams = {stream.ref.name: stream for stream in ended}
-        for tree, turn in self._turns(tx, list(streams)):
-            end_turn(tree, turn, streams[turn.request_id])
+        by_id = {outcome.stream.ref.name: outcome for outcome in outcomes}
+        for tree, turn in self._turns(tx, list(by_id)):
+            end_turn(tree, turn, by_id[turn.request_id].stream, by_id[turn.request_id].page)
 
     def _pause_or_wake(self, tx: Transaction, stream: Stream) -> None:
         for tree, turn in self._turns(tx, [stream.ref.name]):
@@ -167,10 +208,9 @@ class Conversations(Service):
 
     def _turns(self, tx: Transaction, request_ids: list[str]) -> Iterator[tuple[Tree, Turn]]:
         """Yield those runs that are a chat's, and save each chat afterwards."""
-        for turn in find_turns(tx, request_ids):
-            [chat] = conversation.select(tx, "id = %s", [turn.conversation])
-            yield Tree(tx, chat), turn
-            self.save(tx, chat)
+        for tree, turn in turns_with_trees(tx, request_ids):
+            yield tree, turn
+            self.save(tx, tree.chat)
 
     def _load_input(self, request_id: str, data: Any) -> RunInput:
-        return turn_input(self.runtime.db, self.runtime.home.call, request_id, data)
+        return turn_input(self.runtime.db, self.runtime.home.call, self._branch(request_id), data)

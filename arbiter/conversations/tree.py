@@ -3,15 +3,16 @@
 import hashlib
 import json
 from collections import defaultdict
-from collections.abc import Iterable
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
-from arbiter.conversations.conversation import Conversation, as_title, words_of
+from arbiter.conversations import conversation
+from arbiter.conversations.conversation import Conversation, Owner, as_title, words_of
 from arbiter.conversations.parts import Message, parts_of, waits_for_page
 from arbiter.errors import TooLarge
 from arbiter.formats import jsontext
-from arbiter.postgres.database import Queryable, Transaction
+from arbiter.postgres.database import Transaction
+from arbiter.postgres.prepared import Prepared
 from arbiter.runs.inputs import MAX_MESSAGES, text_of
 
 #: An answer's status while its run is going, and while it has calls that wait for the page.
@@ -41,14 +42,20 @@ class Node(NamedTuple):
     digest: str
 
 
-_NODES = f"SELECT {', '.join(Node._fields)} FROM arbiter.messages WHERE conversation = %s"
+#: The SELECT list for a conversation `c` and its nodes, as `Tree.from_row` takes it.
+COLUMNS = f"""{conversation.COLUMNS}, (
+    SELECT json_agg(json_build_array({", ".join(Node._fields)}) ORDER BY n)
+    FROM arbiter.messages WHERE conversation = c.id)"""
+_LOAD = Prepared("load_tree", f"SELECT {COLUMNS} FROM arbiter.conversations c WHERE key = %s")
+_LOCK = "SELECT FROM arbiter.conversations WHERE key = %s FOR NO KEY UPDATE"
 _BODIES = "SELECT n, body FROM arbiter.messages WHERE conversation = %s AND n = ANY(%s::int[])"
-_PUT = f"""
-INSERT INTO arbiter.messages (conversation, {", ".join(Node._fields)}, body, words)
-VALUES ({", ".join(["%s"] * (len(Node._fields) + 3))}) ON CONFLICT (conversation, n) DO UPDATE SET
-    status = excluded.status, request_id = excluded.request_id, digest = excluded.digest,
-    body = excluded.body, words = excluded.words
-"""
+_PUT = Prepared(
+    "put_message",
+    f"""INSERT INTO arbiter.messages (conversation, {", ".join(Node._fields)}, body, words)
+        VALUES ({", ".join(["%s"] * (len(Node._fields) + 3))}) ON CONFLICT (conversation, n)
+        DO UPDATE SET status = excluded.status, request_id = excluded.request_id,
+            digest = excluded.digest, body = excluded.body, words = excluded.words""",
+)
 _REMOVE = """
 DELETE FROM arbiter.messages WHERE conversation = %(id)s AND n = %(n)s;
 UPDATE arbiter.messages SET parent = %(parent)s WHERE conversation = %(id)s AND parent = %(n)s;
@@ -70,13 +77,33 @@ def status_of(message: Message) -> str | None:
 class Tree:
     """One conversation's messages, as a transaction sees them. To change them, hold its lock."""
 
-    def __init__(self, tx: Transaction, chat: Conversation) -> None:
+    def __init__(self, tx: Transaction, chat: Conversation, nodes: Iterable[Node]) -> None:
         self.tx, self.chat = tx, chat
+        #: Every message, the oldest first.
+        self.nodes = {node.n: node for node in nodes}
+        self._titled_by = self._first()
+        self._written: dict[int, str] = {}
 
-    @cached_property
-    def nodes(self) -> dict[int, Node]:
-        """Every message, the oldest first."""
-        return {row[0]: Node(*row) for row in sorted(self.tx.query(_NODES, [self.chat.id]))}
+    @classmethod
+    def from_row(cls, tx: Transaction, row: Sequence[Any]) -> "Tree":
+        return cls(tx, conversation.from_row(row), map(Node._make, row[-1] or ()))
+
+    @classmethod
+    def find(cls, tx: Transaction, key: str, lock: bool = False) -> "Tree | None":
+        """Load a chat by its key, in one round trip."""
+        if lock:  # In a statement of its own, so that the next sees what it has waited for.
+            tx.defer(_LOCK, [key])
+        return next((cls.from_row(tx, row) for row in tx.query(_LOAD, [key])), None)
+
+    @classmethod
+    def open(cls, tx: Transaction, owner: Owner, chat_id: str) -> "Tree":
+        """Lock and load a chat, making it if need be, in one round trip."""
+        [row] = tx.query(_LOAD, conversation.lock_or_create(tx, [(owner, chat_id)]))
+        return cls.from_row(tx, row)
+
+    def reloaded(self) -> "Tree":
+        [row] = self.tx.query(_LOAD, [self.chat.key])
+        return self.from_row(self.tx, row)
 
     @property
     def is_busy(self) -> bool:
@@ -93,9 +120,10 @@ class Tree:
 
     def with_id(self, message_id: object) -> list[Node]:
         """List the messages that have one of the SDK's ids: the current branch's first."""
-        wanted, current = jsontext.dumps(message_id), set(self.branch())
+        wanted = None if message_id is None else jsontext.dumps(message_id)
         same = [node for node in self.nodes.values() if node.message_id == wanted]
-        return [] if message_id is None else sorted(same, key=lambda n: (n not in current, -n.n))
+        current = set(self.branch()) if len(same) > 1 else set()
+        return sorted(same, key=lambda n: (n not in current, -n.n))
 
     def latest_under(self, n: int) -> int:
         """Find the end of the branch that was last written to, among those through a message."""
@@ -106,7 +134,7 @@ class Tree:
         return max(under)
 
     def load(self, node: Node) -> Message:
-        message: Message = jsontext.loads(bodies(self.tx, self.chat.id, [node])[0])
+        message: Message = jsontext.loads(self._written.get(node.n) or self._bodies([node])[0])
         return message
 
     def add(
@@ -126,8 +154,8 @@ class Tree:
     def put(self, node: Node, message: Message) -> Node:
         """Store a message under a node, in place of what that had."""
         node, words = node._replace(digest=digest_of(message)), words_of(text_of(parts_of(message)))
-        self.tx.defer(_PUT, [self.chat.id, *node, jsontext.dumps(message), words])
-        self.nodes[node.n] = node
+        self.nodes[node.n], self._written[node.n] = node, jsontext.dumps(message)
+        self.tx.defer(_PUT, [self.chat.id, *node, self._written[node.n], words])
         return node
 
     def remove(self, node: Node) -> None:
@@ -140,16 +168,13 @@ class Tree:
             self.chat.last_message = self.latest_under(node.parent)
 
     def check_room(self, parent: int) -> None:
-        if len(self.branch(parent)) >= MAX_MESSAGES:
+        if len(self.nodes) >= MAX_MESSAGES and len(self.branch(parent)) >= MAX_MESSAGES:
             raise TooLarge("message", f"is past the {MAX_MESSAGES:,} messages of a conversation")
 
     def retitle(self) -> None:
         """Name the chat after the first words of its user's, unless it has been renamed."""
-        branch = self.branch()
-        first = next(
-            (node for node in branch if node.role == "user"), branch[0] if branch else None
-        )
-        if first and not self.chat.renamed:
+        first = self._first()
+        if first and first != self._titled_by and not self.chat.renamed:
             self.chat.title = as_title(text_of(parts_of(self.load(first))))
 
     def shown(self) -> list[str]:
@@ -158,7 +183,7 @@ class Tree:
         for node in self.nodes.values():
             children[node.parent].append(str(node.n))
         shown, branch = [], self.branch()
-        for node, body in zip(branch, bodies(self.tx, self.chat.id, branch), strict=True):
+        for node, body in zip(branch, self._bodies(branch), strict=True):
             added: dict[str, object] = (
                 {"status": node.status} if node.status in (STOPPED, FAILED) else {}
             )
@@ -168,9 +193,12 @@ class Tree:
                 shown.append(f"{body[:-1]},{jsontext.dumps(added)[1:]}" if added else body)
         return shown
 
+    def _first(self) -> Node | None:
+        """Find the current branch's first message of the user's, or else its very first."""
+        branch = self.branch()
+        return next((node for node in branch if node.role == "user"), next(iter(branch), None))
 
-def bodies(db: Queryable, conversation: int, nodes: Iterable[Node]) -> list[str]:
-    """Load the messages of some nodes, in their order, each as JSON text."""
-    numbers = [node.n for node in nodes]
-    found = dict(db.query(_BODIES, [conversation, numbers]))
-    return [found[n] for n in numbers]
+    def _bodies(self, nodes: list[Node]) -> list[str]:
+        """Load the messages of some nodes, in their order, each as JSON text."""
+        found = dict(self.tx.query(_BODIES, [self.chat.id, [node.n for node in nodes]]))
+        return [found[node.n] for node in nodes]

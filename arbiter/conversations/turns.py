@@ -2,11 +2,11 @@
 
 import json
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
-from arbiter.conversations import conversation
+from arbiter.conversations import tree as trees
 from arbiter.conversations.branching import Place
 from arbiter.conversations.files import as_data_url
 from arbiter.conversations.fold import NO_RESULT, Fold, error_of, result_chunk
@@ -19,13 +19,14 @@ from arbiter.conversations.tree import (
     STOPPED,
     Node,
     Tree,
-    bodies,
     status_of,
 )
 from arbiter.formats import jsontext
-from arbiter.postgres.database import Database, Queryable
+from arbiter.postgres.database import Database, Queryable, Transaction
+from arbiter.postgres.prepared import Prepared
 from arbiter.runs.checkpoints import rows_kept, waiting_of
 from arbiter.runs.inputs import RunInput
+from arbiter.store.events import Page
 from arbiter.store.read import read_all
 from arbiter.store.streams import Stream
 
@@ -53,12 +54,57 @@ class Turn(NamedTuple):
         return node if is_open else None
 
 
-_INSERT = f"INSERT INTO arbiter.turns VALUES ({', '.join(['%s'] * len(Turn._fields))})"
+class Branch(NamedTuple):
+    """The messages that lead to a turn, as they are stored."""
+
+    conversation: int = 0
+    #: As JSON: the turn's `base`, and the messages before that with commas between them.
+    base: str = "{}"
+    earlier: str | None = None
+    #: The bytes of the chat's files.
+    files_size: int = 0
 
 
-def find_turns(db: Queryable, request_ids: list[str]) -> list[Turn]:
-    sql = f"SELECT {', '.join(Turn._fields)} FROM arbiter.turns WHERE request_id = ANY(%s::text[])"
-    return [Turn(*row) for row in db.query(sql, [request_ids])]
+#: From so many characters, a history is worth the time that it takes to hold it more compactly.
+_LONG_HISTORY = 2**16
+_COLUMNS = ", ".join(f"t.{name}" for name in Turn._fields)
+_INSERT = Prepared(
+    "insert_turn", f"INSERT INTO arbiter.turns VALUES ({', '.join(['%s'] * len(Turn._fields))})"
+)
+_WITH_TREES = Prepared(
+    "turns_with_trees",
+    f"""SELECT {_COLUMNS}, {trees.COLUMNS} FROM arbiter.turns t, LATERAL (
+            SELECT * FROM arbiter.conversations WHERE id = t.conversation LIMIT 1) AS c
+        WHERE t.request_id = ANY(%s::text[])""",
+)
+# The branch that leads to a turn, less any answer that is still being written.
+_INPUT = Prepared(
+    "turn_input",
+    f"""SELECT request_id, conversation, base, (
+            WITH RECURSIVE branch AS (
+                SELECT t.parent, NULL::text AS status, NULL::text AS body, 0 AS depth
+                UNION ALL SELECT m.*, depth + 1 FROM branch, LATERAL (
+                    SELECT parent, status, body FROM arbiter.messages
+                    WHERE conversation = t.conversation AND n = branch.parent LIMIT 1) AS m)
+            SELECT string_agg(body, ',' ORDER BY depth DESC) FROM branch
+            WHERE status IS DISTINCT FROM '{RUNNING}'
+        ), (SELECT coalesce(sum(octet_length(content)), 0) FROM arbiter.chat_files
+            WHERE conversation = t.conversation)
+        FROM arbiter.turns t WHERE request_id = ANY(%s::text[])""",
+)
+
+
+def find_turn(db: Queryable, request_id: str) -> Turn | None:
+    rows = db.query(f"SELECT {_COLUMNS} FROM arbiter.turns t WHERE request_id = %s", [request_id])
+    return Turn(*rows[0]) if rows else None
+
+
+def turns_with_trees(tx: Transaction, request_ids: list[str]) -> Iterator[tuple[Tree, Turn]]:
+    """Load those runs that are a chat's, each with its chat."""
+    known: dict[int, Tree] = {}
+    for row in tx.query(_WITH_TREES, [request_ids]):
+        turn = Turn(*row[: len(Turn._fields)])
+        yield known.setdefault(turn.conversation, Tree.from_row(tx, row[len(turn) :])), turn
 
 
 def begin_turn(tree: Tree, place: Place, stream: Stream) -> Turn:
@@ -77,15 +123,18 @@ def begin_turn(tree: Tree, place: Place, stream: Stream) -> Turn:
     return turn
 
 
-def end_turn(tree: Tree, turn: Turn, stream: Stream) -> None:
-    """Store the message of a run that has ended or been deleted, and mark the chat as idle."""
+def end_turn(tree: Tree, turn: Turn, stream: Stream, page: Page | None = None) -> None:
+    """Store the message of a run that has ended or been deleted, and mark the chat as idle.
+
+    `page` has all the run's events, if they are at hand.
+    """
     node, chat = turn.own_node(tree), tree.chat
     if chat.request_id == turn.request_id:
         chat.running, chat.error = False, error_of(stream)
     if not node:
         return
     fold, state = turn.fold(stream), stream.details.get("state", "canceled")
-    fold.take_pages(read_all(tree.tx, stream.ref, 0))
+    fold.take_pages([page] if page else read_all(tree.tx, stream.ref, 0))
     if not stream.present:  # Its events are gone, and its calls must still be closed.
         fold.take(stream.with_details(state=state), "done", {})
     if parts_of(message := fold.draft.message()):
@@ -131,28 +180,29 @@ def fold_up_to(
     return fold
 
 
+def load_branches(db: Queryable, request_ids: list[str]) -> list[Branch]:
+    """Load what some turns' runs are asked: each conversation as it was when its run began."""
+    found = {name: Branch(*row) for name, *row in db.query(_INPUT, [request_ids])}
+    return [found.get(name, Branch()) for name in request_ids]
+
+
 def turn_input(
-    db: Database, call: Callable[[Callable[[], str]], str], request_id: str, data: Any
+    db: Database, call: Callable[[Callable[[], str]], str], branch: Branch, data: Any
 ) -> RunInput:
-    """Load what a turn's run is asked: the conversation as it was when the run began.
+    """Make the input of a turn's run.
 
     The files are read only if the agent asks for its history. `call` does that on the right thread.
     """
-    with db.snapshot() as tx:
-        turns = find_turns(tx, [request_id])
-        chats = conversation.select(tx, "id = ANY(%s::bigint[])", [[t.conversation for t in turns]])
-        texts: list[str] = []
-        for turn, chat in zip(turns, chats, strict=False):
-            branch = Tree(tx, chat).branch(turn.parent)
-            texts = bodies(tx, chat.id, [node for node in branch if node.status != RUNNING])
-            texts += [turn.base] if parts_of(json.loads(turn.base)) else []
-    messages: list[Message] = json.loads(f"[{','.join(texts)}]", object_hook=_share_words)
+    chat, base, earlier, files_size = branch
+    text = ",".join(filter(None, [earlier, base if parts_of(json.loads(base)) else None]))
+    hook = _share_words if len(text) > _LONG_HISTORY else None
+    messages: list[Message] = json.loads(f"[{text}]", object_hook=hook)
 
     def inline(url: str) -> str:
-        return call(partial(as_data_url, db, chats[0].id, url))
+        return call(partial(as_data_url, db, chat, url))
 
-    history = partial(history_of, messages, inline)
-    return RunInput(texts_of(messages), data | {"ui_messages": messages}, history)
+    history, size = partial(history_of, messages, inline), len(text) + files_size
+    return RunInput(texts_of(messages), data | {"ui_messages": messages}, history, size)
 
 
 def _share_words(members: dict[str, Any]) -> dict[str, Any]:

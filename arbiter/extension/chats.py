@@ -7,10 +7,11 @@ from typing import Any, TypeVar
 
 from arbiter.access.users import user_name
 from arbiter.agents.registry import find_agent
-from arbiter.conversations.chats import Chats, Rules, text_message
+from arbiter.conversations.chats import Chats, OpenRun, Rules, text_message
 from arbiter.conversations.conversation import MAX_SEARCH_CHARACTERS, Owner, check_chat_id
 from arbiter.conversations.parts import Message
 from arbiter.conversations.posts import Post, check_size
+from arbiter.conversations.service import Conversations
 from arbiter.errors import Invalid, NotFound
 from arbiter.extension.target import Target
 from arbiter.formats import jsontext
@@ -118,14 +119,18 @@ class Chat:
         found = self._target.on_runtime(lambda r: find_agent(r.installation.agents, agent, tenant))
         ref = run_ref(tenant)
 
+        def send(runtime: Runtime, tx: Transaction, open_run: OpenRun) -> None:
+            wanted = [(self._owner, self._id, ref)]
+            [(tree, blank)] = runtime.service(Conversations).open_for_turns(tx, wanted)
+            Chats(runtime, self._owner).send(tree, blank, post, Rules(), data, open_run)
+
         def queue(runtime: Runtime, tx: Transaction) -> None:
-            open_run = partial(queue_run, runtime.service(Runs), tx, ref, agent)
-            Chats(runtime, self._owner).send(tx, post, Rules(), data, open_run)
+            send(runtime, tx, partial(queue_run, runtime.service(Runs), tx, agent))
 
         def alone(runtime: Runtime) -> None:
+            runtime.service(Executor).check_room()
             with runtime.service(Executor).launching() as launcher:
-                open_run = partial(launcher.open, ref, agent, found)
-                Chats(runtime, self._owner).send(launcher.tx, post, Rules(), data, open_run)
+                send(runtime, launcher.tx, partial(launcher.open, agent, found))
 
         self._target.on_runtime(lambda runtime: runtime.service(Executor).take_part())
         self._write(session, queue, alone)

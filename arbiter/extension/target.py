@@ -92,7 +92,7 @@ class Target:
         ref, runs = run_ref(self.tenant), executor.runtime.service(Runs)
 
         def open_run(tx: Transaction) -> None:
-            table.set_user(tx, queue_run(runs, tx, ref, agent, input_json).id, user_key)
+            table.set_user(tx, queue_run(runs, tx, agent, ref, input_json).id, user_key)
 
         work_with(session, executor.runtime, open_run, ref.key)
         if not queue:

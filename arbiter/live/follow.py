@@ -38,6 +38,8 @@ class Cursor:
     skip: range = range(0)
     #: The stream was deleted at `after`, and the reader waits for it to be written again.
     waiting: bool = False
+    #: The events that follow `after`, if the view has just written them.
+    first_page: Page | None = None
 
     @property
     def finished(self) -> bool:
@@ -68,20 +70,24 @@ class Follower:
         """Yield the backlog and then live events, until the end. Each item is one write."""
         reader, keys = self._reader, list(self._cursors)
         self._redacted = hub.redacted
-        backlog = Backlog(db, standby, self._wanted, hub.redacted)
+        backlog = Backlog(db, standby, hub, reader, self._wanted)
         # Before it has registered, a reader can only have been sent lists of viewers.
         viewers = self._tail() if self._cursors and reader.has_queued else b""
         try:
+            opening = self._frames.opening()
             # Register first: an event committed during the backlog read must land in the queue.
             for cursor in self._cursors.values():
-                if hub.subscribe(cursor.stream, reader) != cursor.after:
+                if page := cursor.first_page:
+                    opening += self._frames.events(page)
+                    cursor.after, cursor.first_page = page.upto, None
+                if hub.subscribe(cursor.stream, reader, is_new=bool(page)) != cursor.after:
                     self._fall_behind(cursor)
-            yield (
-                self._frames.opening().encode() + viewers
-            )  # Even if empty, this sends the headers.
+            yield opening.encode() + viewers  # Even if empty, this sends the headers.
+            del opening, viewers
             while self._cursors and reader.ending is None:
-                if self._behind:
+                if replays := bool(self._behind):
                     chunk = self._catch_up(backlog.page)
+                    backlog.note_sending(len(chunk))
                     if len(self._cursors) > 1 and reader.has_queued:
                         chunk += self._tail()  # One stream's backlog holds up no other.
                 elif never_wait.get():
@@ -95,9 +101,12 @@ class Follower:
                 if self._frames.ends_response:
                     return
                 del chunk  # An idle reader must not pin its last page.
+                if replays and not self._behind:
+                    backlog.close()
             if self._cursors and reader.ending is not None:
                 yield self._closing(reader.ending)
         finally:
+            backlog.close()
             for key in keys:
                 hub.unsubscribe(key, reader)
 

@@ -2,7 +2,7 @@
 
 import random
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from enum import Enum, auto
 
 from arbiter.store.events import Page, StoredEvent
@@ -169,6 +169,8 @@ class PlainFrames(Frames):
     shared_as: Hashable = "plain"
 
     def events(self, page: Page) -> str:
-        return "".join(
-            [f"id: {seq}\nevent: {type}\ndata: {data}\n\n" for seq, type, data in page.rows()]
-        )
+        return plain_frames(page.rows())
+
+
+def plain_frames(events: Iterable[tuple[int, str, str]]) -> str:
+    return "".join([f"id: {seq}\nevent: {type}\ndata: {data}\n\n" for seq, type, data in events])

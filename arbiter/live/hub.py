@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from arbiter.concurrency.failures import log_failure
 from arbiter.concurrency.primitives import new_event, new_lock
 from arbiter.errors import Unavailable
+from arbiter.live.budget import ReplayBudget
 from arbiter.live.frames import Ending
 from arbiter.live.reader import Batch, Reader, SharedSignal
 from arbiter.postgres.database import Database
@@ -20,6 +21,8 @@ from arbiter.store.streams import Stream, StreamRef, load_ends
 
 STREAMS_PER_READ = 32
 RETRY_SECONDS = 0.25
+#: The streams that views make within such a time share their first read.
+NEW_READ_SECONDS = 0.1
 #: The seconds that a stream's deliveries pause after each one, for each reader and event: about as
 #: long as the readers need to send it. In a saturated worker, one write to each reader then carries
 #: many events.
@@ -63,20 +66,25 @@ class Hub:
         self._channels: dict[str, _Channel] = {}
         self._due: dict[_Channel, float] = {}
         self._stopped = False
+        self.replay_budget = ReplayBudget()
         #: The latest redaction of each followed stream that has had one, by key.
         self.redacted: dict[str, Redaction] = {}
         #: Callbacks by hint key, for hints that signal something other than a stream's growth.
         self.watchers: dict[str, Callable[[], object]] = {}
 
-    def subscribe(self, stream: Stream, reader: Reader) -> int:
-        """Register a reader on a stream, and return the seq after which events reach its queue."""
+    def subscribe(self, stream: Stream, reader: Reader, is_new: bool = False) -> int:
+        """Register a reader on a stream, and return the seq after which events reach its queue.
+
+        A stream that `is_new` has hardly grown since its view made it, so its read can wait.
+        """
+        when = math.ceil(time.monotonic() / NEW_READ_SECONDS) * NEW_READ_SECONDS if is_new else 0.0
         with self._lock:
             known = self._channels.get(stream.ref.key)
             channel = known or _Channel(stream.ref, stream.last_seq, stream.redactions)
             self._channels[stream.ref.key] = channel
             channel.readers.add(reader)
             # A hint that came after the view's lookup found no channel, so a new one reads once.
-            self._schedule(channel, stream.last_seq + (known is None), 0.0)
+            self._schedule(channel, stream.last_seq + (known is None), when)
             return channel.position
 
     def unsubscribe(self, key: str, reader: Reader) -> None:

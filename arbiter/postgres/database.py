@@ -118,6 +118,11 @@ class Database:
             hide_parameters=True,
         )
 
+    @property
+    def wait_seconds(self) -> float:
+        """How long the first in line for a connection has waited so far."""
+        return self._slots.wait_seconds
+
     def query(self, sql: str | Prepared, params: Any = None) -> list[Any]:
         """Run SQL in one round trip and return its rows. Several statements commit together."""
         with self._borrow() as pooled:

@@ -14,12 +14,18 @@ class Prepared:
     """A SQL statement that is prepared on first use, on each connection that allows it."""
 
     def __init__(self, name: str, sql: str) -> None:
-        """Define the statement. `sql` has named parameters, whose types Postgres must infer."""
+        """Define the statement. Postgres must be able to infer the types of its parameters."""
         self._name, self._sql = name, sql
-        names = list(dict.fromkeys(re.findall(r"%\((\w+)\)s", sql)))
-        numbered = sql % {each: f"${number}" for number, each in enumerate(names, 1)}
+        if names := list(dict.fromkeys(re.findall(r"%\((\w+)\)s", sql))):
+            numbered = sql % {each: f"${number}" for number, each in enumerate(names, 1)}
+            arguments = [f"%({each})s" for each in names]
+        else:
+            arguments = re.findall("%s", sql)
+            numbered = sql % tuple(f"${number}" for number in range(1, len(arguments) + 1))
         self._prepare = f"PREPARE {name} AS {numbered}"
-        self._execute = f"EXECUTE {name}({', '.join(f'%({each})s' for each in names)})"
+        self._execute = (
+            f"EXECUTE {name}({', '.join(arguments)})" if arguments else f"EXECUTE {name}"
+        )
 
     def sql_for(self, cursor: Any, connection_info: dict[str, Any]) -> str:
         """Return the SQL to send: an EXECUTE, after preparing if need be, or else the full text."""

@@ -14,9 +14,8 @@ from arbiter.errors import Conflict, Invalid
 from arbiter.formats import jsontext
 from arbiter.formats.jsontext import Verbatim
 from arbiter.runs.coalesce import merge_text
-from arbiter.store.events import NewEvent, Page
+from arbiter.store.events import Merged, NewEvent, Page
 from arbiter.store.streams import Stream
-from arbiter.store.upkeep.compaction import Merged
 
 STEP, ASKED, ANSWERED, REWOUND = "run.step", "run.asked", "run.answered", "run.rewound"
 #: The events after which nothing that came before can be withdrawn any more.
@@ -135,7 +134,7 @@ def rows_kept(pages: Iterable[Page], withdrawn: Sequence[Sequence[int]]) -> Iter
     """Yield a run's events less those withdrawn, with adjacent text merged."""
     for page in pages:
         for row in merge_text(page):
-            if not any(after < row.seq <= last for after, last in withdrawn):
+            if not (withdrawn and any(after < row.seq <= last for after, last in withdrawn)):
                 yield row
 
 

@@ -3,6 +3,7 @@
 import asyncio
 import inspect
 import time
+import weakref
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
@@ -14,15 +15,15 @@ from arbiter.concurrency.failures import log_failure
 from arbiter.concurrency.primitives import new_flag
 from arbiter.concurrency.tasks import interrupt, spawn
 from arbiter.errors import AgentFailed, ArbiterError, StepFailed, Unavailable
-from arbiter.formats import jsontext
 from arbiter.formats.output import Event, as_event, describe_failure
 from arbiter.runs.async_loop import async_loop
 from arbiter.runs.checkpoints import BOUNDARIES, REWOUND
+from arbiter.runs.coalesce import text_source
+from arbiter.runs.endings import RETRY_SECONDS
 from arbiter.runs.host_session import HostSession
 from arbiter.runs.inputs import last_user_text
 from arbiter.runs.journal import Journal
-from arbiter.runs.output_buffer import RETRY_SECONDS
-from arbiter.runs.plans import Ending, text_source
+from arbiter.runs.plans import Ending
 from arbiter.runs.steps import Steps, Unwind
 from arbiter.runs.table import RunRow
 from arbiter.runs.tools import Tools
@@ -50,15 +51,19 @@ class Execution:
         self.begun = self.shielded = self.in_transaction = False
         #: Whether the agent's code is running. After a cancel, that is its `finally` blocks.
         self.in_agent = False
+        #: The monotonic time since which it has waited for its input, or None once it has that.
+        self.loading_since: float | None = time.monotonic()
+        #: Roughly how many bytes its input takes.
+        self.input_size = 0
         self._agent, self._on_exit = agent, on_exit
         self._installation, self._name = installation, row.agent
-        self.journal = open_journal(self.cancel)
+        # Weakly, as in `_running`: with no cycle, an ended run is no work for the collector.
+        self.journal = open_journal(partial(_cancel_if_alive, weakref.ref(self)))
         self._on_greenlet = not (agent.is_async or agent.thread)
         self._cancelled = new_flag() if self._on_greenlet else threads.new_shared_flag()
         #: Set once the agent is being closed. A cancel on its way must not hit its `finally`.
         self._closing = False
         self._interrupt: Callable[[], object] = lambda: None
-        self._text_start = jsontext.dumps(text_source(self._name) | {"delta": ""})[:-3]
         self._ending = Ending("the agent exited")
         self._steps: Steps | None = None
 
@@ -81,12 +86,13 @@ class Execution:
             if not self.shielded:  # Otherwise its step unwinds it.
                 self._interrupt()
             self._on_exit()
+            self._interrupt = lambda: None  # Its task holds all that the agent had.
 
     def take(self, item: object) -> None:
         """Queue one item of the agent's output."""
-        event: NewEvent | None
+        event: str | NewEvent | None
         if type(item) is str and 0 < len(item) < _SURELY_SMALL:
-            event = NewEvent("text", f"{self._text_start}{jsontext.dumps(item)}}}")
+            event = item
         else:
             source = text_source(self._name)
             event = as_event(item, source, self._installation.to_json, "the agent yielded")
@@ -107,7 +113,7 @@ class Execution:
         """Take an item, and for a plain agent wait as its `yield` would."""
         self.take(item)
         if not self.is_async:
-            if self._must_store(item):
+            if type(item) is not str and self._must_store(item):
                 self.journal.flush()
             while self.journal.full:
                 time.sleep(self.journal.pause())
@@ -149,7 +155,7 @@ class Execution:
 
     def _make_run(self) -> Run:
         past, ref, to_json = self.journal.load(), self.ref, self._installation.to_json
-        controls = Controls(self.emit)
+        controls, self.input_size, self.loading_since = Controls(self.emit), past.asked.size, None
         if self._agent.durable:
             self._steps = Steps(self, ref.name, past, to_json)
             controls = Controls(self.emit, self._steps, Tools(self._steps, self.take, to_json))
@@ -219,11 +225,15 @@ class Execution:
     @contextmanager
     def _running(self, loop: asyncio.AbstractEventLoop | None = None) -> Iterator[HostSession]:
         """Give the agent an app context, and store the run's end however the block ends."""
-        app, self.in_agent = self._installation.app, True
+        app, self.in_agent, weak = self._installation.app, True, weakref.ref(self)
+
+        def in_step() -> bool:
+            return bool((execution := weak()) and execution.in_transaction)
+
         try:
             with app.app_context():
                 try:
-                    self._session = HostSession(app, self._name, loop, lambda: self.in_transaction)
+                    self._session = HostSession(app, self._name, loop, in_step)
                     yield self._session
                 except (Exception, SystemExit) as failure:
                     self._ending = self._ending_for(failure)
@@ -258,6 +268,11 @@ class Execution:
             if isinstance(message, str) and message
             else Ending(_FAILED, private=True)
         )
+
+
+def _cancel_if_alive(reference: "weakref.ref[Execution]") -> None:
+    if execution := reference():
+        execution.cancel()
 
 
 def _async_items(answer: Any) -> AsyncIterator[Any]:

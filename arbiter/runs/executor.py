@@ -7,11 +7,13 @@ from functools import partial
 
 from arbiter.agents.agent import Agent
 from arbiter.agents.registry import find_agent
+from arbiter.concurrency.failures import report
 from arbiter.concurrency.primitives import new_event, new_lock
 from arbiter.concurrency.tasks import CANCEL_GRACE_SECONDS
 from arbiter.errors import OverLimit, Unavailable
 from arbiter.postgres.database import Transaction
 from arbiter.runs import table
+from arbiter.runs.admission import Admission
 from arbiter.runs.execution import Execution
 from arbiter.runs.handover import QUEUED_HINT, Handover
 from arbiter.runs.journal import PostgresJournal
@@ -20,12 +22,14 @@ from arbiter.runs.lifecycle import Outcome, Runs
 from arbiter.runs.plans import run_ref
 from arbiter.runs.table import RunRow
 from arbiter.runtime import Runtime, Service
-from arbiter.store.streams import Stream
+from arbiter.store.events import Page
 
 #: How often the queue is polled, for a lost hint. A hint or free room wakes the claim at once.
 CLAIM_POLL_SECONDS = 1.0
 #: How many runs one transaction claims: few enough for several workers to share a burst.
 CLAIM_RUNS = 10
+#: How long a process that is behind leaves the queue alone.
+BEHIND_SECONDS = 0.1
 #: How long a process that leaves waits for the `finally` blocks of the agents that it has stopped.
 #: One that was woken and ran on reaches its `finally` only when it is interrupted.
 CLEAN_UP_SECONDS = CANCEL_GRACE_SECONDS + 0.3
@@ -41,6 +45,7 @@ class Executor(Service):
         self._lock = new_lock()
         #: By stream id and attempt: a process that was frozen may claim its own run again.
         self._executions: dict[tuple[int, int], Execution] = {}
+        self.admission = Admission(runtime, self._executions.values())
         #: Those that were stopped because the process is leaving.
         self._stopped: list[Execution] = []
         #: The launchers whose transactions have not ended.
@@ -76,6 +81,7 @@ class Executor(Service):
             self._wake.set()
             self.runtime.jobs.every(CLAIM_POLL_SECONDS, self._claim, self._wake)
             self.runtime.jobs.every(0.25, self._reconcile)
+            self.admission.start()
 
     def stop(self, until: float) -> None:
         """Let the runs go on until a monotonic time, then stop their agents and give them up.
@@ -111,11 +117,19 @@ class Executor(Service):
     ) -> str:
         """Start an agent in this process, or with `queue` in any, and return the run's id."""
         agent = find_agent(self.runtime.installation.agents, name, tenant)
+        if not queue:
+            self.check_room()
         with self.launching(queue) as launcher:
-            stream = launcher.open(run_ref(tenant), name, agent, input_json)
+            stream = launcher.open(name, agent, run_ref(tenant), input_json)
             if user_key:
                 table.set_user(launcher.tx, stream.id, user_key)
         return stream.ref.name
+
+    def check_room(self) -> None:
+        """Raise OverLimit if this process is too far behind to start a run. It asks no database."""
+        if refusal := self.admission.refusal:
+            report("overloaded", refusal, f"Refusing new runs: {refusal}")
+            raise OverLimit(f"{refusal}; try again shortly")
 
     def take_part(self) -> None:
         """Have this process execute runs from now on, if it may. A script has not begun to."""
@@ -123,14 +137,14 @@ class Executor(Service):
             self.runtime.start()
 
     @contextmanager
-    def launching(self, queue: bool = False) -> Iterator[Launcher]:
-        """Begin a transaction in which runs are opened or claimed."""
+    def launching(self, queue: bool = False, shared: bool = False) -> Iterator[Launcher]:
+        """Begin a transaction in which runs are opened or claimed, or with `queue` only queued."""
         runtime, owner, launcher = self.runtime, None, None
         if runtime.settings.run_agents and not queue:
             self.take_part()
             owner = runtime.lease.fresh_id()  # It may renew, so not while rows are locked.
         try:
-            with runtime.db.transaction() as tx:
+            with runtime.log.shared_transaction() if shared else runtime.db.transaction() as tx:
                 self._launchers.add(launcher := Launcher(self._runs, tx, owner, self._admit))
                 yield launcher
         finally:
@@ -144,16 +158,14 @@ class Executor(Service):
         """Stop this process's agents of runs that `tx` ends. Another finds out within a moment."""
 
         def stop() -> None:
-            for execution in list(self._executions.values()):
-                if execution.row.stream_id in ended:
+            for key in [key for key in list(self._executions) if key[0] in ended]:
+                if execution := self._executions.get(key):
                     execution.cancel()
 
         ended = {outcome.stream.id for outcome in outcomes}
         tx.after_commit.append(partial(self.runtime.home.call_soon, stop))
 
-    def _admit(
-        self, claimed: Stream, row: RunRow, agent: Agent, input_json: str | None
-    ) -> Execution:
+    def _admit(self, claimed: Page, row: RunRow, agent: Agent, input_json: str | None) -> Execution:
         key = row.stream_id, row.attempt
         with self._lock:
             if self.runtime.ticker.draining:
@@ -165,6 +177,7 @@ class Executor(Service):
             self._executions[key] = Execution(
                 self.runtime.installation, row, agent, journal, on_exit
             )
+            self.admission.note_start()
             return self._executions[key]
 
     def _remove(self, key: tuple[int, int]) -> None:
@@ -188,6 +201,9 @@ class Executor(Service):
         suspects = list(filter(None, limits))
         if count <= 0 or not table.any_claimable(self.runtime.db, offers, _company(suspects)):
             return False
+        if self.admission.refusal:
+            time.sleep(BEHIND_SECONDS)
+            return True
         agents, taken = self.runtime.installation.agents, []
         with suppress(OverLimit), self.launching() as launcher:  # A request may take the room.
             for row in table.lock_claimable(launcher.tx, offers, _company(suspects), count):

@@ -18,6 +18,7 @@ from arbiter.runs.checkpoints import (
     asking,
     check_answer,
 )
+from arbiter.runs.coalesce import text_event
 from arbiter.runs.execution import Execution
 from arbiter.runs.inputs import RunInput
 from arbiter.runs.journal import Past
@@ -48,7 +49,7 @@ class MemoryRun:
         crash_after: str | bool,
     ) -> None:
         self.log, self.ref, self.input_json, self.crash_after = log, ref, input_json, crash_after
-        self._installation, (self._name, self._agent) = installation, agent
+        self._installation, (self.name, self._agent) = installation, agent
         self.steps: dict[tuple[str, int], Step] = {}
         self.answers: dict[str, str | None] = {}
         self.settled = threading.Event()
@@ -56,7 +57,7 @@ class MemoryRun:
         self._attempts = 0
 
     def start(self) -> None:
-        self.log.create(self.ref, lambda _tx, stream: open_change(stream, self._name), None)
+        self.log.create(self.ref, lambda _tx, stream: open_change(stream, self.name), None)
         self._go_on()
 
     def answer(self, name: str, value: str) -> None:
@@ -79,7 +80,7 @@ class MemoryRun:
         rows = (row for page in self.log.pages(self.ref) for row in page)
         boundary = max(row.seq for row in rows if row.type in BOUNDARIES)
         self.edit(lambda s: claiming(s, self._attempts, boundary if self._agent.durable else None))
-        row = RunRow(self.ref.tenant, self.ref.name, 0, self._name, 0, self._attempts)
+        row = RunRow(self.ref.tenant, self.ref.name, 0, self.name, 0, self._attempts)
         journal = partial(_MemoryJournal, self, self._attempts)
         self._execution = Execution(self._installation, row, self._agent, journal, lambda: None)
         self._execution.begin()
@@ -102,7 +103,7 @@ class MemoryRun:
 class _MemoryJournal:
     """The `Journal` of one attempt in memory. Everything is stored at once."""
 
-    full = False
+    full, unstored = False, 0
 
     def __init__(self, run: MemoryRun, attempt: int, on_over: Callable[[], None]) -> None:
         self._run, self._attempt, self._on_over, self.stopped = run, attempt, on_over, False
@@ -114,7 +115,8 @@ class _MemoryJournal:
         run, asked = self._run, json.loads(self._run.input_json)
         return Past(RunInput(**asked), ("", []), [*run.steps.values()], [*run.answers.items()])
 
-    def put(self, event: NewEvent) -> None:
+    def put(self, item: str | NewEvent) -> None:
+        event = text_event(self._run.name, item) if isinstance(item, str) else item
         self._edit(lambda stream: (stream, [event]))
 
     def flush(self) -> bool:

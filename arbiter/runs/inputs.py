@@ -10,6 +10,7 @@ from arbiter.formats import jsontext
 from arbiter.formats.jsontext import Convert
 from arbiter.postgres.database import Queryable, Transaction
 from arbiter.postgres.models import metadata
+from arbiter.postgres.prepared import Prepared
 from arbiter.store.models import streams
 
 MAX_MESSAGES = 10_000
@@ -24,6 +25,9 @@ run_inputs = Table(
 )
 
 
+_SAVE = Prepared("save_input", "INSERT INTO arbiter.run_inputs VALUES (%s, %s)")
+
+
 class RunInput(NamedTuple):
     """What a run is asked, as its agent gets it."""
 
@@ -31,6 +35,8 @@ class RunInput(NamedTuple):
     data: Any
     #: Makes `run.history`, if that is not just the messages.
     history: Callable[[], list[Any]] | None = None
+    #: Roughly how many bytes all that takes.
+    size: int = 0
 
 
 def deferred_input(loader: str, data: Any) -> str:
@@ -79,12 +85,8 @@ def text_of(content: Any) -> str:
     """Return the text of a message's content, which is a string or a list of parts."""
     if not isinstance(content, list):
         return content if isinstance(content, str) else ""
-    texts = (
-        part.get("text")
-        for part in content
-        if isinstance(part, dict) and part.get("type") == "text"
-    )
-    return "\n".join(text for text in texts if isinstance(text, str))
+    parts = [part for part in content if isinstance(part, dict) and part.get("type") == "text"]
+    return "\n".join([part["text"] for part in parts if isinstance(part.get("text"), str)])
 
 
 def last_user_text(messages: list[Any]) -> str:
@@ -92,7 +94,7 @@ def last_user_text(messages: list[Any]) -> str:
 
 
 def save_input(tx: Transaction, stream_id: int, text: str) -> None:
-    tx.defer("INSERT INTO arbiter.run_inputs VALUES (%s, %s)", [stream_id, text])
+    tx.defer(_SAVE, [stream_id, text])
 
 
 def load_input(db: Queryable, stream_id: int) -> str | None:

@@ -22,7 +22,7 @@ from arbiter.runs.records import stored_output
 from arbiter.runs.table import RunRow
 from arbiter.runtime import PATIENCE_SECONDS
 from arbiter.store.append import Change, Rows, Write
-from arbiter.store.events import NewEvent
+from arbiter.store.events import NewEvent, Page
 from arbiter.store.fast_append import append_with_rows
 from arbiter.store.host_transaction import append_at_commit
 from arbiter.store.read import read_all
@@ -67,13 +67,17 @@ class Journal(Protocol):
     stopped: bool
 
     @property
+    def unstored(self) -> int: ...
+
+    @property
     def full(self) -> bool: ...
 
     def pause(self) -> float: ...
 
     def load(self) -> Past: ...
 
-    def put(self, event: NewEvent) -> None: ...
+    def put(self, item: str | NewEvent) -> None:
+        """Queue an event, or a text delta."""
 
     def flush(self) -> bool: ...
 
@@ -106,14 +110,14 @@ class PostgresJournal(OutputBuffer):
     def __init__(
         self,
         runs: Runs,
-        claimed: Stream,
+        claimed: Page,
         row: RunRow,
         input_json: str | None,
         on_over: Callable[[], None],
     ) -> None:
         """With no `input_json`, the stored input is read."""
-        super().__init__(runs, claimed, row.attempt, on_over)
-        self._row, self._input_json, self._runtime = row, input_json, runs.runtime
+        super().__init__(runs, claimed, row, on_over)
+        self._input_json, self._runtime = input_json, runs.runtime
 
     def load(self) -> Past:
         db, row = self._runtime.db, self._row

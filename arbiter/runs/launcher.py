@@ -14,14 +14,16 @@ from arbiter.runs.lifecycle import Runs
 from arbiter.runs.plans import claiming, open_change
 from arbiter.runs.table import RunRow
 from arbiter.store.append import Change, Write
-from arbiter.store.events import NewEvent
+from arbiter.store.events import NewEvent, Page, numbered
 from arbiter.store.streams import Stream, StreamRef
 
 _BOUNDARY = """SELECT seq FROM arbiter.events WHERE stream_id = %s AND type = ANY(%s::text[])
                ORDER BY seq DESC LIMIT 1"""
 
 
-def queue_run(runs: Runs, tx: Transaction, ref: StreamRef, agent: str, input_json: str) -> Stream:
+def queue_run(
+    runs: Runs, tx: Transaction, agent: str, new: StreamRef | Stream, input_json: str
+) -> Stream:
     """Open a run in `tx`, and queue it for any process that has its agent."""
 
     def plan(tx: Transaction, stream: Stream) -> Change:
@@ -30,7 +32,7 @@ def queue_run(runs: Runs, tx: Transaction, ref: StreamRef, agent: str, input_jso
         return change._replace(answer=change.stream)
 
     announce_queued(runs.runtime.log, tx)
-    stream: Stream = runs.runtime.log.append_in(tx, Write(ref, plan, True))[0]
+    stream: Stream = runs.runtime.log.open_in(tx, new, plan)
     return stream
 
 
@@ -42,23 +44,25 @@ class Launcher:
         runs: Runs,
         tx: Transaction,
         owner: str | None,
-        admit: Callable[[Stream, RunRow, Agent, str | None], Execution],
+        admit: Callable[[Page, RunRow, Agent, str | None], Execution],
     ) -> None:
         """Launch under `owner`, this process's lease. With None, runs are only queued."""
         self.tx, self._runs, self._owner, self._admit = tx, runs, owner, admit
         self.executions: list[Execution] = []
+        #: By stream id, the events that each attempt begins with, so no reader need look them up.
+        self.openings: dict[int, Page] = {}
 
-    def open(self, ref: StreamRef, name: str, agent: Agent, input_json: str) -> Stream:
+    def open(self, name: str, agent: Agent, new: StreamRef | Stream, input_json: str) -> Stream:
         """Open a run of an agent, and return its stream. `input_json` is from `make_input`."""
         if self._owner is None:
-            return queue_run(self._runs, self.tx, ref, name, input_json)
+            return queue_run(self._runs, self.tx, name, new, input_json)
 
         def plan(tx: Transaction, stream: Stream) -> Change:
             (stream, events, _), row = _open(self._runs, tx, stream, name, input_json)
+            stream = stream.with_details(never_queued=True)
             return self._take(stream, list(events), row, agent, input_json)
 
-        write = Write(ref, plan, True)
-        stream: Stream = self._runs.runtime.log.append_in(self.tx, write)[0]
+        stream: Stream = self._runs.runtime.log.open_in(self.tx, new, plan)
         return stream
 
     def claim(self, queued: Sequence[tuple[RunRow, Agent]]) -> None:
@@ -89,7 +93,9 @@ class Launcher:
         stream, own = claiming(stream, row.attempt, boundary)
         events += own
         claimed = stream._replace(last_seq=stream.last_seq + len(events))
-        self.executions.append(execution := self._admit(claimed, row, agent, input_json))
+        rows = numbered(stream.last_seq, events)
+        self.openings[stream.id] = page = Page.of_rows(claimed, stream.last_seq, rows)
+        self.executions.append(execution := self._admit(page, row, agent, input_json))
         table.save(self.tx, row, self._owner)
         self.tx.after_commit.append(execution.begin)
         return Change(stream, events, claimed)
@@ -101,9 +107,7 @@ def _open(
     for hook in runs.on_open:
         stream = hook(tx, stream)
     save_input(tx, stream.id, input_json)
-    if known := runs.runtime.installation.agents.get(
-        agent
-    ):  # Its readers need not wait for a claim.
-        stream = stream.with_details(durable=known.durable)
+    if known := runs.runtime.installation.agents.get(agent):
+        stream = stream.with_details(durable=known.durable)  # Its readers need not await a claim.
     row = RunRow(stream.ref.tenant, stream.ref.name, stream.id, agent, stream.now)
     return open_change(stream, agent), row

@@ -15,18 +15,19 @@ from arbiter.runs.inputs import RunInput, forget_input
 from arbiter.runs.plans import (
     KIND,
     Ending,
-    end_plan,
+    end_change,
     is_last_batch,
     producer_write,
-    require_attempt,
+    require_running,
 )
 from arbiter.runtime import Runtime, Service
 from arbiter.store.append import Change, Plan, Write
-from arbiter.store.events import NewEvent
+from arbiter.store.events import NewEvent, Page, numbered
 from arbiter.store.idempotency import Idempotency
 from arbiter.store.log import delete_plan
+from arbiter.store.read import read_all, read_page
 from arbiter.store.streams import Stream, StreamRef
-from arbiter.store.upkeep.compaction import compact_next_page
+from arbiter.store.upkeep.compaction import compact_some, rewrite
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,8 @@ class Outcome:
     stream: Stream
     #: The run's `done`, or None if it was deleted while it ran.
     done: NewEvent | None
+    #: All of its events, if they are at hand and need not be read.
+    page: Page | None = None
 
     @property
     def ok(self) -> bool:
@@ -69,17 +72,21 @@ class Runs(Service):
         self.on_late_result: list[Callable[[Transaction, StreamRef, NewEvent], None]] = []
 
     def start(self) -> None:
-        self.runtime.jobs.every(2, lambda: compact_next_page(self.runtime.db, KIND, merge_text))
+        self.runtime.jobs.every(2, lambda: compact_some(self.runtime.db, KIND, merge_text))
 
     def write(self, tx: Transaction, *writes: Write) -> list[Any]:
-        """Make writes to runs a part of `tx`, and record each end, pause and waking."""
+        """Make writes to runs a part of `tx`, and record each end, pause and waking.
+
+        A plan that ends its run may answer with the page of all its events.
+        """
         outcomes: list[Outcome] = []
         waits: list[Stream] = []
 
         def watched(plan: Plan, tx: Transaction, stream: Stream) -> Change:
             change = plan(tx, stream)
             if change.stream.closed and stream.present and not stream.closed:
-                outcomes.append(Outcome(change.stream, [None, *change.events][-1]))
+                page = change.answer if isinstance(change.answer, Page) else None
+                outcomes.append(Outcome(change.stream, [None, *change.events][-1], page))
             elif waiting_of(change.stream) != waiting_of(stream):
                 waits.append(change.stream)
             return change
@@ -109,7 +116,7 @@ class Runs(Service):
         stored = json.loads(input_json)
         if loader := stored.get("loader"):
             return self.input_loaders[loader](request_id, stored["data"])
-        return RunInput(stored["messages"], stored["data"])
+        return RunInput(stored["messages"], stored["data"], size=len(input_json))
 
     def produce(
         self, ref: StreamRef, events: Sequence[NewEvent], once: Idempotency | None = None
@@ -118,15 +125,9 @@ class Runs(Service):
         write = producer_write(self.runtime.log, ref, events, once)
         return self.commit(write)[0] if is_last_batch(events) else self.runtime.log.append(write)
 
-    def end(self, ref: StreamRef, ending: Ending, attempt: int | None = None) -> None:
-        """Write the server's own `done`. Raises Conflict if the run, or that attempt, is over."""
-
-        def plan(tx: Transaction, stream: Stream) -> Change:
-            if attempt is not None:
-                require_attempt(stream, attempt)
-            return end_plan(self.runtime.log, ending, tx, stream)
-
-        self.commit(Write(ref, plan))
+    def end(self, ref: StreamRef, ending: Ending) -> None:
+        """Write the server's own `done`. Raises Conflict if the run is over."""
+        self.commit(Write(ref, partial(end_run_plan, ending)))
 
     def delete(self, ref: StreamRef) -> None:
         self.commit(Write(ref, delete_run_plan))
@@ -138,6 +139,26 @@ class Runs(Service):
                 self.write(tx, *(Write(row.ref, delete_any_run_plan) for row in rows))
                 for row in rows:
                     table.set_user(tx, row.stream_id, None)
+
+
+def end_run_plan(
+    ending: Ending, tx: Transaction, stream: Stream, known: Page | None = None
+) -> Change:
+    """The plan that ends a run in Postgres. `known` is all its events, if they are at hand.
+
+    A run that fits one page is compacted too, and the plan then answers with all its events.
+    """
+    require_running(stream)
+    if not known or known.upto != stream.last_seq:
+        known = read_page(tx, stream.ref, 0, try_dense=False)
+    if known.upto < stream.last_seq:
+        return end_change(read_all(tx, stream.ref, 0), ending, stream)
+    rows = merge_text(known)
+    stream = stream._replace(widest=max(stream.widest, rewrite(tx, known, rows)))
+    rows = [row._replace(offsets=()) for row in rows]
+    closed, events, _ = end_change([Page.of_rows(stream, 0, rows)], ending, stream)
+    rows += numbered(stream.last_seq, events := list(events))
+    return Change(closed._replace(compact_after=None), events, Page.of_rows(closed, 0, rows))
 
 
 def delete_run_plan(tx: Transaction, stream: Stream) -> Change:

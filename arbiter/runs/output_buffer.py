@@ -1,7 +1,8 @@
 """Storing what one agent yields, in order and once.
 
 It has no task of its own. Just before a group commit of its worker's, it writes all that
-the agent has yielded by then. So a worker's runs share their commits, each one write at a time.
+the agent has yielded by then, with neighbouring text in one row. So a worker's runs share their
+commits, each one write at a time.
 """
 
 import time
@@ -16,22 +17,23 @@ from arbiter.concurrency.primitives import new_event, new_lock
 from arbiter.concurrency.tasks import spawn_or_call
 from arbiter.errors import Conflict, NotFound, Unavailable
 from arbiter.postgres.database import Transaction
+from arbiter.runs.coalesce import rows_of, split_text
+from arbiter.runs.endings import RETRY_SECONDS, UNSTORABLE, End, Endings
 from arbiter.runs.lifecycle import Runs
-from arbiter.runs.plans import INTERRUPTED, Ending, require_attempt
+from arbiter.runs.plans import Ending, require_attempt
+from arbiter.runs.table import RunRow
 from arbiter.store.append import Change, FastAppend, Rows, Write
-from arbiter.store.events import NewEvent
+from arbiter.store.events import Merged, NewEvent, Page, numbered
+from arbiter.store.group_commit import Haste
 from arbiter.store.host_transaction import Work
 from arbiter.store.streams import Stream
 
 #: How far an agent may run ahead of the database.
 QUEUED_EVENTS = 256
 QUEUED_CHARACTERS = 4 * 2**20
-RETRY_SECONDS = 0.25
 SHORTEST_PAUSE_SECONDS = 0.002
-
-#: The ending of a run whose write fails for good. Were it only given up, a resumable one would be
-#: called again, and fail in the same way, for ever.
-_UNSTORABLE = Ending(INTERRUPTED)
+#: A run up to this size keeps its rows in memory, so that its ending need not read them.
+KEPT_CHARACTERS = 2**16
 
 
 class _Barrier(NamedTuple):
@@ -46,19 +48,27 @@ class _Barrier(NamedTuple):
 class OutputBuffer:
     """Queues one attempt's events, writes them in order, and then writes the run's end."""
 
-    def __init__(
-        self, runs: Runs, claimed: Stream, attempt: int, on_over: Callable[[], None]
-    ) -> None:
-        """Begin after a claimed stream's last seq. `on_over` is called when storing ends."""
-        self._runs, self._claimed, self._on_over = runs, claimed, on_over
-        self._last_seq, self._attempt = claimed.last_seq, attempt
-        self._queue: deque[NewEvent | _Barrier] = deque()
-        self._has_barriers = False
-        self._put_size = self._stored_size = 0  # Each has one writer, so neither needs a lock.
+    def __init__(self, runs: Runs, claimed: Page, row: RunRow, on_over: Callable[[], None]) -> None:
+        """Begin after the page that the claim has stored. `on_over` is called when storing ends."""
+        self._runs, self._claimed, self._row, self._on_over = runs, claimed.stream, row, on_over
+        self._last_seq, self._attempt = claimed.upto, row.attempt
+        self._queue: deque[str | NewEvent | _Barrier] = deque()
+        #: All the run's rows, while they are known and few. They are plain tuples, which the
+        #: garbage collector does not walk.
+        self._kept: list[Any] | None = None if claimed.after else [(*r, ()) for r in claimed.rows()]
+        self._has_barriers = self._has_written = False
+        self._put_size = self._stored_size = self._kept_size = 0  # Each has one writer.
         self._ending: Ending | None = None
         self._lock = new_lock()
         self._busy = self.stopped = False
+        #: The haste with which it has asked for a turn that has yet to come.
+        self._asked: Haste | None = None
         self._pause = SHORTEST_PAUSE_SECONDS
+
+    @property
+    def unstored(self) -> int:
+        """How many characters the agent is ahead of the database."""
+        return self._put_size - self._stored_size
 
     @property
     def full(self) -> bool:
@@ -67,13 +77,14 @@ class OutputBuffer:
 
     def pause(self) -> float:
         """Say how long to sleep while the buffer is full: ever longer, so an outage is cheap."""
+        self._runs.runtime.home.call_soon(self._next)
         seconds, self._pause = self._pause, min(self._pause * 1.25, RETRY_SECONDS)
         return seconds
 
-    def put(self, event: NewEvent) -> None:
-        """Queue an event to be stored. Any thread may call this."""
-        self._put_size += len(event.data)
-        self._queue.append(event)
+    def put(self, item: str | NewEvent) -> None:
+        """Queue an event, or a text delta, to be stored. Any thread may call this."""
+        self._put_size += len(item if isinstance(item, str) else item.data)
+        self._queue.append(item)
         if not self._busy:
             self._runs.runtime.home.call_soon(self._next)
 
@@ -87,8 +98,9 @@ class OutputBuffer:
         """
 
         def wait() -> bool:
-            self._has_barriers = True
-            self._queue.append(_Barrier(events, record, rows, stored := new_event()))
+            with self._lock:
+                self._has_barriers = True
+                self._queue.append(_Barrier(events, record, rows, stored := new_event()))
             self._next()
             while not stored.wait(RETRY_SECONDS) and not self.stopped:
                 pass
@@ -107,7 +119,7 @@ class OutputBuffer:
                     self._busy = True
                     break
         yield (stored := list[NewEvent]())
-        self._last_seq += len(stored)
+        self._note_stored(numbered(self._last_seq, stored))
         self._busy = False
         self._runs.runtime.home.call_soon(self._next)
 
@@ -116,50 +128,59 @@ class OutputBuffer:
         self._runs.runtime.home.call_soon(self._next)
 
     def _next(self) -> None:
+        """Ask for a turn at the commit, or for a quicker one, or else write the run's end."""
         ending, queue = self._ending, self._queue  # Read first: after it, nothing is queued.
+        haste = Haste.LATER if self._has_written and not ending else Haste.SOON
+        if self._has_barriers or self.full:  # The agent itself waits.
+            haste = Haste.NOW
         with self._lock:
-            if self._busy or self.stopped or not (queue or ending):
+            may_ask = not self._busy if self._asked is None else haste > self._asked
+            if not may_ask or self.stopped or not (queue or ending):
                 return
-            self._busy = True
+            self._busy, self._asked = True, haste if queue else None
         if queue:
-            self._runs.runtime.log.before_next_commit(self._write_queued)
-        else:
-            spawn_or_call(self._end, ending)
+            self._runs.runtime.log.before_next_commit(self._write_queued, haste)
+        elif ending:
+            self._end(ending)
 
     def _write_queued(self) -> None:
-        if self.stopped:
-            return
-        queued: list[Any] = [self._queue.popleft() for _ in range(len(self._queue))]
-        events, barriers = queued, []
-        if self._has_barriers:
-            barriers = [item for item in queued if type(item) is _Barrier]
-            events = [
-                e for item in queued for e in (item.events if type(item) is _Barrier else [item])
+        with self._lock:
+            if self.stopped or self._asked is None:  # It has had a quicker turn.
+                return None
+            self._asked = None
+            has_barriers, self._has_barriers = self._has_barriers, False
+            items: list[Any] = [self._queue.popleft() for _ in range(len(self._queue))]
+        barriers = [item for item in items if type(item) is _Barrier] if has_barriers else []
+        own = [item for item in items if type(item) is not _Barrier] if barriers else items
+        taken = sum([len(item if type(item) is str else item.data) for item in own])
+        if barriers:
+            items = [
+                e for item in items for e in (item.events if type(item) is _Barrier else [item])
             ]
-        size = sum([len(event.data) for event in events])
-        self._stored_size -= sum(len(event.data) for each in barriers for event in each.events)
+        rows = rows_of(self._claimed, self._row.agent, self._last_seq, items)
         records = [barrier.record for barrier in barriers if barrier.record]
-        rows = barriers[0].rows if len(barriers) == 1 else None
-        fast = None
-        if events and (rows or not records):
-            fast = FastAppend(events, self._last_seq, self._claimed.attributes, rows)
-        write = Write(
-            self._claimed.ref, partial(self._plan, events, records), False, None, size, fast
-        )
-        stored = partial(self._stored, len(events), size, barriers)
-        if events or records:
-            self._begin(write, stored)
-        else:
-            stored()
+        stored = partial(self._stored, rows, taken, barriers)
+        if not (rows or records):
+            return stored()
+        others, fast = barriers[0].rows if len(barriers) == 1 else None, None
+        if rows and (others or not records):
+            events = [NewEvent(row.type, row.data) for row in rows]
+            offsets = [row.offsets for row in rows] if len(rows) < len(items) else ()
+            fast = FastAppend(events, self._last_seq, self._claimed.attributes, others, offsets)
+        plan, size = partial(self._plan, rows, records), sum([len(row.data) for row in rows])
+        return self._begin(Write(self._claimed.ref, plan, False, None, size, fast), stored)
 
     def _plan(
-        self, events: list[NewEvent], records: list[Work], tx: Transaction, stream: Stream
+        self, rows: list[Merged], records: list[Work], tx: Transaction, stream: Stream
     ) -> Change:
         require_attempt(stream, self._attempt)
         for record in records:
             record(tx)
         # Only this attempt writes, so a later seq is a write of ours whose answer was lost.
-        return Change(stream, () if stream.last_seq > self._last_seq else events)
+        if not rows or stream.last_seq > self._last_seq:
+            return Change(stream)
+        events = split_text(Page.of_rows(stream, self._last_seq, rows))
+        return Change(stream, [NewEvent(event_type, data) for _, event_type, data in events])
 
     def _begin(self, write: Write, stored: Callable[[], None]) -> None:
         self._runs.runtime.log.begin_append(write, partial(self._settled, write, stored))
@@ -171,17 +192,26 @@ class OutputBuffer:
             self._on_over()
         elif isinstance(outcome, Exception):
             log_failure("Storing an agent's output", outcome)
-            spawn_or_call(self._end, _UNSTORABLE)
+            self._end(UNSTORABLE)
         else:
             stored()
 
-    def _stored(self, count: int, size: int, barriers: list[_Barrier]) -> None:
-        self._last_seq += count
-        self._stored_size += size
-        self._busy, self._pause = False, SHORTEST_PAUSE_SECONDS
+    def _stored(self, rows: list[Merged], taken: int, barriers: list[_Barrier]) -> None:
+        self._note_stored(rows)
+        self._stored_size += taken
+        self._busy, self._has_written, self._pause = False, True, SHORTEST_PAUSE_SECONDS
         for barrier in barriers:
             barrier.stored.set()
-        self._next()
+        if self._queue or self._ending:
+            self._next()
+
+    def _note_stored(self, rows: list[Merged]) -> None:
+        self._last_seq = rows[-1].seq if rows else self._last_seq
+        if self._kept is not None:
+            self._kept += map(tuple, rows)
+            self._kept_size += sum([len(row.data) for row in rows])
+            if self._kept_size > KEPT_CHARACTERS:
+                self._kept = None
 
     def _begin_later(self, write: Write, stored: Callable[[], None]) -> None:
         time.sleep(RETRY_SECONDS)
@@ -189,17 +219,10 @@ class OutputBuffer:
             self._begin(write, stored)
 
     def _end(self, ending: Ending) -> None:
-        while not self.stopped:
-            try:
-                self._runs.end(self._claimed.ref, ending, self._attempt)
-                break
-            except Unavailable:
-                time.sleep(RETRY_SECONDS)
-            except (Conflict, NotFound):
-                break
-            except Exception as error:
-                log_failure("Storing a run's end", error)
-                if ending is _UNSTORABLE:
-                    break
-                ending = _UNSTORABLE
-        self._on_over()
+        kept, self._kept = self._kept, None
+        known = Page.of_rows(self._claimed, 0, kept) if kept else None
+        end = End(self._claimed.ref, self._attempt, ending, known, self._is_stopped, self._on_over)
+        self._runs.runtime.service(Endings).add(end)
+
+    def _is_stopped(self) -> bool:
+        return self.stopped

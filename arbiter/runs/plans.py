@@ -1,7 +1,7 @@
 """The plans that open, grow and end a run's stream. They work on any `Store`."""
 
 import secrets
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -18,9 +18,10 @@ from arbiter.runs.checkpoints import (
     server_event,
     withdrawn_of,
 )
+from arbiter.runs.coalesce import text_source
 from arbiter.runs.records import describe_request
 from arbiter.store.append import Change, Write, append_change
-from arbiter.store.events import Filter, NewEvent
+from arbiter.store.events import NewEvent, Page
 from arbiter.store.idempotency import Idempotency
 from arbiter.store.log import Store
 from arbiter.store.streams import Stream, StreamRef
@@ -28,8 +29,6 @@ from arbiter.store.streams import Stream, StreamRef
 KIND = "request"
 #: How much of a run's text its `done` repeats.
 CONTENT_BYTES = 2**20
-
-_TEXT = Filter(types=frozenset({"text"}))
 
 
 @dataclass(frozen=True)
@@ -51,11 +50,6 @@ INTERRUPTED = "request was interrupted by a server restart; reconnect to retry"
 def run_ref(tenant: str, request_id: str | None = None) -> StreamRef:
     """Address a run's stream. With no `request_id`, it is that of a new run."""
     return StreamRef(tenant, KIND, request_id or secrets.token_hex(8))
-
-
-def text_source(agent: str) -> dict[str, Any]:
-    """Make the members of an event that say which agent's text it is."""
-    return {"agent": agent, "stream_id": 1}
 
 
 def require_running(stream: Stream) -> Stream:
@@ -124,7 +118,8 @@ def producer_write(
         if require_running(stream).lease_seconds is None:
             raise Conflict("the server runs this request; only its agent writes to it")
         if is_last_batch(events):
-            return _end_change(log, tx, stream, jsontext.loads(events[-1].data), events[:-1])
+            done = jsontext.loads(events[-1].data)
+            return _end_change(log.pages(ref, tx), stream, done, events[:-1])
         return append_change(stream, events)
 
     return Write(ref, plan, once=once, size=sum(len(event.data) for event in events))
@@ -132,12 +127,17 @@ def producer_write(
 
 def end_plan(log: Store, ending: Ending, tx: Transaction, stream: Stream) -> Change:
     """The plan that ends a run with the server's own `done`."""
+    return end_change(log.pages(stream.ref, tx), ending, stream)
+
+
+def end_change(pages: Iterable[Page], ending: Ending, stream: Stream) -> Change:
+    """End a run whose events so far are `pages`."""
     done: dict[str, Any] = {"ok": ending.error is None}
     if ending.error is not None:
         done["error"] = cut(ending.error, ERROR_BYTES)
     if ending.private:
         stream = stream.with_details(private_error=True)
-    return _end_change(log, tx, stream, {**done, **(ending.members or {})}, state=ending.state)
+    return _end_change(pages, stream, {**done, **(ending.members or {})}, state=ending.state)
 
 
 def end_write(log: Store, ref: StreamRef, ending: Ending) -> Write:
@@ -145,8 +145,7 @@ def end_write(log: Store, ref: StreamRef, ending: Ending) -> Write:
 
 
 def _end_change(
-    log: Store,
-    tx: Transaction,
+    pages: Iterable[Page],
     stream: Stream,
     given: dict[str, Any],
     before: Sequence[NewEvent] = (),
@@ -156,7 +155,7 @@ def _end_change(
     require_running(stream)
     done = {"ok": given["ok"]}
     if "content" not in given:
-        done |= _content(_deltas(log, tx, stream, before))
+        done |= _content(_deltas(pages, stream, before))
     done |= {"duration_ms": max(0, stream.now - stream.created_at)}
     done |= {"request_id": stream.ref.name} | given
     events = list(before)
@@ -170,11 +169,10 @@ def _end_change(
     return append_change(closed, events)
 
 
-def _deltas(
-    log: Store, tx: Transaction, stream: Stream, unstored: Sequence[NewEvent]
-) -> Iterator[str]:
-    for row in rows_kept(log.pages(stream.ref, _TEXT, tx), withdrawn_of(stream)):
-        yield jsontext.loads(row.data)["delta"]
+def _deltas(pages: Iterable[Page], stream: Stream, unstored: Sequence[NewEvent]) -> Iterator[str]:
+    for row in rows_kept(pages, withdrawn_of(stream)):
+        if row.type == "text":
+            yield jsontext.loads(row.data)["delta"]
     yield from (jsontext.loads(event.data)["delta"] for event in unstored if event.type == "text")
 
 

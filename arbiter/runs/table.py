@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 from arbiter.agents.agent import Agent
 from arbiter.postgres.database import Queryable, Transaction
+from arbiter.postgres.prepared import Prepared
 from arbiter.runs import models  # noqa: F401  It declares the tables.
 from arbiter.runs.plans import run_ref
 from arbiter.store.streams import StreamRef
@@ -42,11 +43,15 @@ class RunRow(NamedTuple):
 
 _COLUMNS = ", ".join(f"r.{name}" for name in RunRow._fields)
 _CHANGING = ("state", "owner", "attempt", "crashes", "max_suspects", "mode")
-_SAVE = f"""
-INSERT INTO arbiter.runs (state, owner, {", ".join(RunRow._fields)})
-VALUES ({", ".join(["%s"] * (len(RunRow._fields) + 2))})
-ON CONFLICT (stream_id) DO UPDATE SET {", ".join(f"{name} = excluded.{name}" for name in _CHANGING)}
-"""
+_SAVE = Prepared(
+    "save_run",
+    f"""INSERT INTO arbiter.runs (state, owner, {", ".join(RunRow._fields)})
+        VALUES ({", ".join(["%s"] * (len(RunRow._fields) + 2))}) ON CONFLICT (stream_id)
+        DO UPDATE SET {", ".join(f"{name} = excluded.{name}" for name in _CHANGING)}""",
+)
+_END = Prepared(
+    "end_runs", "UPDATE arbiter.runs SET state = 'ended', owner = NULL WHERE stream_id = ANY(%s)"
+)
 _OFFERS = "json_to_recordset(%(offers)s) AS e (agent text, tenants text[], resumes boolean)"
 # Whether executor `e` can take run `r`. One that cannot resume would repeat what readers have.
 _SERVES = """r.agent = e.agent AND (e.tenants IS NULL OR r.tenant = ANY(e.tenants))
@@ -105,8 +110,7 @@ def save(tx: Transaction, row: RunRow, owner: str | None) -> None:
 
 
 def mark_ended(tx: Transaction, stream_ids: list[int]) -> None:
-    sql = "UPDATE arbiter.runs SET state = 'ended', owner = NULL WHERE stream_id = ANY(%s)"
-    tx.defer(sql, [stream_ids])
+    tx.defer(_END, [stream_ids])
 
 
 def mark_paused(tx: Transaction, stream_id: int, wake_at: int | None) -> None:

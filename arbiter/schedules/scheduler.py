@@ -78,7 +78,7 @@ class Scheduler(Service):
         task.running, task.last_run_at = True, now
         task.run_count += 1
         stream = queue_run(
-            self._runs, tx, run_ref(task.tenant), task.agent_id, make_input(task.message)
+            self._runs, tx, task.agent_id, run_ref(task.tenant), make_input(task.message)
         )
         return ScheduledRun(
             tenant=task.tenant,
@@ -90,9 +90,11 @@ class Scheduler(Service):
 
     def _record_ends(self, tx: Transaction, outcomes: list[Outcome]) -> None:
         """Write the history and the notification of each scheduled run, along with its ending."""
-        by_request = {outcome.stream.ref.name: outcome for outcome in outcomes}
+        by_request = {
+            o.stream.ref.name: o for o in outcomes if "never_queued" not in o.stream.details
+        }
         sql = "SELECT id FROM arbiter.scheduled_runs WHERE request_id = ANY(%s)"
-        if not (ids := [found for (found,) in tx.query(sql, [list(by_request)])]):
+        if not (by_request and (ids := [row[0] for row in tx.query(sql, [list(by_request)])])):
             return  # Most runs are not scheduled, and the ORM would cost each a millisecond.
         firings = tx.orm.scalars(select(ScheduledRun).where(ScheduledRun.id.in_(ids))).all()
         for firing in firings:

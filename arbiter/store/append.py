@@ -37,8 +37,8 @@ _LOCK_IF_FREE = Prepared(
 # A new row is locked by the transaction that inserts it.
 _CREATE = Prepared(
     "create_streams",
-    f"""INSERT INTO arbiter.streams AS s (key, tenant, kind, name)
-        SELECT * FROM unnest(
+    f"""INSERT INTO arbiter.streams AS s (key, tenant, kind, name, present, max_events)
+        SELECT *, %(cap)s::bigint IS NOT NULL, %(cap)s::bigint FROM unnest(
             %(keys)s::text[], %(tenants)s::text[], %(kinds)s::text[], %(names)s::text[]
         ) AS new (key)
         WHERE (SELECT true {row_where("key", "new.key")}) IS NULL ON CONFLICT DO NOTHING
@@ -92,6 +92,15 @@ class FastAppend(NamedTuple):
     attributes: str | None = None
     #: If set, these commit together with the events.
     rows: Rows | None = None
+    #: If set, each of `events` is a merged row, and these are their `Merged.offsets`.
+    offsets: Sequence[Sequence[int]] = ()
+
+    @property
+    def steps(self) -> Sequence[int]:
+        """For each row, how far its seq lies past the stream's last."""
+        if not self.offsets:
+            return range(1, len(self.events) + 1)
+        return list(accumulate([len(each) or 1 for each in self.offsets]))
 
 
 class Write(NamedTuple):
@@ -136,7 +145,7 @@ def lock_free_streams(tx: Transaction, writes: Sequence[Write]) -> dict[str, Str
     refs = {write.ref.key: write.ref for write in writes}
     rows = tx.query(_LOCK_IF_FREE, {"keys": list(refs)})
     if missing := {write.ref.key for write in writes if write.create} - {row[0] for row in rows}:
-        rows += tx.query(_CREATE, _addresses(refs[key] for key in sorted(missing)))
+        rows += tx.query(_CREATE, _new_rows(refs[key] for key in missing))
     return {key: Stream(refs[key], *row) for key, *row in rows if row[0] is not None}
 
 
@@ -147,14 +156,20 @@ def lock_streams(tx: Transaction, writes: Sequence[Write]) -> dict[str, Stream]:
     """
     refs = {write.ref.key: write.ref for write in writes}
     if creating := {write.ref.key for write in writes if write.create}:
-        tx.defer(_CREATE, _addresses(refs[key] for key in sorted(creating)))
+        tx.defer(_CREATE, _new_rows(refs[key] for key in creating))
     rows = {key: row for key, *row in tx.query(_LOCK, {"keys": sorted(refs)})} if refs else {}
     return {key: Stream(ref, *rows.get(key, ())) for key, ref in refs.items()}
 
 
-def _addresses(refs: Iterable[StreamRef]) -> dict[str, list[str]]:
-    columns = zip(*((ref.key, ref.tenant, ref.kind, ref.name) for ref in refs), strict=True)
-    return dict(zip(("keys", "tenants", "kinds", "names"), map(list, columns), strict=True))
+def defer_create(tx: Transaction, refs: Iterable[StreamRef], max_events: int) -> None:
+    """Make those streams that have no row, empty and with a limit, in the next round trip."""
+    tx.defer(_CREATE, _new_rows(refs, max_events))
+
+
+def _new_rows(refs: Iterable[StreamRef], max_events: int | None = None) -> dict[str, Any]:
+    columns = zip(*sorted((ref.key, ref.tenant, ref.kind, ref.name) for ref in refs), strict=True)
+    names = ("keys", "tenants", "kinds", "names")
+    return dict(zip(names, map(list, columns), strict=True), cap=max_events)
 
 
 def apply_writes(

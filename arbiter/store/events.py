@@ -1,6 +1,6 @@
 """The types for reading events: a stored event, a reader's filter, and a page of events."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, compress
 from typing import Any, NamedTuple
@@ -23,6 +23,22 @@ class StoredEvent(NamedTuple):
     seq: int
     type: str
     data: str
+
+
+class Merged(NamedTuple):
+    """A row that holds one or more neighbouring events, under the seq of the last."""
+
+    seq: int
+    type: str
+    data: str
+    #: Where each event begins within the row, in a unit that the dialect chooses. Empty if the row
+    #: is a single event.
+    offsets: Sequence[int] = ()
+
+
+def numbered(after: int, events: Sequence[NewEvent]) -> list[Merged]:
+    """Make a row of each of the events that follow a seq."""
+    return [Merged(seq, event.type, event.data) for seq, event in enumerate(events, after + 1)]
 
 
 def widest_of(texts: Sequence[str]) -> int:
@@ -66,9 +82,18 @@ class Page:
     subjects: Sequence[str] = ()
     #: When each event was written, in epoch milliseconds. Empty unless the read asked for it.
     times: Sequence[int] = ()
-    #: Where each original event begins within the page's first row. Set only if compaction merged
-    #: several events into that row and `after` lies among them.
-    offsets: Sequence[int] = ()
+    #: The `offsets` of merged rows, by seq. A stream that has long been compacted has them only for
+    #: a first row that reaches back before `after`.
+    offsets: Mapping[int, Sequence[int]] | None = None
+
+    @classmethod
+    def of_rows(cls, stream: Stream, after: int, rows: Sequence[Merged]) -> "Page":
+        """Make the page of some rows that follow a seq."""
+        if not rows:
+            return cls(stream, after, after)
+        seqs, types, data, own = zip(*rows, strict=True)
+        offsets = dict(compress(zip(seqs, own, strict=True), own))
+        return cls(stream, after, seqs[-1], seqs, types, data, (), (), offsets)
 
     def __iter__(self) -> Iterator[StoredEvent]:
         return map(StoredEvent, self.seqs, self.types, self.data)
@@ -107,8 +132,8 @@ class Page:
         return self.seqs, self.types, self.data, self.subjects, self.times
 
     def _only(self, keep: list[bool]) -> "Page":
-        kept = (list(compress(column, keep)) for column in self.columns)
-        return Page(self.stream, self.after, self.upto, *kept)
+        seqs, types, data, subjects, times = (list(compress(c, keep)) for c in self.columns)
+        return replace(self, seqs=seqs, types=types, data=data, subjects=subjects, times=times)
 
 
 def join_pages(pages: Sequence[Page]) -> Page:
@@ -117,5 +142,6 @@ def join_pages(pages: Sequence[Page]) -> Page:
     if first is last:
         return first
     columns = zip(*(page.columns for page in pages), strict=True)
-    joined = (list(chain.from_iterable(parts)) for parts in columns)
-    return Page(last.stream, first.after, last.upto, *joined)
+    seqs, types, data, subjects, times = (list(chain.from_iterable(parts)) for parts in columns)
+    offsets = {seq: own for page in pages for seq, own in (page.offsets or {}).items()}
+    return Page(last.stream, first.after, last.upto, seqs, types, data, subjects, times, offsets)

@@ -24,6 +24,8 @@ from arbiter.postgres.database import Database
 CHANNEL = "arbiter"
 #: The origin for a hint that no worker should take for its own, so that all act on it at once.
 OUTSIDE = "-"
+#: The seq in a hint whose writer does not know how far the stream has grown.
+UNKNOWN_SEQ = 2**62
 #: The pause before a failed hint is sent again. Retries stop after `GIVE_UP_SECONDS`, by when the
 #: listeners' slow poll has found the events anyway.
 RETRY_SECONDS = 0.25
@@ -64,6 +66,8 @@ class Hints:
         self._unsent: dict[str, int] = {}
         #: Set once an attempt has been made to send the hints that are now in `_unsent`.
         self._tried = new_event()
+        #: The pause after each NOTIFY, in which a busy worker's next hints gather.
+        self.gather_seconds = 0.0
         self._task: Task | None = None
         self._running = self._failing = self._closed = False
         _senders.add(self)
@@ -113,6 +117,8 @@ class Hints:
             tried.set()
             if not self._failing:
                 worked_at = time.monotonic()
+                if self.gather_seconds > 0.001:
+                    time.sleep(self.gather_seconds)
             elif not self._closed and time.monotonic() - worked_at < GIVE_UP_SECONDS:
                 with self._lock:
                     self._merge_unsent(hints)

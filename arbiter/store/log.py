@@ -2,7 +2,8 @@
 
 import secrets
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, Protocol
 
@@ -13,11 +14,11 @@ from arbiter.postgres.database import Transaction
 from arbiter.postgres.pools import Pools
 from arbiter.settings import Settings
 from arbiter.store import ranges, signals
-from arbiter.store.append import Change, Plan, Write, apply_writes, lock_streams
-from arbiter.store.events import EVERYTHING, Filter, Page
-from arbiter.store.fast_append import append_fast, count_events
-from arbiter.store.group_commit import GroupCommit
-from arbiter.store.hints import Hints, RunSql
+from arbiter.store.append import Change, Plan, Write, apply_writes, defer_create, lock_streams
+from arbiter.store.events import Filter, NewEvent, Page
+from arbiter.store.fast_append import append_fast, count_events, defer_append
+from arbiter.store.group_commit import COMMITS_PER_GATHER, LANE_LOCK_SECONDS, GroupCommit, Haste
+from arbiter.store.hints import UNKNOWN_SEQ, Hints, RunSql
 from arbiter.store.idempotency import Idempotency, create_once
 from arbiter.store.read import read_all
 from arbiter.store.streams import Stream, StreamRef, load_streams
@@ -34,9 +35,7 @@ class Store(Protocol):
 
     def load(self, *refs: StreamRef) -> list[Stream]: ...
 
-    def pages(
-        self, ref: StreamRef, wanted: Filter = EVERYTHING, tx: Transaction | None = None
-    ) -> Iterable[Page]: ...
+    def pages(self, ref: StreamRef, tx: Transaction | None = None) -> Iterable[Page]: ...
 
     def read_up_to(
         self, ref: StreamRef, after: int, limit: int, wanted: Filter
@@ -74,9 +73,23 @@ class Log:
         """Queue a write without waiting. `then` gets its answer or error, and must not wait."""
         self._group.begin(write, then)
 
-    def before_next_commit(self, callback: Callable[[], None]) -> None:
+    def before_next_commit(self, callback: Callable[[], None], haste: Haste = Haste.NOW) -> None:
         """Call `callback` just before a group commit, so that it can `begin_append` all it has."""
-        self._group.before_next_commit(callback)
+        self._group.before_next_commit(callback, haste)
+
+    @property
+    def gather_seconds(self) -> float:
+        """How long buffered output waits now, so that more of it shares a write."""
+        return self._group.gather_seconds
+
+    @property
+    def lag_seconds(self) -> float:
+        """How long the group commit that is under way has taken so far."""
+        return self._group.lag_seconds
+
+    def shared_transaction(self) -> AbstractContextManager[Transaction]:
+        """Begin a transaction for the work of many, which raises LockBusy before it waits long."""
+        return self.pools.lanes.transaction(LANE_LOCK_SECONDS)
 
     def append_in(self, tx: Transaction, *writes: Write) -> list[Any]:
         """Make writes a part of `tx`, and return their answers. Any refusal is raised."""
@@ -85,6 +98,24 @@ class Log:
             return raise_refusal(self._apply(tx, lock_streams(tx, writes), writes))
         tx.after_commit.append(partial(self._committed, pages, count_events(writes)))
         return answers
+
+    def open_in(self, tx: Transaction, new: StreamRef | Stream, plan: Plan) -> Any:
+        """Make a stream of a fresh name in `tx`. Given its blank row, that takes no round trip."""
+        if isinstance(new, StreamRef):
+            return self.append_in(tx, Write(new, plan, True))[0]
+        return raise_refusal(self._apply(tx, {new.ref.key: new}, [Write(new.ref, plan)]))[0]
+
+    def defer_append(
+        self, tx: Transaction, events: Mapping[StreamRef, Sequence[NewEvent]], max_events: int
+    ) -> None:
+        """Make appends a part of `tx`, with no round trip, to streams that are never closed.
+
+        One that is missing is made, and keeps `max_events`.
+        """
+        defer_create(tx, events, max_events)
+        defer_append(tx, {ref.key: own for ref, own in events.items()})
+        grown = [Page(Stream(ref), UNKNOWN_SEQ, UNKNOWN_SEQ) for ref in events]
+        tx.after_commit.append(partial(self._committed, grown, sum(map(len, events.values()))))
 
     def append_alone(self, write: Write) -> Any:
         """Commit a write in a transaction of its own, for a plan that is slow or takes locks."""
@@ -100,17 +131,15 @@ class Log:
     def create(self, ref: StreamRef, plan: Plan, once: Idempotency | None) -> Any:
         """Make a stream under a fresh name. A repeat of `once` gets the first one's answer."""
         with self.db.transaction() as tx:
-            return create_once(tx, once, lambda: self.append_in(tx, Write(ref, plan, True))[0])
+            return create_once(tx, once, lambda: self.open_in(tx, ref, plan))
 
     def load(self, *refs: StreamRef) -> list[Stream]:
         """Read the streams' rows. One that has no row comes back blank."""
         return load_streams(self.db, list(refs))
 
-    def pages(
-        self, ref: StreamRef, wanted: Filter = EVERYTHING, tx: Transaction | None = None
-    ) -> Iterable[Page]:
-        """Read all of a stream's wanted events. A plan passes its transaction."""
-        return read_all(tx or self.db, ref, 0, wanted)
+    def pages(self, ref: StreamRef, tx: Transaction | None = None) -> Iterable[Page]:
+        """Read all of a stream's events. A plan passes its transaction."""
+        return read_all(tx or self.db, ref, 0)
 
     def read_up_to(
         self, ref: StreamRef, after: int, limit: int, wanted: Filter
@@ -148,6 +177,7 @@ class Log:
 
     def _committed(self, pages: list[Page], added: int) -> None:
         self.counts["appended_events_total"] += added
+        self.hints.gather_seconds = self.gather_seconds / COMMITS_PER_GATHER
         self.announce(pages)
 
 

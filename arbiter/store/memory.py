@@ -54,10 +54,8 @@ class MemoryLog:
     def load(self, *refs: StreamRef) -> list[Stream]:
         return [self._streams.get(ref, Stream(ref)) for ref in refs]
 
-    def pages(
-        self, ref: StreamRef, wanted: Filter = EVERYTHING, tx: Transaction | None = None
-    ) -> Iterable[Page]:
-        return [self._page(ref, 0, wanted)]
+    def pages(self, ref: StreamRef, tx: Transaction | None = None) -> Iterable[Page]:
+        return [self._page(ref, 0, EVERYTHING)]
 
     def read_up_to(
         self, ref: StreamRef, after: int, limit: int, wanted: Filter
@@ -78,4 +76,5 @@ class MemoryLog:
                 for each, at in self._events.get(ref, ())
                 if each.seq > after and wanted.accepts(each.type, "")
             ]
-        return Page(stream, after, stream.last_seq, *zip(*rows, strict=True))
+        columns: list[Any] = list(zip(*rows, strict=True))
+        return Page(stream, after, stream.last_seq, *columns)

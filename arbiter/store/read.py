@@ -12,6 +12,8 @@ Cursors = Sequence[tuple[StreamRef, int]]
 
 #: The most seqs that one filtered query scans, which bounds the search for a rare event type.
 SCAN_SEQS = 20_000
+#: For how long after a stream closes its merged rows can be split again, for its live readers.
+LIVE_MS = 15_000
 
 # One statement, so the stream's row and its events come from one snapshot. Each column arrives
 # as one string, which is far cheaper for both sides than a thousand rows.
@@ -42,12 +44,15 @@ _ANY_PAGES = _PAGES.format(
     stream=row_where("key", "asked.key"),
     details=r"""string_agg(subject, E'\n'), string_agg(seq::text, E'\n'),
         string_agg(written_at::text, E'\n') FILTER (WHERE %(times)s),
-        max(offsets) FILTER (WHERE seq - cardinality(offsets) < start.seq), max(bytes)""",
+        json_object_agg(seq, offsets) FILTER (WHERE offsets IS NOT NULL AND (
+            seq - cardinality(offsets) < start.seq OR s.compact_after IS NOT NULL
+            OR coalesce(s.closed_at > arbiter.now_ms() - %(live_ms)s, true))), max(bytes)""",
     events="""SELECT * FROM (
         SELECT *, sum(octet_length(data)) OVER (ORDER BY seq ROWS UNBOUNDED PRECEDING) AS bytes
         FROM arbiter.events WHERE stream_id = s.id AND seq > start.seq {conditions}
         ORDER BY seq LIMIT %(rows)s) AS counted WHERE bytes - octet_length(data) < %(bytes)s""",
 )
+_UNFILTERED_PAGES = Prepared("unfiltered_pages", _ANY_PAGES.format(conditions=""))
 
 
 def read_pages(
@@ -57,17 +62,19 @@ def read_pages(
     rows: int = PAGE_ROWS,
     times: bool = False,
     try_dense: bool = True,
+    size: int = PAGE_BYTES,
 ) -> list[Page]:
     """Read the next page of events of each stream, from that stream's cursor.
 
     If events were trimmed or deleted, the page's `after` lies past its cursor. The cheap *plain*
     query, for unfiltered, small, unmerged events, is tried first. `try_dense=False` skips it, which
-    saves a query where the caller knows that it would fail.
+    saves a query where the caller knows that it would fail. The other query's pages stop at about
+    `size` bytes in all. A filtered read may end inside a merged row, so runs are read whole.
     """
     try_dense = try_dense and wanted == EVERYTHING and not times
     plain = _read_plain(db, cursors, rows) if try_dense else {}
     others = [cursor for cursor in cursors if cursor[0].key not in plain]
-    pages = plain | (_read_any(db, others, wanted, rows, times) if others else {})
+    pages = plain | (_read_any(db, others, wanted, rows, size, times) if others else {})
     return [pages[ref.key] for ref, _ in cursors]
 
 
@@ -84,7 +91,9 @@ def looks_dense(stream: Stream, after: int, previous: Page | None = None) -> boo
 def _read_plain(db: Queryable, cursors: Cursors, rows: int) -> dict[str, Page]:
     """Read pages with the cheap query, omitting streams whose page has large or merged events."""
     pages = _blank(cursors)
-    for stream, after, (types, data, subjects) in _select(db, _PLAIN_PAGES, cursors, rows=rows):
+    for stream, after, (types, data, subjects) in _select(
+        db, _PLAIN_PAGES, cursors, PAGE_BYTES, rows=rows
+    ):
         seqs = range(after + 1, min(after + rows, stream.last_seq) + 1)
         if len(kinds := _lines(types)) == len(seqs):
             columns = (seqs, kinds, _lines(data), _lines(subjects))
@@ -95,20 +104,23 @@ def _read_plain(db: Queryable, cursors: Cursors, rows: int) -> dict[str, Page]:
 
 
 def _read_any(
-    db: Queryable, cursors: Cursors, wanted: Filter, rows: int, times: bool
+    db: Queryable, cursors: Cursors, wanted: Filter, rows: int, size: int, times: bool
 ) -> dict[str, Page]:
     conditions, params = filter_sql(wanted)
     if scans := wanted != EVERYTHING and len(wanted.subjects or ()) != 1:
         conditions += f" AND seq <= start.seq + {SCAN_SEQS}"
-    sql, pages = _ANY_PAGES.format(conditions=conditions), _blank(cursors)
-    for stream, after, found in _select(db, sql, cursors, rows=rows, times=times, **params):
-        types, data, subjects, seqs, written, offsets, size = found
+    sql = _ANY_PAGES.format(conditions=conditions) if conditions else _UNFILTERED_PAGES
+    pages = _blank(cursors)
+    params |= {"rows": rows, "times": times, "live_ms": LIVE_MS}
+    for stream, after, found in _select(db, sql, cursors, size, **params):
+        types, data, subjects, seqs, written, offsets, taken = found
         upto = max(after, min(stream.last_seq, after + SCAN_SEQS) if scans else stream.last_seq)
         numbers = _numbers(seqs)
-        if numbers and (len(numbers) == rows or size >= PAGE_BYTES // len(cursors)):
+        if numbers and (len(numbers) == rows or taken >= size // len(cursors)):
             upto = numbers[-1]
         columns = (numbers, _lines(types), _lines(data), _lines(subjects), _numbers(written))
-        pages[stream.ref.key] = Page(stream, after, upto, *columns, offsets or ())
+        offsets = offsets and {int(seq): own for seq, own in offsets.items()}
+        pages[stream.ref.key] = Page(stream, after, upto, *columns, offsets)
     return pages
 
 
@@ -118,13 +130,13 @@ def _blank(cursors: Cursors) -> dict[str, Page]:
 
 
 def _select(
-    db: Queryable, sql: str | Prepared, cursors: Cursors, **params: Any
+    db: Queryable, sql: str | Prepared, cursors: Cursors, size: int, **params: Any
 ) -> Iterator[tuple[Stream, int, Any]]:
     """Run a page query, and yield each existing stream with its page's start seq and columns."""
     asked = {ref.key: (ref, after) for ref, after in cursors}
     params |= {"keys": list(asked), "afters": [after for _, after in asked.values()]}
     width = len(Stream._fields) - 1
-    for key, *row in db.query(sql, params | {"bytes": PAGE_BYTES // len(cursors)}):
+    for key, *row in db.query(sql, params | {"bytes": size // len(cursors)}):
         ref, after = asked[key]
         stream = Stream(ref, *row[-width:])
         yield stream, max(after, stream.first_seq - 1), row[:-width]
@@ -137,8 +149,9 @@ def read_page(
     wanted: Filter = EVERYTHING,
     rows: int = PAGE_ROWS,
     try_dense: bool = True,
+    size: int = PAGE_BYTES,
 ) -> Page:
-    return read_pages(db, [(ref, after)], wanted, rows, try_dense=try_dense)[0]
+    return read_pages(db, [(ref, after)], wanted, rows, False, try_dense, size)[0]
 
 
 def read_all(

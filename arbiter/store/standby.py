@@ -82,13 +82,13 @@ class StandbyReplay:
         self._verified_upto: dict[int, int] = {}
 
     def page(
-        self, ref: StreamRef, after: int, wanted: Filter, rows: int, plain: bool
+        self, ref: StreamRef, after: int, wanted: Filter, rows: int, plain: bool, size: int
     ) -> Page | None:
         """Read a page from the standby, or return None if the primary must be read instead.
 
         The result is the page that the primary would give, or the start of that page.
         """
-        page = self._standby.ask(lambda db: read_page(db, ref, after, wanted, rows, plain))
+        page = self._standby.ask(lambda db: read_page(db, ref, after, wanted, rows, plain, size))
         if page is None or not after == page.after < page.upto:
             return None
         theirs, stream = page.stream, self._row

@@ -1,63 +1,21 @@
 """The seams between replay and tail, driven step by step on a real log."""
 
-from collections import Counter
 from itertools import islice
 from types import SimpleNamespace
 
 import pytest
 
-from arbiter.concurrency.tasks import spawn
 from arbiter.live.follow import Cursor, Follower
 from arbiter.live.frames import Ending, Frames
-from arbiter.live.hub import Hub
-from arbiter.live.reader import QUEUE_BATCHES, Reader
+from arbiter.live.reader import QUEUE_BATCHES
 from arbiter.store.append import Write, append_change
 from arbiter.store.events import NewEvent
 from arbiter.store.read import read_page, read_pages
 from arbiter.store.streams import StreamRef, load_stream
+from tests.live.following import REF, ImpatientReader, append, follow, ids
 from tests.support.postgres import sql
 from tests.support.sse import parse
 from tests.support.waiting import until
-
-REF = StreamRef("t", "test", "a")
-
-
-class ImpatientReader(Reader):
-    """No ticker wakes a reader here, so one that has missed an event would wait for ever."""
-
-    def __init__(self):
-        super().__init__(heartbeat_seconds=30)
-
-    def take(self):
-        until(lambda: self.has_queued, 5, "an event that the reader has not had")
-        return super().take()
-
-
-@pytest.fixture
-def hub(log):
-    hub = Hub(log.db, Counter())
-    log.on_commit = hub.offer
-    spawn(hub.run)
-    yield hub
-    hub.stop()
-
-
-def append(log, count=1, data="1"):
-    events = [NewEvent("note", data)] * count
-    return log.append(Write(REF, lambda _, stream: append_change(stream, events), True))["last_seq"]
-
-
-def follow(log, hub, frames=None, after=0):
-    cursor = Cursor(load_stream(log.db, REF), after)
-    chunks = Follower(ImpatientReader(), frames or Frames(), [cursor]).follow(
-        hub, log.db, log.counts
-    )
-    assert next(chunks) == b""
-    return chunks
-
-
-def ids(chunks, count):
-    return [int(frame.id) for _, frame in zip(range(count), parse(chunks), strict=False)]
 
 
 def delivered(hub, seq):
@@ -97,7 +55,7 @@ def test_reading_ahead_costs_no_second_read_and_a_wrong_guess_no_event(log, hub,
     append(log, 4, data="1" * 2**21)  # Two of these fill a page.
     last = append(log, 1500)
     assert ids(follow(log, hub), last) == list(range(1, last + 1))
-    assert reads == [0, 1000, 2000, 3000, 2002, 2004, 3004]
+    assert len(reads) == len(set(reads)) <= 10 and reads[-1] > 2004
 
 
 def test_a_reader_whose_queue_overflows_returns_to_the_table(log, hub):

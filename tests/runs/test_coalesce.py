@@ -8,10 +8,11 @@ from hypothesis import strategies as st
 
 from arbiter.formats.output import run_event
 from arbiter.runs import coalesce
-from arbiter.runs.coalesce import merge_text
-from arbiter.store.append import Change, Write
-from arbiter.store.read import read_page
-from arbiter.store.streams import StreamRef
+from arbiter.runs.coalesce import merge_text, rows_of, split_text, text_event
+from arbiter.store.append import Change, FastAppend, Write
+from arbiter.store.events import NewEvent
+from arbiter.store.read import read_all, read_page, read_pages
+from arbiter.store.streams import Stream, StreamRef
 from arbiter.store.upkeep import compaction
 
 PIECES = [
@@ -51,22 +52,40 @@ def characters(events):
             yield event_type, fields
 
 
+def store_in_turns(log, ref, items, chance):
+    """Store an agent's output as its buffer does, a few items at a time."""
+    log.append(Write(ref, lambda _, stream: Change(stream._replace(present=True)), True))
+    after = 0
+    while some := items[after : after + chance.randint(1, 8)]:
+        rows = rows_of(Stream(ref), "a", after, some)
+        events, offsets = [NewEvent(*row[1:3]) for row in rows], [row.offsets for row in rows]
+        answer = log.append(Write(ref, None, fast=FastAppend(events, after, offsets=offsets)))
+        assert answer == {"first_seq": after + 1, "last_seq": after + len(some)}
+        after += len(some)
+
+
 @settings(max_examples=150)
-@given(st.lists(EVENTS, min_size=1, max_size=30), st.integers())
-def test_replay_assembles_the_same_before_during_and_after_compaction(log, written, seed):
+@given(st.lists(EVENTS | DELTAS.filter(len), min_size=1, max_size=30), st.integers())
+def test_every_event_keeps_its_seq_before_during_and_after_compaction(log, written, seed):
     chance = random.Random(seed)
     ref = StreamRef("t", "test", str(next(names)))
-    events = [run_event(*event, "test") for event in written]
-    closed = {"closed_at": 0, "compact_after": 0, "present": True}
-    log.append(Write(ref, lambda _, stream: Change(stream._replace(**closed), events), True))
+    items = [each if isinstance(each, str) else run_event(*each, "test") for each in written]
+    events = [text_event("a", each) if isinstance(each, str) else each for each in items]
     cursor = chance.randint(0, len(events))
 
     def compact():
-        def short_page(tx, ref, after):
-            return read_page(tx, ref, after, rows=chance.randint(1, 12))
+        def short_pages(tx, cursors, try_dense):
+            return read_pages(tx, cursors, rows=chance.randint(1, 12))
 
-        with mock.patch.object(compaction, "read_page", short_page):
-            return compaction.compact_next_page(log.db, "test", merge_text)
+        with mock.patch.object(compaction, "read_pages", short_pages):
+            return compaction.compact_some(log.db, "test", merge_text)
+
+    def check_live():
+        live = [event for page in read_all(log.db, ref, cursor) for event in split_text(page)]
+        assert live == [(seq, *event[:2]) for seq, event in enumerate(events, 1)][cursor:]
+
+    def close(at):
+        log.append(Write(ref, lambda _, s: Change(s._replace(closed_at=at(s), compact_after=0))))
 
     def check_replay(between_pages):
         seen, after = [], cursor
@@ -82,8 +101,14 @@ def test_replay_assembles_the_same_before_during_and_after_compaction(log, writt
             between_pages()
 
     with mock.patch.object(coalesce, "MERGED_BYTES", chance.choice([8, 2048])):
+        store_in_turns(log, ref, items, chance)
         check_replay(lambda: None)
+        check_live()
+        just_now = chance.random() < 0.5
+        close(lambda stream: stream.now * just_now)
         check_replay(lambda: chance.random() < 0.5 and compact())
         while compact():
             pass
         check_replay(lambda: None)
+        if just_now:
+            check_live()

@@ -77,15 +77,15 @@ def before_next_commit(log, ref, data, answers):
 def test_a_long_line_is_served_in_order_and_in_parts_and_other_writes_pass_it(log, database):
     answers = []
     with group_held(log):
-        for n in range(600):
+        for n in range(1000):
             before_next_commit(log, A, n, answers)
         log.begin_append(write(B, 0), answers.append)
-    until(lambda: len(answers) == 601)
-    assert stored(log, A) == [(n + 1, str(n)) for n in range(600)]
+    until(lambda: len(answers) == 1001)
+    assert stored(log, A) == [(n + 1, str(n)) for n in range(1000)]
     commits = (
         "SELECT count(*) FROM arbiter.events GROUP BY xmin::text::int ORDER BY xmin::text::int"
     )
-    assert [count for (count,) in sql(database, commits)] == [1, 150, 112, 100, 100, 100, 38]
+    assert [count for (count,) in sql(database, commits)] == [1, 250, 200, 200, 200, 150]
 
 
 def test_a_line_moves_on_past_those_who_write_nothing_and_those_who_are_blocked(log):

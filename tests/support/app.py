@@ -39,6 +39,16 @@ def waiter(run):
     time.sleep(150)
 
 
+@arbiter.agent("hog")
+def hog(run):
+    """Computes for the message's seconds, and lets others run every 40 ms."""
+    for _ in range(25 * int(run.message)):
+        until = time.monotonic() + 0.04
+        while time.monotonic() < until:
+            pass
+        time.sleep(0.001)
+
+
 @arbiter.agent("flood")
 def flood(run):
     yield from ["x" * 1_100_000] * 260

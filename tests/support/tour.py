@@ -155,6 +155,7 @@ class Tour:
         self._get("/v1/chat?q=nothing", case="a search")
         self._get("/v1/chat?all_users=true", case="all users")
         self._get("/v1/chat?all_users=true&q=parcel", case="all users, a common word")
+        self._get("/v1/chat?all_users=true&q=nothing", case="all users, a rare word")
         return home
 
     def _log(self):

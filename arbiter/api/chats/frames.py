@@ -12,11 +12,13 @@ from arbiter.formats import jsontext
 from arbiter.live.frames import Ending, Frames, PlainFrames, frame
 from arbiter.postgres.database import Queryable
 from arbiter.runs.checkpoints import ASKED, REWOUND, rows_kept
+from arbiter.runs.coalesce import quoted_delta
 from arbiter.store.events import Page
 from arbiter.store.streams import Stream
 from arbiter.streams.reading import gap_event
 
 _DONE = "data: [DONE]\n\n"
+_TEXT_DELTA = '{"type":"text-delta","id":"text","delta":'
 #: The SDK has no chunk that takes text back, so `openChat` reads the answer anew at this one.
 _REWOUND: Chunk = {"type": "data-rewound", "data": None, "transient": True}
 
@@ -39,12 +41,18 @@ class ChatFrames(Frames):
     ) -> None:
         """Go on after a seq. A reader that does not resume gets the `opening` first."""
         self._fold = fold_up_to(db, turn, stream, after)
+        self._agent = stream.details["agent"]
         self._opening = _opening(opening) if opening else []
         self._began_after, self._last_seq = after, stream.last_seq
 
     def events(self, page: Page) -> str:
         frames = []
         for seq, event_type, text, _ in rows_kept([page], self._fold.withdrawn):
+            # Most events are these, and are not worth parsing.
+            is_text = event_type == "text" and self._fold.is_in_text and not self._opening
+            if is_text and (delta := quoted_delta(self._agent, text)):
+                frames.append(f"id: {page.stream.ref.name}:{seq}\ndata: {_TEXT_DELTA}{delta}}}\n\n")
+                continue
             data = jsontext.loads(text)
             chunks = self._opening + self._fold.take(page.stream, event_type, data)
             if self._fold.is_checkpoint(event_type):

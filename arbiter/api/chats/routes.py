@@ -16,17 +16,15 @@ from arbiter.api.chats.frames import ChatFrames, NoticeFrames, stored_answer
 from arbiter.api.chats.schemas import ChatOptions, UserQuery, read_post
 from arbiter.conversations.chats import Chats, Reply, of_tenant
 from arbiter.conversations.conversation import Conversation, Owner
-from arbiter.conversations.parts import parts_of
 from arbiter.conversations.posts import Post
 from arbiter.conversations.service import notices_ref
+from arbiter.conversations.starts import Start, Starts
 from arbiter.errors import Invalid, SetupError, Unauthorized
 from arbiter.formats import jsontext
 from arbiter.formats.jsontext import Verbatim
 from arbiter.live.follow import Cursor
 from arbiter.runs.checkpoints import waiting_of
 from arbiter.runs.executor import Executor
-from arbiter.runs.plans import run_ref
-from arbiter.store.idempotency import create_once
 from arbiter.web.answers import answers, event_stream, json_answer, may_stream, no_content, streams
 from arbiter.web.auth import current_tenant, requires
 from arbiter.web.blueprint import Api
@@ -49,6 +47,7 @@ from arbiter.web.uploads import forget_body
 RESUME_MS = 60_000
 #: The files that a browser may show in place. Any other could run a script, and is a download.
 _SHOWN = re.compile(r"image/(png|jpeg|gif|webp|avif)|(audio|video)/(mpeg|mp4|ogg|wav|webm)")
+_TURN, _TURN_WITH_AGENT = schemas.TurnIn(), schemas.TurnWithAgent()
 
 
 def _chat_api(name: str) -> Api:
@@ -83,7 +82,7 @@ def _keys_chats(user: str | None = None) -> Chats:
 @streams
 def send_to_chat() -> Response:
     """Start an agent on a conversation, and stream its answer as the AI SDK's chunks."""
-    post = read_post(schemas.TurnWithAgent(), None)
+    post = read_post(_TURN_WITH_AGENT, None)
     return _send(_keys_chats(), ChatOptions(post.body.get("agent", "index")), post)
 
 
@@ -169,7 +168,7 @@ def hosts_blueprint(options: ChatOptions, user: Callable[[], object], tenant: st
         return f"{home}/{quote(chat_id, safe='')}/files"
 
     def send(chats: Chats) -> Response:
-        post = read_post(schemas.TurnIn(), files_url if options.history == "server" else None)
+        post = read_post(_TURN, files_url if options.history == "server" else None)
         return _send(chats, options, post)
 
     routes: list[tuple[str, str, str, Callable[..., Response]]] = [
@@ -189,29 +188,19 @@ def hosts_blueprint(options: ChatOptions, user: Callable[[], object], tenant: st
 
 def _send(chats: Chats, options: ChatOptions, post: Post) -> Response:
     runtime, owner = current_runtime(), chats.owner
+    if not (post.continued or last_event_id()):  # Those go on with an answer that has begun.
+        runtime.service(Executor).check_room()
     agent = find_agent(runtime.installation.agents, options.agent, owner.tenant)
     data: dict[str, Any] = {"user": owner.user, "chat_id": post.chat_id, "body": post.body}
     if options.data:
         data["host"] = Verbatim(jsontext.dumps(options.data(), current_installation().to_json))
-    ref, once = run_ref(owner.tenant), idempotency(owner.key() if owner.user else None)
-    known = parts_of(post.continued or {})
+    once = idempotency(owner.key() if owner.user else None)
     forget_body()  # Or the response would keep it for as long as the answer lasts.
-
-    def send() -> str | int:
-        """Return the id of the run that it starts, or else the number of the answer to show."""
-        open_run = partial(launcher.open, ref, options.agent, agent)
-        with errors_located_in("body"):
-            answer = chats.send(launcher.tx, post, options.rules, data, open_run)
-        return ref.name if answer.request_id == ref.name else answer.n
-
-    chats.prepare(post.chat_id)
     with reader_admitted():  # First, so that a refusal leaves no run behind.
         with errors_located_in("body"):
             chats.answer(post)
-        with runtime.service(Executor).launching() as launcher:
-            reply = chats.reply(
-                launcher.tx, post.chat_id, create_once(launcher.tx, once, send), known
-            )
+            start = Start(chats, post, options.rules, data, options.agent, agent, once)
+            reply = runtime.service(Starts).begin(start)
         return _answer(reply, reply.after, opens=True)
 
 
@@ -239,7 +228,7 @@ def _resume(chats: Chats, chat_id: str) -> Response:
 def _answer(reply: Reply, after: int, opens: bool) -> Response:
     if reply.run:
         frames = ChatFrames(current_runtime().db, reply if opens else None, *reply.run, after)
-        response = sse_response(frames, Cursor(reply.run[1], after))
+        response = sse_response(frames, Cursor(reply.run[1], after, first_page=reply.first_page))
     else:
         response = event_stream(stored_answer(reply))
     response.headers["x-vercel-ai-ui-message-stream"] = "v1"

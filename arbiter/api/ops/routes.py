@@ -8,6 +8,7 @@ from arbiter.access.keys import Scope
 from arbiter.api.ops.schemas import Document, Health, Totals
 from arbiter.concurrency.failures import unsaved_failures
 from arbiter.errors import Unavailable
+from arbiter.runs.executor import Executor
 from arbiter.runs.table import count_queued
 from arbiter.settings import shipped
 from arbiter.store.metrics import totals
@@ -34,6 +35,8 @@ def readiness() -> Response:
     runtime = current_runtime()
     if runtime.ticker.draining:
         raise Unavailable("the server is shutting down")
+    if lag := runtime.service(Executor).admission.lag:
+        raise Unavailable(lag)
     if runtime.db.query("SELECT pg_is_in_recovery()")[0][0]:
         raise Unavailable("the database is a standby")
     return json_answer({"status": "ready"})

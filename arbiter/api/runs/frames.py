@@ -1,7 +1,7 @@
 """The SSE format of an agent run."""
 
-from arbiter.live.frames import PlainFrames
-from arbiter.runs.coalesce import merge_text
+from arbiter.live.frames import PlainFrames, plain_frames
+from arbiter.runs.coalesce import merge_text, split_text
 from arbiter.store.events import Page
 
 
@@ -14,11 +14,9 @@ class RunFrames(PlainFrames):
         self.opening_id, self._merges = opening_id, merges
 
     def events(self, page: Page) -> str:
-        return self._merged(page) if page.offsets else super().events(page)
+        return plain_frames(split_text(page) if page.offsets else page.rows())
 
     def backlog(self, page: Page) -> str:
-        return self._merged(page) if self._merges else self.events(page)
-
-    def _merged(self, page: Page) -> str:
-        rows = merge_text(page)
-        return "".join([f"id: {r.seq}\nevent: {r.type}\ndata: {r.data}\n\n" for r in rows])
+        if not self._merges:
+            return self.events(page)
+        return plain_frames(row[:3] for row in merge_text(page))

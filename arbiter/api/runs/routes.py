@@ -46,22 +46,28 @@ _ORCHESTRATE = schemas.Orchestrate()
 @streams
 def orchestrate() -> Response:
     """Start an agent and stream its run, which outlives the connection."""
-    runtime, tenant, created = current_runtime(), current_tenant(), False
+    runtime, tenant, opened = current_runtime(), current_tenant(), None
+    executor = runtime.service(Executor)
+    if not last_event_id():
+        executor.check_room()
     name, input_json = _asked()
 
     def create() -> str:
-        nonlocal created
+        nonlocal opened
         if last_event_id():  # The cursor is of another run, and would hide the start of this one.
             raise Invalid("Last-Event-ID", "resumes a run only with its Idempotency-Key")
-        created = True
-        return launcher.open(run_ref(tenant), name, agent, input_json).ref.name
+        opened = launcher.open(name, agent, run_ref(tenant), input_json)
+        return opened.ref.name
 
     with reader_admitted():  # First, so that a refusal leaves no run behind.
         agent, once = find_agent(runtime.installation.agents, name, tenant), idempotency()
-        with runtime.service(Executor).launching() as launcher:
+        with executor.launching() as launcher:
             request_id = create_once(launcher.tx, once, create)
-        ref = run_ref(tenant, request_id)
-        response = sse_response(*run_start(runtime.log, ref, 0, merges=not created))
+        if opened:  # It asks the database nothing more, so a run that began gets its response.
+            cursor = Cursor(opened, 0, first_page=launcher.openings.get(opened.id))
+            response = sse_response(RunFrames(None, merges=False), cursor)
+        else:
+            response = sse_response(*run_start(runtime.log, run_ref(tenant, request_id), 0, True))
     response.headers["X-Request-Id"] = request_id
     return response
 
@@ -123,7 +129,7 @@ def get_request(request_id: str) -> Response:
     input_json = load_input(db, stream.id)
     asked: dict[str, object] = {"input": Verbatim(input_json)} if input_json else {}
     if input_json and is_deferred(input_json):
-        messages, data, _ = current_runtime().service(Runs).load_input(request_id, input_json)
+        messages, data, *_ = current_runtime().service(Runs).load_input(request_id, input_json)
         asked = {"input": {"messages": messages, "data": data}}
     return json_answer({"request": describe_request(stream), **asked})
 

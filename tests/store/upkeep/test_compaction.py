@@ -29,7 +29,7 @@ def finished(log, name, *deltas, once=None):
 
 
 def compact(log):
-    return compaction.compact_next_page(log.db, "test", merge_text)
+    return compaction.compact_some(log.db, "test", merge_text)
 
 
 def stored(log, ref, after=0):
@@ -59,10 +59,16 @@ def test_any_text_is_stored_and_compacted_in_a_sql_ascii_database(cluster):
         assert stored(log, ref, 1) == (1, [r'{"agent":"a","delta":"😀\u0000\u2028\ud83d"}'])
 
 
+def test_one_transaction_compacts_many_streams(log):
+    refs = [finished(log, str(n), "a", "b") for n in range(compaction.BATCH_STREAMS)]
+    assert compact(log) and not compact(log)
+    assert {stored(log, ref)[0] for ref in refs} == {1}
+
+
 def test_a_stream_that_cannot_be_compacted_is_given_up_and_stops_no_other(log, database, caplog):
     refuse_to_rewrite(database, "22P05")
     bad, good = finished(log, "bad", "sec", "ret"), finished(log, "good", "a", "b")
-    assert [compact(log) for _ in range(3)] == [True, True, False]
+    assert [compact(log) for _ in range(3)] == [True, False, False]
     assert stored(log, bad) == (2, ['{"agent":"a","delta":"secret"}'])
     assert stored(log, good) == (1, ['{"agent":"a","delta":"ab"}'])
     [line] = [line for line in caplog.messages if "compacting" in line]
