@@ -17,9 +17,10 @@ from benchmarks import (
     chats,
     claims,
     databases,
-    delivery,
     durable,
     from_sql,
+    scale,
+    stalls,
     viewers,
 )
 from benchmarks.backlogs import EVENTS
@@ -175,9 +176,9 @@ class Bench:
             f"{cpu}, % of a core", self.report.works[cpu].median("Arbiter"), "≤", 1.5
         )
 
-    answers, claims, delivery = answers.answers, claims.claims, delivery.delivery
+    answers, claims, stalls = answers.answers, claims.claims, stalls.stalls
     chats, durable, from_sql = chats.chats, durable.durable, from_sql.from_sql
-    viewers = viewers.viewers
+    scale, viewers = scale.scale, viewers.viewers
     slow_disk, standby, snapshot = databases.slow_disk, databases.standby, databases.snapshot
 
 
@@ -186,8 +187,8 @@ def deliveries(result):
 
 
 PARTS = ("answers", "replay", "latency", "fan_out", "many_streams", "appends", "resume", "idle")
-PARTS += ("chats", "durable", "claims", "slow_disk", "from_sql", "delivery", "standby", "snapshot")
-PARTS += ("viewers",)
+PARTS += ("chats", "durable", "claims", "slow_disk", "from_sql", "stalls", "standby", "snapshot")
+PARTS += ("viewers", "scale")
 
 
 @click.command()
