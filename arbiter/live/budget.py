@@ -15,7 +15,7 @@ from arbiter.live.frames import Ending
 from arbiter.live.reader import Reader
 from arbiter.postgres.database import BUSY, POOL_WAIT_SECONDS
 
-BUDGET_BYTES = 384 * 2**20
+BUDGET_BYTES = 320 * 2**20
 #: The shares of the budget up to which any replay gets large pages, and from which some are cut.
 ROOMY_SHARE, FULL_SHARE = 0.25, 0.8
 #: How long a reader must have been at one page to count as stalled.

@@ -24,6 +24,7 @@ from arbiter.store.streams import Stream, load_ends
 #: While this is set, a reader that would wait looks at the table, and then yields CAUGHT_UP.
 never_wait = ContextVar("never_wait", default=False)
 CAUGHT_UP = b": caught up\n\n"
+_HUGE_BYTES = 3 * 2**20
 _NONE_REDACTED: Mapping[str, Redaction] = {}
 
 
@@ -100,7 +101,10 @@ class Follower:
                     yield chunk
                 if self._frames.ends_response:
                     return
+                is_huge = replays and len(chunk) > _HUGE_BYTES
                 del chunk  # An idle reader must not pin its last page.
+                if is_huge:
+                    yield b""  # Nor must the server, while the next one waits for the budget.
                 if replays and not self._behind:
                     backlog.close()
             if self._cursors and reader.ending is not None:

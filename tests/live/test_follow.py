@@ -161,7 +161,7 @@ def test_a_replay_of_unusual_rows_costs_one_query_a_page(log, hub, database, mon
         return query(statement, params)
 
     if kind == "wide":
-        last, pages, probes = append(log, 8, data="1" * 2**21), 4, 0
+        last, pages, probes = append(log, 8, data="1" * 2**21), 8, 0
     else:  # Only its first page can show that a stream has merged rows.
         last, pages, probes = append(log, 8000), 4, 1
         sql(database, "DELETE FROM arbiter.events WHERE seq % 2 = 1")
