@@ -16,6 +16,8 @@ LAPS, LAP_SECONDS = 7, 0.01
 #: Above the first lag, the worker sets itself a ceiling below the runs that it has. Below the
 #: second, it raises that again, by a share for each measurement.
 MAX_LOOP_LAG_SECONDS, CALM_SECONDS = 0.02, 0.003
+#: With fewer runs than this, both lags may be longer in proportion, as a lap has less to catch up.
+CROWDED_RUNS = 400
 CEILING_CUT, CEILING_RISE = 0.85, 1.015
 #: How long a group commit may take, and a run wait for its input or a request for a connection.
 MAX_COMMIT_SECONDS = 1.0
@@ -72,6 +74,7 @@ class Admission:
             return False
         self._size = self._sum_sizes()
         lag = statistics.median([_timer_lag() for _ in range(LAPS)])
+        lag *= min(1, len(self._executions) / CROWDED_RUNS)
         now = time.monotonic()
         loading = now - min(
             [each.loading_since or now for each in [*self._executions]], default=now

@@ -113,6 +113,7 @@ def test_a_refusal_leaves_nothing_behind_and_a_stop_or_a_queued_run_passes(
     with monkeypatch.context() as patch:
         patch.setattr(admission, "BUSY_RUNS", 1)
         patch.setattr(admission, limit, 10 if limit == "MAX_BYTES" else -1)
+        executor.admission.note_start()
         until(lambda: executor.admission.refusal)
         refused = say(app, "one too many", "new")
         assert (refused.status_code, refused.headers["Retry-After"]) == (429, "1")

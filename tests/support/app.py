@@ -41,9 +41,9 @@ def waiter(run):
 
 @arbiter.agent("hog")
 def hog(run):
-    """Computes for the message's seconds, and lets others run every 40 ms."""
-    for _ in range(25 * int(run.message)):
-        until = time.monotonic() + 0.04
+    """Computes for the message's seconds, and lets others run every 200 ms."""
+    for _ in range(5 * int(run.message)):
+        until = time.monotonic() + 0.2
         while time.monotonic() < until:
             pass
         time.sleep(0.001)
