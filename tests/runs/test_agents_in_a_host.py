@@ -175,9 +175,9 @@ def test_an_agent_that_waits_for_the_database_looks_ever_more_seldom(host, monke
     assert host.arbiter.result(request_id).text == "x" * 1000
 
 
-@pytest.mark.parametrize(("stops", "rows_and_commits"), [(False, (20, 1)), (True, (0, 0))])
+@pytest.mark.parametrize(("stops", "tokens_and_rows"), [(False, (20, 1)), (True, (None, 0))])
 def test_a_runs_turn_stores_all_that_it_has_by_then_unless_it_was_stopped(
-    host, stops, rows_and_commits
+    host, stops, tokens_and_rows
 ):
     yielded, runtime = threading.Event(), host.app.extensions["arbiter"].runtime
 
@@ -194,8 +194,8 @@ def test_a_runs_turn_stores_all_that_it_has_by_then_unless_it_was_stopped(
         execution.journal.stopped = stops
     for n in range(2):  # The first may still get in before the run's turn.
         host.arbiter.publish("after", n)
-    texts = "SELECT count(*), count(DISTINCT xmin::text) FROM arbiter.events WHERE type = 'text'"
-    assert sql(host.url, texts) == [rows_and_commits]
+    texts = "SELECT sum(cardinality(offsets)), count(*) FROM arbiter.events WHERE type = 'text'"
+    assert sql(host.url, texts) == [tokens_and_rows]
     execution.cancel()
 
 

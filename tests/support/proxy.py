@@ -96,8 +96,8 @@ class DatabaseProxy:
 
     def _watch(self, link, data):
         link.listens |= b"LISTEN arbiter" in data
-        link.appending |= b"EXECUTE insert_events" in data or b"FROM arbiter.append(" in data
-        if data.endswith(b"COMMIT\0") or data[5:].startswith(b"SELECT * FROM arbiter.append("):
+        link.appending |= b"EXECUTE insert_events" in data or b"EXECUTE append_rows" in data
+        if data.endswith(b"COMMIT\0") or data[5:].startswith(b"EXECUTE append_rows"):
             if link.appending and self.answers_to_lose > 0:
                 self.answers_to_lose -= 1
                 link.doomed = True
