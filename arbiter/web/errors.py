@@ -59,11 +59,10 @@ def error_response(error: Exception, shape: ErrorShape, streams: bool = False) -
 
     In place of a 429 or a 503, a browser that asks for a stream gets a 200 that tells it to retry.
     """
-    status, message = _STATUSES.get(type(error)), str(error)
+    status = next((_STATUSES[kind] for kind in type(error).__mro__ if kind in _STATUSES), None)
+    message = str(error)
     if isinstance(error, HTTPException):
         status, message = error.code, _reason(error)
-    elif status is None and isinstance(error, errors.Unavailable):
-        status = 503
     if status is None:
         log_failure(f"{request.method} {request.url_rule}", error)
         status, message = 500, "internal server error"
