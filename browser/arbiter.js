@@ -7,6 +7,8 @@ const HASTE_MS = 1500;
 const [ASK_MS, ANSWER_MS] = [500, 900];
 const LONGEST_PAUSE_MS = 5000;
 const RESUME_FOR_MS = 60_000;
+/** How an answer ends on each wire. An error with the code `cut` is only its connection's. */
+const LAST_DATA = /^(\[DONE\]$|\{"type":"RUN_(FINISHED"|ERROR","message"))/;
 const REFUSALS = 3;
 /** How long after a tab's own connection has brought a signal the leader's may bring it again. */
 const OVERLAP_MS = 1500;
@@ -524,13 +526,14 @@ export class ArbiterSource extends EventTarget {
 }
 
 /**
- * A `fetch` for the AI SDK's chat transport. An answer that is cut goes on from its last id.
+ * A `fetch` for the AI SDK's chat transport, and for AG-UI's `HttpAgent`. An answer that is cut
+ * goes on from its last id.
  * @param {RequestInfo | URL} input @param {RequestInit} [init]
  * @returns {Promise<Response>}
  */
 export async function resumingFetch(input, init) {
   const request = new Request(input, init);
-  const url = await resumeUrl(request.clone());
+  const again = await resumption(request.clone());
   const stopped = new AbortController();
   // The caller's own, since a Request's signal follows it only until the Request is collected.
   const signal = init?.signal ?? request.signal;
@@ -539,8 +542,8 @@ export async function resumingFetch(input, init) {
   const first = new AbortController();
   stopped.signal.addEventListener("abort", () => first.abort(stopped.signal.reason));
   const response = await fetch(request, { signal: first.signal });
-  if (!url || !isStream(response)) return response;
-  const texts = wholeAnswer(response, first, url, request, stopped.signal);
+  if (!again || !isStream(response)) return response;
+  const texts = wholeAnswer(response, first, again, stopped.signal);
   const body = new ReadableStream({
     async pull(controller) {
       const { done, value } = await texts.next();
@@ -552,24 +555,31 @@ export async function resumingFetch(input, init) {
   return new Response(body, response);
 }
 
-/** @param {Request} request */
-async function resumeUrl(request) {
+/**
+ * The request that goes on with an answer. The AI SDK has a route for that. AG-UI posts again.
+ * @param {Request} request
+ * @returns {Promise<Resumption | null>}
+ *
+ * @typedef {{url: URL, init: RequestInit & {headers: Headers}}} Resumption
+ */
+async function resumption(request) {
   const url = new URL(request.url);
-  if (request.method === "GET") return url;
-  const id = valueIn(await request.text())?.id;
+  const init = { headers: new Headers(request.headers), credentials: request.credentials };
+  const body = await request.text();
+  const { id, threadId, runId } = valueIn(body) ?? {};
+  if (id === undefined && threadId && runId) return { url, init: { ...init, method: "POST", body } };
+  init.headers.delete("Content-Type");
+  if (request.method === "GET") return { url, init };
   url.pathname = `${url.pathname.replace(/\/$/, "")}/${encodeURIComponent(id)}/stream`;
-  return typeof id === "string" ? url : null;
+  return typeof id === "string" ? { url, init } : null;
 }
 
 /**
  * An event's id is on its last chunk, so chunks are held back until one has an id.
- * @param {Response} opened @param {AbortController} itsFetch @param {URL} url
- * @param {Request} request @param {AbortSignal} signal
+ * @param {Response} opened @param {AbortController} itsFetch @param {Resumption} again
+ * @param {AbortSignal} signal
  */
-async function* wholeAnswer(opened, itsFetch, url, request, signal) {
-  const headers = new Headers(request.headers);
-  headers.delete("Content-Type");
-  const init = { headers, credentials: request.credentials };
+async function* wholeAnswer(opened, itsFetch, { url, init }, signal) {
   /** @type {Response | null} */
   let response = opened;
   let [lastData, heardAt] = ["", Date.now()];
@@ -587,9 +597,9 @@ async function* wholeAnswer(opened, itsFetch, url, request, signal) {
         for (const { id, data } of frames) {
           if (data === undefined) continue;
           held += `data: ${data}\n\n`;
-          if (data === "[DONE]") return void (yield held);
+          if (LAST_DATA.test(data)) return void (yield held);
           if (id === undefined) continue;
-          headers.set("Last-Event-ID", id);
+          init.headers.set("Last-Event-ID", id);
           yield held;
           [held, lastData] = ["", data];
         }

@@ -1,6 +1,7 @@
 """The routes: one package and one blueprint for each dialect."""
 
 from arbiter.api.account.routes import blueprint as account
+from arbiter.api.chats.agui.routes import blueprint as agui
 from arbiter.api.chats.routes import blueprint as chats
 from arbiter.api.job_logs.routes import blueprint as run_logs
 from arbiter.api.ops.routes import blueprint as ops
@@ -15,6 +16,7 @@ BLUEPRINTS = (
     streams,
     runs,
     chats,
+    agui,
     run_logs,
     sessions,
     task_events,

@@ -23,8 +23,16 @@ from arbiter.conversations.tree import PAUSED, RUNNING, WAITING, Node, Tree, dig
 from arbiter.errors import Conflict, Invalid
 from arbiter.formats import jsontext
 
-NOTHING_NEW = "the request brings no new message or answer, and there is nothing to replay"
 PASSED_OVER = "The user went on without answering this call."
+
+
+class NothingNew(Conflict):
+    """A post that changes nothing, from a client that lacks nothing."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "the request brings no new message or answer, and there is nothing to replay"
+        )
 
 
 @dataclass(frozen=True)
@@ -62,7 +70,7 @@ def decide(tree: Tree, post: Post) -> Change | Node:
         return partial(_continue, tree, node, answered) if answered else node
     answers = [n for n in tree.nodes.values() if stored and n.parent == stored.n and n.request_id]
     if not answers or posted:
-        raise Conflict(NOTHING_NEW)
+        raise NothingNew
     return next((node for node in answers if node in tree.branch()), answers[-1])
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from arbiter.conversations import conversation
-from arbiter.conversations.branching import NOTHING_NEW, decide, settle_waiting_calls
+from arbiter.conversations.branching import NothingNew, decide, settle_waiting_calls
 from arbiter.conversations.conversation import Conversation, Owner, as_title
 from arbiter.conversations.files import load_file
 from arbiter.conversations.parts import Chunk, Message, Part, parts_of
@@ -135,7 +135,7 @@ class Chats:
                 Reply(answer, stored.get("id"), missing, status=node.status) if missing else None
             )
         if reply is None:
-            raise Conflict(NOTHING_NEW)
+            raise NothingNew
         return reply
 
     def _find_reply(self, tx: Transaction, request_id: str, known: list[Part]) -> Reply | None:

@@ -12,7 +12,8 @@ from arbiter.access.keys import DEFAULT_TENANT, check_tenant
 from arbiter.agents.agent import Agent, AgentFunction
 from arbiter.agents.registry import check_agent_name
 from arbiter.api import BLUEPRINTS
-from arbiter.api.chats.routes import hosts_blueprint
+from arbiter.api.chats import routes as chat_routes
+from arbiter.api.chats.agui import routes as agui_routes
 from arbiter.api.chats.schemas import ChatOptions
 from arbiter.api.streams.frames import StreamFrames
 from arbiter.client.writers import LOG_LEASE_SECONDS, LogWriter, RunWriter
@@ -575,20 +576,24 @@ class Arbiter:
         agent: str,
         user: Callable[[], object],
         *,
-        history: Literal["browser", "server"] = "browser",
+        protocol: Literal["ai-sdk", "ag-ui"] = "ai-sdk",
+        history: Literal["browser", "server"] | None = None,
         when_busy: Literal["cancel", "reject"] = "cancel",
         max_running: int | None = None,
         keep_days: float | None = None,
         data: Callable[[], Any] | None = None,
         tenant: str = DEFAULT_TENANT,
     ) -> Blueprint:
-        """Build the routes that the AI SDK's `useChat` calls, behind your own login.
+        """Build the routes that a chat page calls, behind your own login.
 
         :param agent: The name of the agent that answers.
         :param user: Called in each request to say whose chats it sees. It returns the user's id as
             a str, an int or a UUID, or None to answer 401.
+        :param protocol: The wire: `"ai-sdk"` for `useChat`, or `"ag-ui"` for CopilotKit, TanStack
+            AI and assistant-ui.
         :param history: With `"server"`, a page can only add the user's messages and answer open
-            calls. With `"browser"`, the list that it sends is the conversation.
+            calls. With `"browser"`, the list that it sends is the conversation. That is the AI
+            SDK's default. AG-UI has only `"server"`.
         :param when_busy: What a message does during an answer: `"cancel"` that, or get 409.
         :param max_running: How many answers one user may have under way. Past it, 429.
         :param keep_days: How long a chat is kept after its last message. None follows
@@ -599,10 +604,13 @@ class Arbiter:
         :raises Invalid: If the agent's name is malformed.
         :raises SetupError: If any other argument is of the wrong kind.
         """
+        is_agui = protocol == "ag-ui"
+        kept = ("server" if is_agui else "browser") if history is None else history
         options = ChatOptions(
-            check_agent_name(agent), history, when_busy, max_running, keep_days, data
+            check_agent_name(agent), kept, when_busy, max_running, keep_days, data, protocol
         )
-        blueprint = hosts_blueprint(options, user, check_tenant(tenant))
+        wire = (agui_routes if is_agui else chat_routes).hosts_routes(options)
+        blueprint = chat_routes.hosts_blueprint(options, wire, user, check_tenant(tenant))
         self._chat_blueprints.add(blueprint)
         return blueprint
 

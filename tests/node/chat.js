@@ -1,12 +1,7 @@
-// The AI SDK's own chat client, worked from outside: each line of stdin is a command, and gets one
-// line of stdout. What `useChat` adds to `AbstractChat` is only a state that React can watch.
-import { createInterface } from "node:readline";
-import { Agent, setGlobalDispatcher } from "undici";
+// The AI SDK's own chat client, worked from outside. What `useChat` adds to `AbstractChat` is only
+// a state that React can watch.
 import { openChat, resumingFetch } from "../../browser/arbiter.js";
-
-// Idle connections are dropped before gunicorn drops them. Node keeps them for 4 s, and fails a
-// request that meets the close, where a browser would send it again.
-setGlobalDispatcher(new Agent({ keepAliveTimeout: 500 }));
+import { serve } from "./commands.js";
 
 const chats = [];
 let posts = 0;
@@ -72,8 +67,4 @@ const commands = {
   },
 };
 
-for await (const line of createInterface({ input: process.stdin })) {
-  const { command, ...given } = JSON.parse(line);
-  console.log(JSON.stringify(await commands[command](given)));
-}
-process.exit();
+await serve(commands);

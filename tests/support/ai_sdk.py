@@ -1,7 +1,8 @@
-"""The AI SDK's own chat client, under node."""
+"""Real chat clients, under node."""
 
 import contextlib
 import json
+import os
 import subprocess
 from types import SimpleNamespace
 
@@ -11,11 +12,12 @@ from tests.support.waiting import missing, program, until
 FOLDER = ROOT / "tests/node"
 VERSIONS = ("ai5", "ai6", "ai7")
 OLDEST_NODE = 18
+QUIET = {"COPILOTKIT_TELEMETRY_DISABLED": "true", "DO_NOT_TRACK": "1"}
 
 
 @contextlib.contextmanager
-def node():
-    """A function that gives `chat.js` a command, and returns its answer."""
+def node(script="chat.js"):
+    """A function that gives a script a command, and returns its answer."""
     binary = program("node")
     version = subprocess.check_output([binary, "--version"], text=True).strip()
     if int(version[1:].partition(".")[0]) < OLDEST_NODE:
@@ -23,13 +25,14 @@ def node():
     if not all((FOLDER / "node_modules" / name).exists() for name in VERSIONS):
         missing("the AI SDK is not installed: run `npm ci` in tests/node")
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "encoding": "utf-8"}
-    with subprocess.Popen([binary, FOLDER / "chat.js"], **pipes) as process:
+    with subprocess.Popen([binary, FOLDER / script], env=os.environ | QUIET, **pipes) as process:
 
         def ask(command, **given):
             print(json.dumps({"command": command, **given}), file=process.stdin, flush=True)
             return json.loads(process.stdout.readline())
 
-        for sdk in VERSIONS:  # Loading takes a second, which a test with a deadline has not.
+        # Loading takes a second, which a test with a deadline has not.
+        for sdk in VERSIONS if script == "chat.js" else ():
             ask("open", sdk=sdk, messages=[])
         yield ask
 
@@ -51,9 +54,13 @@ class Tab:
     def resume(self):
         return self.call("resumeStream")
 
+    @staticmethod
+    def texts_of(messages):
+        return texts_of(messages)
+
     def look(self):
         seen = SimpleNamespace(**self._ask("look", number=self._number))
-        seen.texts = texts_of(seen.messages)
+        seen.texts = self.texts_of(seen.messages)
         return seen
 
     def shows(self, text):

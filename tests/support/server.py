@@ -107,6 +107,12 @@ class Server:
             self.process.wait()
             until(lambda: not any(alive(member.pid) for member in family))
 
+    def kill_workers(self):
+        """The master keeps the port, and starts others."""
+        for pid in (pids := self.worker_pids):
+            os.kill(pid, signal.SIGKILL)
+        until(lambda: not any(map(alive, pids)))
+
     def restart(self):
         self.stop()
         return self.start()

@@ -156,7 +156,17 @@ class Tour:
         self._get("/v1/chat?all_users=true", case="all users")
         self._get("/v1/chat?all_users=true&q=parcel", case="all users, a common word")
         self._get("/v1/chat?all_users=true&q=nothing", case="all users, a rare word")
+        self._thread(name)
         return home
+
+    def _thread(self, name):
+        source = {"type": "data", "mimeType": "image/png", "value": ""}
+        content = [{"type": "image", "source": source}]
+        body = {"threadId": name, "messages": [{"id": "n", "role": "user", "content": content}]}
+        for route in ("", "/agent/echo/run", "/agent/echo/connect", f"/agent/echo/stop/{name}"):
+            self._visit("POST", f"/v1/agui{route}", body | {"runId": route or "first"})
+        messages = self._client.get(f"/v1/chat/{name}").json["messages"]
+        self._get("/v1/agui/info", messages[2]["parts"][0]["url"])
 
     def _log(self):
         runs = "/api/tasks/task0/runs"

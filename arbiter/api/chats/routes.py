@@ -25,6 +25,7 @@ from arbiter.formats.jsontext import Verbatim
 from arbiter.live.follow import Cursor
 from arbiter.runs.checkpoints import waiting_of
 from arbiter.runs.executor import Executor
+from arbiter.store.idempotency import Idempotency
 from arbiter.web.answers import answers, event_stream, json_answer, may_stream, no_content, streams
 from arbiter.web.auth import current_tenant, requires
 from arbiter.web.blueprint import Api
@@ -48,9 +49,11 @@ RESUME_MS = 60_000
 #: The files that a browser may show in place. Any other could run a script, and is a download.
 _SHOWN = re.compile(r"image/(png|jpeg|gif|webp|avif)|(audio|video)/(mpeg|mp4|ogg|wav|webm)")
 _TURN, _TURN_WITH_AGENT = schemas.TurnIn(), schemas.TurnWithAgent()
+#: A route of a host's blueprint: its method, rule, endpoint and view. The view is given `chats`.
+Route = tuple[str, str, str, Callable[..., Response]]
 
 
-def _chat_api(name: str) -> Api:
+def chat_api(name: str) -> Api:
     api = Api(name, ErrorShape.MESSAGE)
 
     @api.before_request
@@ -69,10 +72,10 @@ def _chat_api(name: str) -> Api:
     return api
 
 
-blueprint = _chat_api("chats")
+blueprint = chat_api("chats")
 
 
-def _keys_chats(user: str | None = None) -> Chats:
+def keys_chats(user: str | None = None) -> Chats:
     return Chats(current_runtime(), Owner(current_tenant(), user))
 
 
@@ -83,7 +86,7 @@ def _keys_chats(user: str | None = None) -> Chats:
 def send_to_chat() -> Response:
     """Start an agent on a conversation, and stream its answer as the AI SDK's chunks."""
     post = read_post(_TURN_WITH_AGENT, None)
-    return _send(_keys_chats(), ChatOptions(post.body.get("agent", "index")), post)
+    return _send(keys_chats(), ChatOptions(post.body.get("agent", "index")), post)
 
 
 @blueprint.get("/v1/chat")
@@ -94,7 +97,7 @@ def send_to_chat() -> Response:
 def list_chats(all_users: bool, user: str | None, **asked: Any) -> Response:
     """List or search chats, the latest first, or follow their changes."""
     if not all_users:
-        return _list(_keys_chats(user), **asked)
+        return _list(keys_chats(user), **asked)
     if asked["follow"]:
         raise Invalid("query.follow", "follows one user's chats, not those of all users")
     with errors_located_in("query"):
@@ -108,7 +111,7 @@ def list_chats(all_users: bool, user: str | None, **asked: Any) -> Response:
 @answers(200, schemas.Conversation)
 def get_chat(chat_id: str, user: str | None) -> Response:
     """Read a chat's messages, with its latest answer once that has ended."""
-    return _show(_keys_chats(user), chat_id)
+    return _show(keys_chats(user), chat_id)
 
 
 @blueprint.patch("/v1/chat/<chat_id>")
@@ -118,7 +121,7 @@ def get_chat(chat_id: str, user: str | None) -> Response:
 @answers(200, schemas.Conversation)
 def change_chat(chat_id: str, user: str | None, title: str | None, version: str | None) -> Response:
     """Rename a chat, or switch it to the branch of another version of a message."""
-    return _change(_keys_chats(user), chat_id, title, version)
+    return _change(keys_chats(user), chat_id, title, version)
 
 
 @blueprint.get("/v1/chat/<chat_id>/stream")
@@ -127,7 +130,7 @@ def change_chat(chat_id: str, user: str | None, title: str | None, version: str 
 @streams
 def resume_chat(chat_id: str, user: str | None) -> Response:
     """Follow a chat's latest answer from its start, or any of its answers from an id."""
-    return _resume(_keys_chats(user), chat_id)
+    return _resume(keys_chats(user), chat_id)
 
 
 @blueprint.post("/v1/chat/<chat_id>/stop")
@@ -136,7 +139,7 @@ def resume_chat(chat_id: str, user: str | None) -> Response:
 @answers(204)
 def stop_chat(chat_id: str, user: str | None) -> Response:
     """Cancel a chat's latest answer, if it is still going."""
-    return _stop(_keys_chats(user), chat_id)
+    return stop(keys_chats(user), chat_id)
 
 
 @blueprint.delete("/v1/chat/<chat_id>")
@@ -145,14 +148,26 @@ def stop_chat(chat_id: str, user: str | None) -> Response:
 @answers(204)
 def delete_chat(chat_id: str, user: str | None) -> Response:
     """Remove a chat, with its runs."""
-    return _delete(_keys_chats(user), chat_id)
+    return _delete(keys_chats(user), chat_id)
 
 
-def hosts_blueprint(options: ChatOptions, user: Callable[[], object], tenant: str) -> Api:
-    """Build the chat routes for a host app, where `user()` says whose chats a request sees."""
+def hosts_routes(options: ChatOptions) -> list[Route]:
+    """List the routes that are the AI SDK's own in a `chat_blueprint`."""
+
+    def send(chats: Chats) -> Response:
+        post = read_post(_TURN, files_url if options.history == "server" else None)
+        return _send(chats, options, post)
+
+    return [("POST", "", "send", send), ("GET", "/<chat_id>/stream", "resume", _resume)]
+
+
+def hosts_blueprint(
+    options: ChatOptions, wire: list[Route], user: Callable[[], object], tenant: str
+) -> Api:
+    """Build a wire's chat routes for a host, where `user()` says whose chats a request sees."""
     if not callable(user):
         raise SetupError("user must be a function, such as lambda: current_user.get_id()")
-    api = _chat_api(f"chat_{options.agent.replace('.', '_')}")
+    api = chat_api(f"chat_{options.agent.replace('.', '_')}")
     api.after_request(allow_cookies)
 
     def as_user(view: Callable[..., Response]) -> Callable[..., Response]:
@@ -163,44 +178,50 @@ def hosts_blueprint(options: ChatOptions, user: Callable[[], object], tenant: st
 
         return logged_in
 
-    def files_url(chat_id: str) -> str:
-        home = quote(request.script_root + request.path.rstrip("/"))
-        return f"{home}/{quote(chat_id, safe='')}/files"
-
-    def send(chats: Chats) -> Response:
-        post = read_post(_TURN, files_url if options.history == "server" else None)
-        return _send(chats, options, post)
-
-    routes: list[tuple[str, str, str, Callable[..., Response]]] = [
-        ("POST", "", "send", send),
+    routes: list[Route] = [
+        *wire,
         ("GET", "", "list", query(schemas.OwnListQuery)(_list)),
         ("GET", "/<chat_id>", "show", _show),
         ("PATCH", "/<chat_id>", "change", body(schemas.ChatChange)(_change)),
         ("DELETE", "/<chat_id>", "delete", _delete),
-        ("GET", "/<chat_id>/stream", "resume", _resume),
-        ("POST", "/<chat_id>/stop", "stop", _stop),
-        ("GET", "/<chat_id>/files/<name>", "file", _file),
+        ("POST", "/<chat_id>/stop", "stop", stop),
+        ("GET", "/<chat_id>/files/<name>", "file", file),
     ]
     for method, rule, endpoint, view in routes:
         api.add_url_rule(rule, endpoint, as_user(view), methods=[method])
     return api
 
 
-def _send(chats: Chats, options: ChatOptions, post: Post) -> Response:
+def files_url(chat_id: str) -> str:
+    """Locate a chat's files, in a request that sends to it."""
+    home = request.path.rstrip("/")
+    if "agent" in (request.view_args or ()):
+        home = home.rpartition("/agent/")[0]
+    return f"{quote(request.script_root + home)}/{quote(chat_id, safe='')}/files"
+
+
+def start_turn(
+    chats: Chats, options: ChatOptions, post: Post, data: dict[str, Any], once: Idempotency | None
+) -> Reply:
+    """Give a post to an agent, with `data` for `run.data`. Call it inside `reader_admitted`."""
     runtime, owner = current_runtime(), chats.owner
     if not (post.continued or last_event_id()):  # Those go on with an answer that has begun.
         runtime.service(Executor).check_room()
     agent = find_agent(runtime.installation.agents, options.agent, owner.tenant)
-    data: dict[str, Any] = {"user": owner.user, "chat_id": post.chat_id, "body": post.body}
+    data = {"user": owner.user, "chat_id": post.chat_id, **data}
     if options.data:
         data["host"] = Verbatim(jsontext.dumps(options.data(), current_installation().to_json))
-    once = idempotency(owner.key() if owner.user else None)
     forget_body()  # Or the response would keep it for as long as the answer lasts.
+    with errors_located_in("body"):
+        chats.answer(post)
+        start = Start(chats, post, options.rules, data, options.agent, agent, once)
+        return runtime.service(Starts).begin(start)
+
+
+def _send(chats: Chats, options: ChatOptions, post: Post) -> Response:
+    once = idempotency(chats.owner.key() if chats.owner.user else None)
     with reader_admitted():  # First, so that a refusal leaves no run behind.
-        with errors_located_in("body"):
-            chats.answer(post)
-            start = Start(chats, post, options.rules, data, options.agent, agent, once)
-            reply = runtime.service(Starts).begin(start)
+        reply = start_turn(chats, options, post, {"body": post.body}, once)
         return _answer(reply, reply.after, opens=True)
 
 
@@ -267,7 +288,7 @@ def _change(chats: Chats, chat_id: str, title: str | None, version: str | None) 
     return _show(chats, chat_id)
 
 
-def _file(chats: Chats, chat_id: str, name: str) -> Response:
+def file(chats: Chats, chat_id: str, name: str) -> Response:
     media_type, content = chats.file(chat_id, name)
     response = Response(content, content_type=media_type)
     response.headers["Content-Security-Policy"] = "sandbox; default-src 'none'"
@@ -276,7 +297,7 @@ def _file(chats: Chats, chat_id: str, name: str) -> Response:
     return response
 
 
-def _stop(chats: Chats, chat_id: str) -> Response:
+def stop(chats: Chats, chat_id: str) -> Response:
     chats.stop(chat_id)
     return no_content()
 

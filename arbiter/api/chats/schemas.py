@@ -38,11 +38,15 @@ class ChatOptions:
     max_running: int | None = None
     keep_days: float | None = None
     data: Callable[[], Any] | None = None
+    protocol: str = "ai-sdk"
 
     def __post_init__(self) -> None:
         most, days = self.max_running, self.keep_days
         problems = {
             'history must be "server" or "browser"': self.history not in ("server", "browser"),
+            'protocol must be "ai-sdk" or "ag-ui"': self.protocol not in ("ai-sdk", "ag-ui"),
+            'history must be "server" with AG-UI': self.protocol == "ag-ui"
+            and self.history != "server",
             'when_busy must be "cancel" or "reject"': self.when_busy not in ("cancel", "reject"),
             "max_running must be 1 or more": most is not None
             and (type(most) is not int or most < 1),
@@ -124,10 +128,10 @@ Conversation = object_of(
 
 def read_post(schema: Schema, files_url: Callable[[str], str] | None) -> Post:
     """Read the request's body. With `files_url`, which locates a chat's files, only what is new."""
-    sent = _read_body()
+    sent = read_body()
     whole = "messages" in sent or "message" not in sent
     field = "messages" if whole else "message"
-    given = sent.pop("messages", None) if whole else [_parsed(sent.pop("message"))]
+    given = sent.pop("messages", None) if whole else [parsed(sent.pop("message"))]
     if not isinstance(given, list) or not given:
         raise Invalid("body.messages", "must be a list of one or more of the AI SDK's messages")
     places = [f"body.{field}" + f"[{n}]" * whole for n in range(len(given))]
@@ -158,7 +162,7 @@ def _newest_only(given: list[Any], places: list[str], attachments: Attachments) 
     since = asked[-2] + 1 if len(asked) > 1 else 0
     kept = []
     for at in range(since, len(given)):
-        message = given[at] | {"parts": _parsed(given[at].get("parts"))} if roles[at] else {}
+        message = given[at] | {"parts": parsed(given[at].get("parts"))} if roles[at] else {}
         if roles[at] == "user":
             kept.append(
                 checked_message(_checked_shape(given[at], places[at]), places[at], attachments)
@@ -170,7 +174,8 @@ def _newest_only(given: list[Any], places: list[str], attachments: Attachments) 
     return kept
 
 
-def _read_body() -> dict[str, Any]:
+def read_body() -> dict[str, Any]:
+    """Read a JSON object with `messages`. Its long members, and theirs, need `parsed`."""
     try:
         text = body_text()
     except TooLarge:  # The SDK shows these words to the user.
@@ -189,12 +194,12 @@ def _checked_shape(message: Any, where: str) -> Message:
     if not isinstance(message, dict) or message.get("role") not in ROLES:
         raise Invalid(f"{where}.role", f"must be one of: {', '.join(ROLES)}")
     name = "parts" if "parts" in message else "content"
-    if not isinstance(parts := _parsed(message.get(name)), list | str):
+    if not isinstance(parts := parsed(message.get(name)), list | str):
         raise Invalid(f"{where}.parts", 'must be a list like [{"type": "text", "text": ...}]')
     added = ADDED_MEMBERS if message["role"] == "assistant" else ADDED_MEMBERS[1:]
     return {key: value for key, value in (message | {name: parts}).items() if key not in added}
 
 
-def _parsed(value: Any) -> Any:
+def parsed(value: Any) -> Any:
     """Parse an array or an object that was too long to be parsed with the body."""
     return jsontext.loads(value.text) if isinstance(value, Verbatim) else value

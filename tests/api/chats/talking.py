@@ -78,8 +78,8 @@ class User(Api):
     def resume(self, last_id=None, chat="c"):
         return self.follow(f"/api/chat/{chat}/stream", last_id)
 
-    def messages(self, chat="c"):
-        return self.send_json(f"/api/chat/{chat}", None, 200, "GET")["messages"]
+    def messages(self, chat="c", path="/api/chat"):
+        return self.send_json(f"{path}/{chat}", None, 200, "GET")["messages"]
 
     def chats(self, **params):
         return self.send_json("/api/chat", None, 200, "GET", params=params)["chats"]
