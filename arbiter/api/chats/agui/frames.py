@@ -159,7 +159,7 @@ class AgUiFrames(Frames):
         # A question that has its answer already is no pause.
         if is_own and event_type == ASKED and seq == page.upto >= self._last_seq:
             self.ends_response = True
-            yield from self._close_all()
+            yield from self._before_the_end()
             yield self._client.finished(self._answer, self._question(seq, data))
 
     def _converted(self, chunk: Chunk, is_last: bool) -> Iterator[Event]:
@@ -176,7 +176,7 @@ class AgUiFrames(Frames):
         elif family == "tool" and (call := draft.find_call(chunk.get("toolCallId"))):
             yield from self._call(self._position(call))
         elif is_last and kind in ("finish", "abort", "error"):
-            yield from self._close_all()
+            yield from self._before_the_end()
             early = kind != "finish" and self._client.ended_early(chunk.get("errorText"))
             yield early or self._client.finished(self._answer)
         elif family == "data" or kind in (*WHOLE_PARTS, "error"):
@@ -204,6 +204,12 @@ class AgUiFrames(Frames):
     def _close_all(self) -> Iterator[Event]:
         for key in sorted(self._open):
             yield from self._close(key)
+
+    def _before_the_end(self) -> Iterator[Event]:
+        yield from self._close_all()
+        if self._answer["rewinds"]:  # assistant-ui drops a message only once another has begun.
+            whole = self._answer | self._fold.draft.message()
+            yield from snapshots(self._earlier() + messages.shown([whole]), [])
 
     def _call(self, at: int) -> Iterator[Event]:
         """Yield a call once its arguments are complete, and its result once it has one."""
@@ -248,6 +254,7 @@ class AgUiFrames(Frames):
         )
         draft = self._fold.draft
         self._answer = {"id": self._id, "role": "assistant", "parts": draft.parts}
+        self._answer["rewinds"] = len(known)
         self._calls = {at for at, part in enumerate(draft.parts) if messages.has_input(part)}
         kinds = enumerate(part.get("type") for part in draft.parts)
         self._thoughts = [

@@ -29,7 +29,9 @@ _PATCH_OPERANDS |= dict.fromkeys(("move", "copy"), "from")
 
 
 def wire_id(message: Message, at: int, kind: str = "text") -> str:
-    return f"{message.get('id')}:{at}:{kind}"
+    """Name a part. After a rewind messages get new ids, or assistant-ui would add to them."""
+    rewinds = "" if kind in ("call", "approval") else message.get("rewinds") or ""
+    return f"{message.get('id')}:{rewinds and f'{rewinds}.'}{at}:{kind}"
 
 
 def shown(thread: list[Message]) -> list[Message]:
