@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import socket
 import time
 import uuid
 from collections import defaultdict
@@ -122,8 +123,10 @@ async def _post(port, turn):
     """Post on a bare socket, which costs far less than its answer, and leave after the headers."""
     body = json.dumps(post_body(turn.message_id, turn.message_id))
     head = f"Host: test\r\nContent-Type: application/json\r\nContent-Length: {len(body)}"
-    reader, writer = await asyncio.open_connection("127.0.0.1", port)
+    # With no wait in between: gunicorn closes a connection that is silent for its keep-alive time.
+    sock = socket.create_connection(("127.0.0.1", port))
+    sock.sendall(f"POST {CHATS} HTTP/1.1\r\n{head}\r\n\r\n{body}".encode())
+    reader, writer = await asyncio.open_connection(sock=sock)
     with contextlib.closing(writer):
-        writer.write(f"POST {CHATS} HTTP/1.1\r\n{head}\r\n\r\n{body}".encode())
         status, *lines = (await reader.readuntil(b"\r\n\r\n")).decode().strip().split("\r\n")
     return httpx.Response(int(status.split()[1]), headers=[line.split(": ", 1) for line in lines])
