@@ -567,7 +567,8 @@ async function resumption(request) {
   const init = { headers: new Headers(request.headers), credentials: request.credentials };
   const body = await request.text();
   const { id, threadId, runId } = valueIn(body) ?? {};
-  if (id === undefined && threadId && runId) return { url, init: { ...init, method: "POST", body } };
+  if (id === undefined && threadId && runId)
+    return { url, init: { ...init, method: "POST", body } };
   init.headers.delete("Content-Type");
   if (request.method === "GET") return { url, init };
   url.pathname = `${url.pathname.replace(/\/$/, "")}/${encodeURIComponent(id)}/stream`;
