@@ -32,7 +32,8 @@ export function follow(source: Source, options?: Options): {
     readonly lastEventId: string;
 };
 /**
- * A `fetch` for the AI SDK's chat transport. An answer that is cut goes on from its last id.
+ * A `fetch` for the AI SDK's chat transport, and for AG-UI's `HttpAgent`. An answer that is cut
+ * goes on from its last id.
  * @param {RequestInfo | URL} input @param {RequestInit} [init]
  * @returns {Promise<Response>}
  */
