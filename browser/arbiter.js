@@ -558,9 +558,6 @@ export async function resumingFetch(input, init) {
 /**
  * The request that goes on with an answer. The AI SDK has a route for that. AG-UI posts again.
  * @param {Request} request
- * @returns {Promise<Resumption | null>}
- *
- * @typedef {{url: URL, init: RequestInit & {headers: Headers}}} Resumption
  */
 async function resumption(request) {
   const url = new URL(request.url);
@@ -577,8 +574,8 @@ async function resumption(request) {
 
 /**
  * An event's id is on its last chunk, so chunks are held back until one has an id.
- * @param {Response} opened @param {AbortController} itsFetch @param {Resumption} again
- * @param {AbortSignal} signal
+ * @param {Response} opened @param {AbortController} itsFetch
+ * @param {{url: URL, init: RequestInit & {headers: Headers}}} again @param {AbortSignal} signal
  */
 async function* wholeAnswer(opened, itsFetch, { url, init }, signal) {
   /** @type {Response | null} */
