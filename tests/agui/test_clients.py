@@ -84,12 +84,3 @@ def test_a_stale_tab_erases_nothing_and_is_set_right(open_tab):
     seen = stale.call("send", "three").settled()
     assert seen.texts[::2] == ["one", "two", "three"]
     assert seen.messages == other.call("reload").settled().messages
-
-
-def test_withdrawn_reasoning_leaves_the_page(site, open_tab, notes):
-    notes.hold("drafting")
-    tab = open_tab("http", "thinker").call("send", "Hi").shows("Half ")
-    site.kill_workers()
-    notes.release("drafting")
-    seen = tab.shows("Half and half.").settled()
-    assert "Hm." not in str(seen.messages) and seen.error is None

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.agui.talking import events, said
+from tests.agui.talking import events, said, text_in
 from tests.api.chats.talking import event, ui
 from tests.api.chats.test_chunks import CALL, NONSENSE, ODD, RESULT, STEPS
 
@@ -48,8 +48,7 @@ def play(thread, script):
     return body, list(thread.post(body))
 
 
-def check(node, thread, script):
-    body, frames = play(thread, script)
+def check(node, thread, body, frames):
     live = node("verify", events=events(frames), messages=body["messages"])
     reloaded = node("verify", events=events(thread.connect()), messages=[])
     assert live["faults"] == reloaded["faults"] == []
@@ -67,14 +66,30 @@ def less_errors(messages):
 @settings(max_examples=25)
 @given(st.lists(STEPS | STATES, max_size=8), st.sampled_from([[], [{"fail": "public"}]]))
 def test_any_events_pass_the_verifier_and_a_reload_shows_the_same(node, thread, script, ending):
-    live, reloaded = check(node, thread("scripted", secrets.token_hex(4)), [*script, *ending])
+    chat = thread("scripted", secrets.token_hex(4))
+    live, reloaded = check(node, chat, *play(chat, [*script, *ending]))
     assert live == less_errors(reloaded)
 
 
 @settings(max_examples=25)
 @given(st.lists(NONSENSE | OWN_CHUNKS | st.sampled_from(["a", CALL, RESULT]), max_size=10))
 def test_any_chunks_of_the_agents_own_pass_the_verifier(node, thread, script):
-    check(node, thread("scripted", secrets.token_hex(4)), script)
+    chat = thread("scripted", secrets.token_hex(4))
+    check(node, chat, *play(chat, script))
+
+
+def test_withdrawn_output_passes_the_verifier_and_leaves_the_page(site, node, thread, notes):
+    chat = thread("thinker")
+    notes.hold("drafting")
+    next(
+        f for f in chat.post(body := chat.body("Hi", forwardedProps=notes.data)) if "Half" in f.data
+    )
+    site.kill_workers()
+    notes.release("drafting")
+    frames = list(chat.post(body))
+    assert text_in(events(frames)) == "Half Half and half."
+    for messages in check(node, chat, body, frames):
+        assert "".join(message["content"] for message in messages) == "HiHalf and half."
 
 
 def test_each_event_has_its_own(thread):
