@@ -81,9 +81,8 @@ def test_any_chunks_of_the_agents_own_pass_the_verifier(node, thread, script):
 def test_withdrawn_output_passes_the_verifier_and_leaves_the_page(site, node, thread, notes):
     chat = thread("thinker")
     notes.hold("drafting")
-    next(
-        f for f in chat.post(body := chat.body("Hi", forwardedProps=notes.data)) if "Half" in f.data
-    )
+    body = chat.body("Hi", forwardedProps=notes.data)
+    next(frame for frame in chat.post(body) if "Half" in frame.data)
     site.kill_workers()
     notes.release("drafting")
     frames = list(chat.post(body))
