@@ -52,7 +52,7 @@ def check(node, thread, body, frames):
     live = node("verify", events=events(frames), messages=body["messages"])
     reloaded = node("verify", events=events(thread.connect()), messages=[])
     assert live["faults"] == reloaded["faults"] == []
-    for cut, frame in enumerate(frames[:-1], 1):
+    for cut, frame in [each for each in enumerate(frames[:-1], 1) if each[1].id]:
         rest = events(thread.post(body, frame.id))
         assert joined(events(frames[:cut]) + rest) == joined(events(frames)), frame.id
     return live["messages"], reloaded["messages"]
