@@ -14,6 +14,7 @@ from arbiter.conversations.parts import Chunk, Message, Part, parts_of
 from arbiter.conversations.posts import Post, decision_in
 from arbiter.conversations.replay import chunks_between
 from arbiter.conversations.service import Conversations
+from arbiter.conversations.transcript import transcript
 from arbiter.conversations.tree import PAUSED, RUNNING, Tree
 from arbiter.conversations.turns import Turn, begin_turn, find_turn, fold_up_to
 from arbiter.errors import Conflict, Invalid, NotFound, OverLimit
@@ -178,12 +179,20 @@ class Chats:
         with self._runtime.db.snapshot() as tx:
             return (tree := self._tree(tx, chat_id)).chat, tree.shown()
 
+    def turns(
+        self, chat_id: str, limit: int, before: str | None
+    ) -> tuple[Conversation, list[dict[str, Any]], bool]:
+        """Load a chat and one page of its transcript, and say whether more follow."""
+        self.prepare(chat_id)
+        with self._runtime.db.snapshot() as tx:
+            return (tree := self._tree(tx, chat_id)).chat, *transcript(tree, limit, before)
+
     def file(self, chat_id: str, name: str) -> tuple[str, bytes]:
         with self._runtime.db.transaction() as tx:
             return load_file(tx, self._find(tx, chat_id).id, name)
 
     def index(
-        self, search: str | None, limit: int, before: str | None
+        self, search: str | None, limit: int, before: str | None, state: str | None = None
     ) -> tuple[list[Conversation], bool]:
         """List one page of the chats, the latest first, and say whether more follow."""
         self.prepare()
@@ -191,7 +200,7 @@ class Chats:
         last = None if before is None else conversation.find(db, self.owner.key(before))
         if before is not None and last is None:
             raise Invalid("before", "names no chat")
-        return conversation.newest(db, self.owner, search, limit, last)
+        return conversation.newest(db, self.owner, search, limit, last, state)
 
     def change(self, chat_id: str, title: str | None = None, version: str | None = None) -> None:
         """Rename a chat, or switch it to the branch of one version of a message, or both."""
@@ -256,9 +265,15 @@ def _run_reply(tx: Transaction, turn: Turn, stream: Stream, known: list[Part]) -
 
 
 def of_tenant(
-    runtime: Runtime, tenant: str, search: str | None, limit: int, before: str | None
+    runtime: Runtime,
+    tenant: str,
+    user: str | None,
+    state: str | None,
+    search: str | None,
+    limit: int,
+    before: str | None,
 ) -> tuple[list[Conversation], bool]:
-    """List the chats of all a tenant's users. `before` is a chat's `cursor` or its request id."""
+    """List the chats of all a tenant's users, or of one. `before` is a `cursor` or a request id."""
     condition = """tenant = %(tenant)s AND id = coalesce(
         (SELECT conversation FROM arbiter.turns WHERE request_id = %(before)s),
         (SELECT id FROM arbiter.conversations WHERE key = %(before)s))"""
@@ -267,7 +282,8 @@ def of_tenant(
         found = conversation.select(runtime.db, condition, named)
     if before is not None and not found:
         raise Invalid("before", "names no request")
-    return conversation.newest(runtime.db, tenant, search, limit, next(iter(found), None))
+    of = tenant if user is None else Owner(tenant, user)
+    return conversation.newest(runtime.db, of, search, limit, next(iter(found), None), state)
 
 
 def text_message(role: str, text: str, metadata: Any = None) -> Message:

@@ -8,17 +8,25 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from arbiter.conversations import models  # noqa: F401  It declares the tables.
+from arbiter.conversations.parts import Message
 from arbiter.errors import Invalid
 from arbiter.formats import jsontext
 from arbiter.formats.times import rfc3339
 from arbiter.postgres.database import Queryable, Transaction
 from arbiter.postgres.prepared import Prepared
+from arbiter.runs.checkpoints import waiting_of
+from arbiter.store.streams import Stream
 
 TITLE_CHARACTERS = 100
 MAX_SEARCH_CHARACTERS = 200
 SEARCHED_CHATS = 1000
 CHAT_ID = r"^[^/\x00-\x1f]{1,200}$"
+#: The states of a turn, and so of the chat whose latest it is.
+STATES = ("running", "waiting", "completed", "cut_off", "filtered", "failed", "canceled")
+#: In place of a state, it lists the chats in which any turn has failed.
+EVER_FAILED = "ever_failed"
 
+_CUT_SHORT = {"length": "cut_off", "content_filter": "filtered", "content-filter": "filtered"}
 _UNSTORABLE = re.compile("[\0\ud800-\udfff]")
 
 
@@ -53,6 +61,9 @@ class Conversation:
     running: bool
     #: What its user is told, if its latest answer has failed.
     error: str | None
+    #: Which of the `STATES` its latest turn is in, and whether any of its turns has failed.
+    state: str
+    ever_failed: bool
     #: Whether its tool calls are `dynamic-tool` parts, as with `history="browser"`.
     dynamic_tools: bool
     #: How long it is kept after `updated_at`. None follows ARBITER_RETENTION_DAYS.
@@ -71,6 +82,8 @@ class Conversation:
             "title": self.title,
             "request_id": self.request_id,
             "running": self.request_id if self.running else None,
+            "state": self.state,
+            "ever_failed": self.ever_failed,
             "updated_at": rfc3339(self.updated_at),
             "cursor": self.key,
         }
@@ -117,6 +130,18 @@ def check_chat_id(chat_id: object, where: str) -> str:
     return chat_id
 
 
+def turn_state(run: Stream | None, answer: Message, otherwise: str = "canceled") -> str:
+    """Say which of the `STATES` a turn is in. One whose run is gone has ended as `otherwise`."""
+    if run and waiting_of(run):
+        return "waiting"
+    details = run.details if run and run.present else {"state": otherwise}
+    if details["state"] != "completed":
+        return str(details["state"])
+    metadata = answer.get("metadata")
+    said = metadata.get("finishReason") if isinstance(metadata, dict) else None
+    return _CUT_SHORT.get(str(details.get("finish_reason") or said), "completed")
+
+
 def as_title(text: str) -> str:
     return " ".join(text[:1000].split())[:TITLE_CHARACTERS]
 
@@ -152,15 +177,26 @@ def lock_or_create(tx: Transaction, chats: Sequence[tuple[Owner, str]]) -> list[
 
 
 def newest(
-    db: Queryable, of: Owner | str, search: str | None, limit: int, before: Conversation | None
+    db: Queryable,
+    of: Owner | str,
+    search: str | None,
+    limit: int,
+    before: Conversation | None,
+    state: str | None = None,
 ) -> tuple[list[Conversation], bool]:
     """List one page of an owner's or a tenant's chats, the latest first, and say if more follow.
 
     With `search`, each of its words must be in the chat's title or in one of its messages. Of a
-    tenant's chats, only the latest `SEARCHED_CHATS` are searched.
+    tenant's chats, only the latest `SEARCHED_CHATS` are searched. `state` is one of the `STATES`,
+    or `EVER_FAILED`.
     """
     params: list[Any] = [of.key() if isinstance(of, Owner) else of]
     condition = "owner = %s" if isinstance(of, Owner) else "tenant = %s"
+    if state == EVER_FAILED:
+        condition += " AND ever_failed"
+    elif state:
+        condition += " AND state = %s"
+        params.append(state)
     if before:
         condition += " AND (updated_at, id) < (%s, %s)"
         params += [before.updated_at, before.id]

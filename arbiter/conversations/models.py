@@ -17,6 +17,8 @@ from sqlalchemy import (
 from arbiter.postgres.models import metadata
 from arbiter.store.models import streams
 
+_GROUPS = ("owner", "tenant")
+
 conversations = Table(
     "conversations",
     metadata,
@@ -34,6 +36,8 @@ conversations = Table(
     Column("request_id", Text, nullable=False, server_default=""),
     Column("running", Boolean, nullable=False, server_default="false"),
     Column("error", Text, nullable=False, server_default="null"),
+    Column("state", Text, nullable=False, server_default="completed"),
+    Column("ever_failed", Boolean, nullable=False, server_default="false"),
     Column("dynamic_tools", Boolean, nullable=False, server_default="false"),
     Column("keep_ms", BigInteger),
     Column("updated_at", BigInteger, nullable=False, server_default="0"),
@@ -45,6 +49,12 @@ conversations = Table(
         "conversations_by_expiry",
         text("(updated_at + keep_ms)"),
         postgresql_where=text("keep_ms IS NOT NULL"),
+    ),
+    # Built by `arbiter.postgres.indexes`.
+    *(Index(f"conversations_of_{of}_by_state", of, "state", "updated_at", "id") for of in _GROUPS),
+    *(
+        Index(f"failures_of_{of}", of, "updated_at", "id", postgresql_where=text("ever_failed"))
+        for of in _GROUPS
     ),
 )
 

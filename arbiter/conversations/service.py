@@ -139,7 +139,7 @@ class Conversations(Service):
         if isinstance(ended, Stream):  # It had ended, but its answer was not stored.
             self._store_answers(tx, [Outcome(ended, None)])
         if (tree := tree.reloaded()).chat.running:  # Nothing is left of the run.
-            tree.chat.running = False
+            tree.chat.running, tree.chat.state = False, "canceled"
             self.save(tx, tree.chat)
         return tree
 

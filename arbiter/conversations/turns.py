@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from arbiter.conversations import tree as trees
 from arbiter.conversations.branching import Place
+from arbiter.conversations.conversation import turn_state
 from arbiter.conversations.files import as_data_url
 from arbiter.conversations.fold import NO_RESULT, Fold, error_of, result_chunk
 from arbiter.conversations.history import history_of, texts_of
@@ -118,7 +119,7 @@ def begin_turn(tree: Tree, place: Place, stream: Stream) -> Turn:
         node = tree.add(base, place.parent, RUNNING, request_id)
     ids = (stream.id, request_id, chat.id, node.n, node.parent)
     tree.tx.defer(_INSERT, list(turn := Turn(*ids, jsontext.dumps(base), chat.dynamic_tools)))
-    chat.request_id, chat.running, chat.error = request_id, True, None
+    chat.request_id, chat.running, chat.error, chat.state = request_id, True, None, "running"
     tree.retitle()
     return turn
 
@@ -129,8 +130,9 @@ def end_turn(tree: Tree, turn: Turn, stream: Stream, page: Page | None = None) -
     `page` has all the run's events, if they are at hand.
     """
     node, chat = turn.own_node(tree), tree.chat
-    if chat.request_id == turn.request_id:
-        chat.running, chat.error = False, error_of(stream)
+    chat.ever_failed |= error_of(stream) is not None
+    if is_latest := chat.request_id == turn.request_id:
+        chat.running, chat.error, chat.state = False, error_of(stream), turn_state(stream, {})
     if not node:
         return
     fold, state = turn.fold(stream), stream.details.get("state", "canceled")
@@ -142,12 +144,14 @@ def end_turn(tree: Tree, turn: Turn, stream: Stream, page: Page | None = None) -
         tree.put(node._replace(status=status), message)
     else:
         tree.remove(node)
+    if is_latest:  # Only the message shows an agent's own `finishReason`.
+        chat.state = turn_state(stream, message)
 
 
 def pause_or_wake_turn(tree: Tree, turn: Turn, stream: Stream) -> None:
     """Store the message of a run that has paused, or mark it as running again."""
     if node := turn.own_node(tree):
-        tree.chat.running = not waiting_of(stream)
+        tree.chat.running, tree.chat.state = not waiting_of(stream), turn_state(stream, {})
         if tree.chat.running:
             tree.put(node._replace(status=RUNNING), tree.load(node))
         else:

@@ -59,6 +59,14 @@ LATE_INDEXES = (
     LateIndex(
         "scheduled_runs_by_change", "scheduled_runs", "(tenant, coalesce(completed_at, started_at))"
     ),
+    LateIndex("conversations_of_owner_by_state", "conversations", "(owner, state, updated_at, id)"),
+    LateIndex(
+        "conversations_of_tenant_by_state", "conversations", "(tenant, state, updated_at, id)"
+    ),
+    LateIndex("failures_of_owner", "conversations", "(owner, updated_at, id) WHERE ever_failed"),
+    LateIndex("failures_of_tenant", "conversations", "(tenant, updated_at, id) WHERE ever_failed"),
+    LateIndex("runs_paused", "runs", "(tenant, stream_id) WHERE state = 'paused'"),
+    LateIndex("runs_paused_of_user", "runs", "(user_key, stream_id) WHERE state = 'paused'"),
 )
 
 _IS_VALID = "SELECT FROM pg_index WHERE indexrelid = to_regclass('arbiter.' || %s) AND indisvalid"

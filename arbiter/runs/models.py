@@ -49,6 +49,11 @@ runs = Table(
     Index("runs_of_user", "user_key", postgresql_where=text("user_key IS NOT NULL")),
     Index("runs_queued", "agent", "run_at", postgresql_where=text("state = 'queued'")),
     Index("runs_running", "owner", postgresql_where=text("state = 'running'")),
+    # Built by `arbiter.postgres.indexes`.
+    Index("runs_paused", "tenant", "stream_id", postgresql_where=text("state = 'paused'")),
+    Index(
+        "runs_paused_of_user", "user_key", "stream_id", postgresql_where=text("state = 'paused'")
+    ),
 )
 
 #: One row for each agent of each process that executes agents.

@@ -166,6 +166,8 @@ def _end_change(
     error = cut(error if isinstance(error, str) else jsontext.dumps(error), ERROR_BYTES)
     state = state or ("completed" if done["ok"] else "failed")
     closed = stream.close().with_details(state=state, error=error)._replace(compact_after=0)
+    if isinstance(reason := done.get("finish_reason"), str):
+        closed = closed.with_details(finish_reason=cut(reason, ERROR_BYTES))
     return append_change(closed, events)
 
 

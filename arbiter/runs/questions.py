@@ -1,4 +1,4 @@
-"""Answering a durable run's question, and expiring it.
+"""Listing the questions of durable runs, answering them, and expiring them.
 
 The answer's row is inserted before any lock is taken, since a host's transaction may hold such a
 row until its commit, and only then takes the locks.
@@ -15,14 +15,27 @@ from arbiter.runs import table
 from arbiter.runs.checkpoints import answering, check_answer, waiting_of
 from arbiter.runs.handover import announce_queued
 from arbiter.runs.lifecycle import Runs
+from arbiter.runs.plans import KIND
 from arbiter.runtime import Runtime, Service
 from arbiter.store.append import Change, Write
 from arbiter.store.host_transaction import transaction_on
-from arbiter.store.streams import Stream, StreamRef, load_stream
+from arbiter.store.streams import COLUMNS, Stream, StreamRef, load_stream, page_start
 
 _DECIDE = """INSERT INTO arbiter.run_answers SELECT stream_id, %s, %s FROM arbiter.run_inputs
              WHERE stream_id = %s ON CONFLICT DO NOTHING RETURNING true"""
 _DECIDED = "SELECT value FROM arbiter.run_answers WHERE stream_id = %s AND name = %s"
+# A server of the last release ends a run, and leaves its row paused.
+_PAUSED = f"""
+SELECT s.name, {COLUMNS} FROM arbiter.runs r, LATERAL (
+    SELECT * FROM arbiter.streams WHERE id = r.stream_id LIMIT 1) AS s
+WHERE {{}} AND r.state = 'paused' AND r.stream_id < %(below)s AND s.closed_at IS NULL
+ORDER BY r.stream_id DESC LIMIT %(count)s
+"""
+_OF_TENANT = _PAUSED.format("r.tenant = %(tenant)s")
+_STARTED_FOR_USER = _PAUSED.format("r.user_key = %(user)s")
+_IN_USERS_CHATS = _PAUSED.format("""r.stream_id = ANY(ARRAY(
+    SELECT (SELECT stream_id FROM arbiter.turns WHERE request_id = c.request_id)
+    FROM arbiter.conversations c WHERE owner = %(user)s AND state = 'waiting'))""")
 
 
 class Questions(Service):
@@ -82,6 +95,20 @@ class Questions(Service):
                     self._wake(row.ref, waiting["name"], tx)
                     expired = True
         return expired
+
+
+def list_paused(
+    db: Queryable, tenant: str, user_key: str | None, before: str | None, limit: int
+) -> tuple[list[Stream], bool]:
+    """List one page of the runs that wait for an answer, newest first, and say if more follow."""
+    below = page_start(db, tenant, KIND, before)
+    asked = {"tenant": tenant, "user": user_key, "below": below, "count": limit + 1}
+    found = [
+        Stream(StreamRef(tenant, KIND, name), *row)
+        for sql in ([_STARTED_FOR_USER, _IN_USERS_CHATS] if user_key else [_OF_TENANT])
+        for name, *row in db.query(sql, asked)
+    ]
+    return sorted(found, key=lambda run: -run.id)[:limit], len(found) > limit
 
 
 def _decide(db: Queryable, ref: StreamRef, name: str, value: str) -> bool | None:

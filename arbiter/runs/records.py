@@ -7,7 +7,7 @@ from typing import Any
 
 from arbiter.formats import jsontext
 from arbiter.formats.output import Event
-from arbiter.runs.checkpoints import rows_kept, waiting_for, withdrawn_of
+from arbiter.runs.checkpoints import rows_kept, waiting_for, waiting_of, withdrawn_of
 from arbiter.store.events import Page
 from arbiter.store.streams import Stream
 
@@ -16,7 +16,10 @@ SERVERS_TYPES = frozenset({"request_received", "stream_start", "stream_end", "re
 
 
 def describe_request(stream: Stream) -> dict[str, Any]:
-    details = stream.details
+    """Describe a run as the routes do."""
+    details, question = stream.details, waiting_for(stream)
+    if question and (kind := waiting_of(stream)["kind"]):  # Any question's data could name a kind.
+        question["kind"] = kind
     return {
         "request_id": stream.ref.name,
         "agent_id": details["agent"],
@@ -24,8 +27,9 @@ def describe_request(stream: Stream) -> dict[str, Any]:
         "started_at": stream.created_at // 1000,
         "completed_at": (stream.closed_at or 0) // 1000,
         "error_message": details.get("error", ""),
+        "finish_reason": details.get("finish_reason"),
         "last_seq": stream.last_seq,
-        "waiting_for": waiting_for(stream),
+        "waiting_for": question,
     }
 
 

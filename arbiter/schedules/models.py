@@ -29,6 +29,8 @@ class ScheduledTask(Model):
     message: Mapped[str] = mapped_column(AnyText)
     phrase: Mapped[str] = mapped_column(AnyText)
     timezone: Mapped[str]
+    #: How the phrase was read. A schedule that an older release made has None.
+    normalized: Mapped[str | None]
     interval_seconds: Mapped[int | None] = mapped_column(BigInteger)
     cron: Mapped[str | None]
     #: The schedule's state: active, paused or completed.

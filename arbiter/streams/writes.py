@@ -47,7 +47,11 @@ def last_seqs(names: Iterable[str], answers: Sequence[Any]) -> dict[str, int]:
 
 
 def limit_write(ref: StreamRef, max_events: int | None, max_age_seconds: int | None) -> Write:
-    limits: dict[str, Any] = {"max_age_seconds": max_age_seconds, "max_events": max_events}
+    return change_limits_write(ref, {"max_age_seconds": max_age_seconds, "max_events": max_events})
+
+
+def change_limits_write(ref: StreamRef, limits: Mapping[str, Any]) -> Write:
+    """Make the write that sets some of a stream's limits, and leaves any other as it is."""
     return Write(ref, lambda _tx, stream: Change(_existing(stream)._replace(**limits)), True)
 
 

@@ -4,18 +4,20 @@ The older half is the default tenant's and the newer half another's, so a list t
 by id, and not by its tenant's index, has far to go.
 """
 
+from arbiter.conversations.conversation import Owner
 from tests.support.postgres import sql, sql_session
 
 _TENANT = "CASE WHEN n <= %(count)s / 2 THEN 'default' ELSE 'other' END"
 _SOME = "FROM generate_series(1, %(count)s, 5) n"
 
 # Each n makes a named stream and a run. Every fourth adds a log and a session. Every ninth stream
-# is deleted, and named ones begin with `old:`, `rare:` or `new:`.
+# is deleted, every ninetieth run is paused, and named ones begin with `old:`, `rare:` or `new:`.
 _STREAMS = f"""
 INSERT INTO arbiter.streams (key, tenant, kind, name, present, last_seq, updated_at, closed_at,
                              attributes, folder, max_age_seconds, widest)
 SELECT md5(kind || n), {_TENANT}, kind, name, mod(n, 9) > 0, %(events)s, now,
-       CASE WHEN kind IN ('request', 'log') OR mod(n, 9) = 0 THEN now END, attributes, folder,
+       CASE WHEN kind = 'log' OR kind = 'request' AND mod(n, 90) <> 1 OR mod(n, 9) = 0 THEN now END,
+       attributes, folder,
        CASE WHEN kind = 'stream' AND mod(n, 2) = 0 THEN 86400 END, 1
 FROM (SELECT arbiter.now_ms()) AS clock (now), generate_series(1, %(count)s) n, LATERAL (VALUES
     ('stream', CASE WHEN mod(n, %(count)s / 20) = 1 THEN 'rare:'
@@ -29,16 +31,22 @@ WHERE kind IN ('stream', 'request') OR mod(n, 4) = 0;
 INSERT INTO arbiter.events (stream_id, seq, written_at, type, data)
 SELECT id, generate_series(1, last_seq), updated_at, 'message', '1' FROM arbiter.streams
 """
+_SOMEONE = f"'{Owner('default', 'someone').key()}'"
+# One user has the oldest tenth of the runs and chats, and only the oldest of those have failed.
 _RUNS_AND_CHATS = f"""
-INSERT INTO arbiter.runs (stream_id, tenant, request_id, agent, state, attempt, crashes, run_at)
-SELECT id, tenant, name, 'echo', 'ended', 1, 0, updated_at
+INSERT INTO arbiter.runs (stream_id, tenant, request_id, agent, state, attempt, crashes, run_at,
+                          user_key)
+SELECT id, tenant, name, 'echo', CASE WHEN closed_at IS NULL THEN 'paused' ELSE 'ended' END, 1, 0,
+       updated_at, CASE WHEN id <= %(count)s / 4 THEN {_SOMEONE} END
 FROM arbiter.streams WHERE kind = 'request';
 INSERT INTO arbiter.run_inputs SELECT stream_id, '{{}}' FROM arbiter.runs;
 
-INSERT INTO arbiter.conversations (key, owner, tenant, user_name, chat_id, title_words, updated_at)
-SELECT md5(n::text), md5((n / 100)::text), {_TENANT}, '"someone"', '"c"', 'parcel',
-       (SELECT arbiter.now_ms()) - %(count)s + n
-FROM generate_series(1, %(count)s) n;
+INSERT INTO arbiter.conversations (key, owner, tenant, user_name, chat_id, title_words, updated_at,
+                                   state, ever_failed)
+SELECT md5(n::text), CASE WHEN n <= %(count)s / 10 THEN {_SOMEONE} ELSE md5((n / 100)::text) END,
+       {_TENANT}, '"someone"', '"c"', 'parcel', (SELECT arbiter.now_ms()) - %(count)s + n,
+       CASE WHEN failed THEN 'failed' ELSE 'completed' END, failed
+FROM generate_series(1, %(count)s) n, LATERAL (SELECT n < 300 OR n > %(count)s / 2) AS f (failed);
 INSERT INTO arbiter.messages
 SELECT id, 1, 0, '"m"', 'user', NULL, NULL, '', '{{}}', 'parcel' FROM arbiter.conversations;
 INSERT INTO arbiter.turns

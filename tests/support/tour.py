@@ -9,6 +9,7 @@ from flask import request, request_started
 
 from arbiter import Arbiter, create_app
 from arbiter.concurrency.jobs import Jobs
+from arbiter.conversations.conversation import EVER_FAILED, STATES
 from tests.support.dialects import task_event
 from tests.support.postgres import new_key, sql
 from tests.support.receiver import Receiver
@@ -114,6 +115,7 @@ class Tour:
         name, events = secrets.token_hex(8), [{"type": "a", "data": 1}] * 5
         home = f"/v1/streams/{name}"
         self._visit("PUT", f"{home}.kept", {"max_events": 3, "max_age_seconds": 3600})
+        self._visit("PATCH", f"{home}.kept", {"max_events": 3})
         self._visit("POST", f"{home}/events", events)
         self._visit("POST", "/v1/events", [{"stream": f"{name}.kept", "data": 1}] * 5)
         self._visit("POST", f"{home}/signals", events[0])
@@ -142,6 +144,8 @@ class Tour:
         with self.app.app_context():
             home = f"/v1/requests/{self._arbiter.start('asker', '')}"
         until(lambda: self._client.get(home).json["request"]["waiting_for"])
+        self._get(f"{home}/timeline", "/v1/questions?limit=50")
+        self._get("/v1/questions?user=someone&limit=20", case="one user's")
         self._visit("POST", f"{home}/answers", {"name": "sure", "value": 1})
         until(lambda: self._client.get(home).json["request"]["state"] == "completed")
 
@@ -151,9 +155,13 @@ class Tour:
         self._visit("POST", "/v1/chat", {"id": name, "agent": "echo", "messages": messages})
         self._visit("PATCH", home, {"title": "Mine"})
         self._visit("POST", f"{home}/stop")
-        self._get(home, f"{home}/stream", "/v1/chat")
+        self._get(home, f"{home}/stream", f"{home}/turns", "/v1/chat")
+        for user in ("", "&user=someone"):
+            for state in ("", *(f"&state={each}" for each in (*STATES, EVER_FAILED))):
+                path = f"/v1/chat?all_users=true{user}{state}"
+                if chats := self._visit("GET", path, case=user + state)["chats"]:
+                    self._get(f"{path}&before={chats[-1]['cursor']}", case=f"{user}{state}, later")
         self._get("/v1/chat?q=nothing", case="a search")
-        self._get("/v1/chat?all_users=true", case="all users")
         self._get("/v1/chat?all_users=true&q=parcel", case="all users, a common word")
         self._get("/v1/chat?all_users=true&q=nothing", case="all users, a rare word")
         self._thread(name)
@@ -212,4 +220,4 @@ class Tour:
     def _others(self):
         self._visit("POST", "/v1/tickets", {"url": "/v1/streams/a/sse"})
         self._get("/v1/agents", "/healthz", "/readyz", "/metrics", "/openapi.json", "/arbiter.js")
-        self._get("/", "/console/arbiter.js", "/console/style.css")
+        self._get("/v1/key", "/", "/console/arbiter.js", "/console/style.css")

@@ -1,1 +1,1 @@
-"""The account API, with which a key issues tickets: URLs that can be read without a key."""
+"""The account API, with which a key learns its scopes, and issues tickets that stand in for it."""

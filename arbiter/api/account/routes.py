@@ -1,4 +1,4 @@
-"""The route that issues tickets."""
+"""The routes that describe a key, and issue its tickets."""
 
 from typing import cast
 from urllib.parse import SplitResult, parse_qs, unquote, urlsplit
@@ -18,6 +18,15 @@ from arbiter.web.inputs import body
 from arbiter.web.prefixes import prefix_of
 
 blueprint = Api("account")
+
+
+@blueprint.get("/v1/key")
+@requires(*Scope, either=True)
+@answers(200, schemas.Key)
+def describe_key() -> Response:
+    """Say which tenant and scopes this request's key has."""
+    grant = cast(Grant, current_grant())
+    return json_answer({"tenant": grant.tenant, "scopes": sorted(grant.scopes)})
 
 
 @blueprint.post("/v1/tickets")

@@ -12,4 +12,5 @@ class TicketRequest(Schema):
     ttl_seconds = Seconds(load_default=3600, validate=validate.Range(0.1, 86_400))
 
 
+Key = object_of("Key", tenant=str, scopes=[str])
 Ticket = object_of("Ticket", ticket=str, url=str, expires_at=int)

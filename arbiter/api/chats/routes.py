@@ -101,7 +101,7 @@ def list_chats(all_users: bool, user: str | None, **asked: Any) -> Response:
     if asked["follow"]:
         raise Invalid("query.follow", "follows one user's chats, not those of all users")
     with errors_located_in("query"):
-        tenants = partial(of_tenant, current_runtime(), current_tenant())
+        tenants = partial(of_tenant, current_runtime(), current_tenant(), user, asked["state"])
         return _page(*tenants(asked["q"], asked["limit"], asked["before"]))
 
 
@@ -112,6 +112,17 @@ def list_chats(all_users: bool, user: str | None, **asked: Any) -> Response:
 def get_chat(chat_id: str, user: str | None) -> Response:
     """Read a chat's messages, with its latest answer once that has ended."""
     return _show(keys_chats(user), chat_id)
+
+
+@blueprint.get("/v1/chat/<chat_id>/turns")
+@requires(Scope.EVENTS_READ)
+@query(schemas.TurnListQuery)
+@answers(200, schemas.TurnList)
+def list_turns(chat_id: str, user: str | None, limit: int, before: str | None) -> Response:
+    """List a chat's messages on every branch and all its runs, the newest first."""
+    with errors_located_in("query"):
+        chat, turns, has_more = keys_chats(user).turns(chat_id, limit, before)
+    return json_answer({"chat": chat.describe(), "turns": turns, "has_more": has_more})
 
 
 @blueprint.patch("/v1/chat/<chat_id>")
@@ -256,7 +267,9 @@ def _answer(reply: Reply, after: int, opens: bool) -> Response:
     return response
 
 
-def _list(chats: Chats, limit: int, before: str | None, q: str | None, follow: bool) -> Response:
+def _list(
+    chats: Chats, limit: int, before: str | None, q: str | None, state: str | None, follow: bool
+) -> Response:
     if follow:
         runtime, seen = current_runtime(), last_event_id()
         [notices] = runtime.log.load(notices_ref(chats.owner))
@@ -266,7 +279,7 @@ def _list(chats: Chats, limit: int, before: str | None, q: str | None, follow: b
             NoticeFrames(after, runtime.settings.cycle_seconds), Cursor(notices, after)
         )
     with errors_located_in("query"):
-        return _page(*chats.index(q, limit, before))
+        return _page(*chats.index(q, limit, before, state))
 
 
 def _page(found: list[Conversation], has_more: bool) -> Response:

@@ -7,7 +7,13 @@ from typing import Any
 from marshmallow import INCLUDE, Schema, fields, validate
 
 from arbiter.conversations.chats import Rules
-from arbiter.conversations.conversation import CHAT_ID, MAX_SEARCH_CHARACTERS, check_chat_id
+from arbiter.conversations.conversation import (
+    CHAT_ID,
+    EVER_FAILED,
+    MAX_SEARCH_CHARACTERS,
+    STATES,
+    check_chat_id,
+)
 from arbiter.conversations.files import Attachments
 from arbiter.conversations.parts import Message
 from arbiter.conversations.posts import Post, checked_message
@@ -95,6 +101,7 @@ class OwnListQuery(ListQuery):
     """The query that lists, searches or follows one user's chats."""
 
     q = fields.String(load_default=None, validate=validate.Length(max=MAX_SEARCH_CHARACTERS))
+    state = fields.String(load_default=None, validate=validate.OneOf([*STATES, EVER_FAILED]))
     follow = fields.Boolean(load_default=False)
 
 
@@ -110,6 +117,10 @@ class ChatListQuery(OwnListQuery, UserQuery):
     all_users = fields.Boolean(load_default=False)
 
 
+class TurnListQuery(ListQuery, UserQuery):
+    """The query for a page of a chat's turns."""
+
+
 ChatOut = object_of(
     "Chat",
     id=str,
@@ -117,10 +128,23 @@ ChatOut = object_of(
     title=str,
     request_id=str,
     running=nullable(str),
+    state=str,
+    ever_failed=bool,
     updated_at=str,
     cursor=str,
 )
 ChatList = object_of("ChatList", chats=[ChatOut], has_more=bool)
+TurnOut = object_of(
+    "Turn",
+    id=str,
+    role=str,
+    text=str,
+    parts=[dict],
+    replaced=bool,
+    state=nullable(str),
+    request=nullable(dict),
+)
+TurnList = object_of("TurnList", chat=ChatOut, turns=[TurnOut], has_more=bool)
 Conversation = object_of(
     "Conversation", id=str, title=str, running=nullable(str), messages=[dict], error=fields.String()
 )

@@ -8,6 +8,8 @@ from arbiter.access.keys import Scope
 from arbiter.agents.registry import find_agent
 from arbiter.api.runs import schemas
 from arbiter.api.runs.frames import RunFrames
+from arbiter.conversations.conversation import Owner
+from arbiter.conversations.transcript import chats_of_runs
 from arbiter.errors import Conflict, Invalid, NotFound
 from arbiter.formats.checks import payload
 from arbiter.formats.jsontext import Verbatim
@@ -19,11 +21,12 @@ from arbiter.runs.executor import Executor
 from arbiter.runs.inputs import check_length, is_deferred, load_input, make_input
 from arbiter.runs.lifecycle import Runs
 from arbiter.runs.plans import CANCELED, KIND, open_for_producer, run_ref
-from arbiter.runs.questions import Questions
+from arbiter.runs.questions import Questions, list_paused
 from arbiter.runs.records import describe_request
+from arbiter.runs.timeline import timeline
 from arbiter.store.idempotency import create_once
 from arbiter.store.log import Store
-from arbiter.store.streams import StreamRef, find_stream, list_streams
+from arbiter.store.streams import Stream, StreamRef, find_stream, list_streams
 from arbiter.web.answers import answers, json_answer, no_content, streams
 from arbiter.web.auth import current_tenant, requires
 from arbiter.web.blueprint import Api
@@ -116,7 +119,28 @@ def list_requests(limit: int, before: str | None) -> Response:
     db = current_runtime().db
     with errors_located_in("query"):
         found, has_more = list_streams(db, current_tenant(), KIND, before=before, limit=limit)
-    return json_answer({"requests": list(map(describe_request, found)), "has_more": has_more})
+    return json_answer({"requests": _with_chats(found), "has_more": has_more})
+
+
+@blueprint.get("/v1/questions")
+@requires(Scope.EVENTS_READ)
+@query(schemas.QuestionListQuery)
+@answers(200, schemas.RequestList)
+def list_questions(limit: int, before: str | None, user: str | None) -> Response:
+    """List the runs that wait for an answer, newest first."""
+    db, tenant = current_runtime().db, current_tenant()
+    user_key = None if user is None else Owner(tenant, user).key()
+    with errors_located_in("query"):
+        found, has_more = list_paused(db, tenant, user_key, before, limit)
+    return json_answer({"requests": _with_chats(found), "has_more": has_more})
+
+
+def _with_chats(runs: list[Stream]) -> list[dict[str, Any]]:
+    """Describe some runs, and name the chat and the user of each that has them."""
+    described = {run.ref.name: describe_request(run) for run in runs}
+    for name, chat in chats_of_runs(current_runtime().db, list(described)).items():
+        described[name]["chat"] = {"id": chat.chat_id, "user": chat.user_name, "title": chat.title}
+    return list(described.values())
 
 
 @blueprint.get("/v1/requests/<request_id>")
@@ -131,7 +155,19 @@ def get_request(request_id: str) -> Response:
     if input_json and is_deferred(input_json):
         messages, data, *_ = current_runtime().service(Runs).load_input(request_id, input_json)
         asked = {"input": {"messages": messages, "data": data}}
-    return json_answer({"request": describe_request(stream), **asked})
+    return json_answer({"request": _with_chats([stream])[0], **asked})
+
+
+@blueprint.get("/v1/requests/<request_id>/timeline")
+@requires(Scope.EVENTS_READ)
+@answers(200, schemas.Timeline)
+def get_timeline(request_id: str) -> Response:
+    """List a run's attempts, steps and questions, each with its start and its end."""
+    with current_runtime().db.snapshot() as tx:
+        spans, has_more = timeline(
+            tx, run := find_stream(tx, run_ref(current_tenant(), request_id))
+        )
+    return json_answer({"spans": list(map(vars, spans)), "now": run.now, "has_more": has_more})
 
 
 @blueprint.delete("/v1/requests/<request_id>")

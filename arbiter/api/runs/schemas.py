@@ -3,7 +3,7 @@
 from marshmallow import INCLUDE, Schema, fields
 
 from arbiter.agents.agent import AGENT_NAME
-from arbiter.web.schemas import Pattern, lease_field, nullable, object_of, whole
+from arbiter.web.schemas import ListQuery, Pattern, lease_field, nullable, object_of, whole
 
 
 class MessageIn(Schema):
@@ -45,6 +45,12 @@ class FollowRunQuery(Schema):
     since_seq = whole(load_default=0)
 
 
+class QuestionListQuery(ListQuery):
+    """The query for a page of the runs that wait for an answer, perhaps only one user's."""
+
+    user = fields.String(load_default=None)
+
+
 Request = object_of(
     "Request",
     request_id=str,
@@ -53,9 +59,21 @@ Request = object_of(
     started_at=int,
     completed_at=int,
     error_message=str,
+    finish_reason=nullable(str),
     last_seq=int,
     waiting_for=nullable(dict),
+    chat=fields.Dict(metadata={"description": "`id`, `user` and `title`, if it is a chat's."}),
 )
+Span = object_of(
+    "Span",
+    kind=str,
+    name=str,
+    state=str,
+    started_at=int,
+    ended_at=nullable(int),
+    error=nullable(str),
+)
+Timeline = object_of("Timeline", spans=[Span], now=int, has_more=bool)
 OneRequest = object_of("OneRequest", request=Request)
 RequestWithInput = object_of(
     "RequestWithInput",

@@ -58,6 +58,7 @@ def create_schedule(schedule: str, message: str, agent: str, timezone: str) -> R
             message=message,
             phrase=schedule,
             timezone=timezone,
+            normalized=timing.normalized,
             interval_seconds=timing.interval_seconds,
             cron=timing.cron,
             next_fire_at=timing.first,

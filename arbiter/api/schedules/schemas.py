@@ -73,6 +73,7 @@ Schedule = object_of(
     schedule_phrase=str,
     schedule_kind=str,
     timezone=str,
+    normalized=str,
     next_fire_at=int,
     status=str,
     run_count=int,
@@ -105,12 +106,20 @@ def describe_task(task: ScheduledTask) -> dict[str, Any]:
         "schedule_phrase": task.phrase,
         "schedule_kind": "recurring" if task.recurs else "once",
         "timezone": task.timezone,
+        "normalized": task.normalized or _rule_of(task),
         "next_fire_at": epoch(task.next_fire_at),
         "status": task.status,
         "run_count": task.run_count,
         "last_run_at": epoch(task.last_run_at),
         "last_run_id": task.last_run_id or 0,
     }
+
+
+def _rule_of(task: ScheduledTask) -> str:
+    """Spell out the stored rule of a schedule that has no record of how its phrase was read."""
+    if task.cron:
+        return f"cron {task.cron} {task.timezone}"
+    return f"every {task.interval_seconds} seconds" if task.interval_seconds else "once"
 
 
 def describe_run(run: ScheduledRun) -> dict[str, Any]:

@@ -148,6 +148,17 @@ def limit_stream(name: str, max_age_seconds: int | None, max_events: int | None)
     return json_answer(describe_stream(find_stream(runtime.db, ref)))
 
 
+@blueprint.patch("/v1/streams/<name>")
+@requires(Scope.EVENTS_WRITE)
+@body(schemas.LimitChange)
+@answers(200, schemas.NamedStream)
+def change_limits(name: str, **limits: int | None) -> Response:
+    """Change some of a stream's limits, creating it if need be. A limit left out stays."""
+    runtime, ref = current_runtime(), _ref(name)
+    runtime.log.append(writes.change_limits_write(ref, limits))
+    return json_answer(describe_stream(find_stream(runtime.db, ref)))
+
+
 @blueprint.post("/v1/streams/<name>/close")
 @requires(Scope.EVENTS_WRITE)
 @answers(204)

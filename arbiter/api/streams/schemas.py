@@ -45,6 +45,13 @@ class Limits(Schema):
     max_events = whole(1, strict=True, load_default=None)
 
 
+class LimitChange(Schema):
+    """The retention limits to change. Null lifts one, and one that is left out stays."""
+
+    max_age_seconds = whole(1, _CENTURY_SECONDS, strict=True, allow_none=True)
+    max_events = whole(1, strict=True, allow_none=True)
+
+
 class Redaction(Schema):
     """The events to redact."""
 

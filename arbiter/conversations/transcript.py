@@ -1,0 +1,94 @@
+"""A chat as its operator sees it: the messages of every branch, and every run that has answered.
+
+A run that fails before its first word leaves no message, and a message outlives its run. So an
+entry of a transcript has a message, a run, or both.
+"""
+
+from typing import Any, NamedTuple
+
+from arbiter.conversations.conversation import COLUMNS, Conversation, from_row, turn_state
+from arbiter.conversations.parts import Message, parts_of
+from arbiter.conversations.tree import FAILED, STOPPED, Node, Tree
+from arbiter.errors import Invalid
+from arbiter.formats import jsontext
+from arbiter.postgres.database import Queryable
+from arbiter.runs.inputs import text_of
+from arbiter.runs.plans import run_ref
+from arbiter.runs.records import describe_request
+from arbiter.store.streams import Stream, load_streams
+
+TEXT_CHARACTERS = 20_000
+
+_RUNS = "SELECT stream_id, message, request_id FROM arbiter.turns WHERE conversation = %s"
+_BODIES = "SELECT n, body FROM arbiter.messages WHERE conversation = %s AND n = ANY(%s::int[])"
+_CHATS_OF_RUNS = f"""
+SELECT t.request_id, {COLUMNS} FROM arbiter.turns t, LATERAL (
+    SELECT * FROM arbiter.conversations WHERE id = t.conversation LIMIT 1) AS c
+WHERE t.request_id = ANY(%s::text[])
+"""
+#: How an answer ended, by its message's status, once its run is gone.
+_ENDINGS: dict[str | None, str] = {FAILED: "failed", STOPPED: "canceled"}
+
+
+class _Entry(NamedTuple):
+    #: The `n` of its message, or of the one that its run was to write.
+    n: int
+    node: Node | None
+    request_id: str | None
+
+    @property
+    def id(self) -> str:
+        return self.request_id or str(self.n)
+
+
+def transcript(tree: Tree, limit: int, before: str | None) -> tuple[list[dict[str, Any]], bool]:
+    """Describe one page of a chat's entries, the newest first, and say whether more follow."""
+    entries = _entries(tree)
+    if before is not None:
+        if before not in (ids := [entry.id for entry in entries]):
+            raise Invalid("before", "names no turn of this chat")
+        entries = entries[: ids.index(before)]
+    page, current = entries[::-1][:limit], set(tree.branch())
+    refs = [run_ref(tree.chat.tenant, entry.request_id) for entry in page if entry.request_id]
+    runs = {run.ref.name: run for run in load_streams(tree.tx, refs) if run.present}
+    bodies = dict(tree.tx.query(_BODIES, [tree.chat.id, [e.n for e in page if e.node]]))
+    described = [
+        _describe(entry, jsontext.loads(bodies[entry.n]) if entry.node else {}, runs.get(entry.id))
+        | {"replaced": entry.node is not None and entry.node not in current}
+        for entry in page
+    ]
+    return described, len(entries) > limit
+
+
+def chats_of_runs(db: Queryable, request_ids: list[str]) -> dict[str, Conversation]:
+    """Find the chat of each run that has one."""
+    return {name: from_row(row) for name, *row in db.query(_CHATS_OF_RUNS, [request_ids])}
+
+
+def _entries(tree: Tree) -> list[_Entry]:
+    """List a chat's entries, the oldest first."""
+    messages = [_Entry(node.n, node, node.request_id) for node in tree.nodes.values()]
+    writers = {entry.request_id for entry in messages}
+    runs = sorted(tree.tx.query(_RUNS, [tree.chat.id]))
+    others = [_Entry(n, None, name) for _, n, name in runs if name not in writers]
+    # The `n` of an answer that came to nothing passes to the next message, so its run goes first.
+    return sorted(others + messages, key=lambda entry: entry.n)
+
+
+def _describe(entry: _Entry, message: Message, run: Stream | None) -> dict[str, Any]:
+    parts, state = parts_of(message), None
+    if entry.request_id:
+        ending = _ENDINGS.get(entry.node and entry.node.status, "completed")
+        state = turn_state(run, message, ending)
+    return {
+        "id": entry.id,
+        "role": entry.node.role if entry.node else "assistant",
+        "text": text_of(parts)[:TEXT_CHARACTERS],
+        "parts": [
+            {name: part[name] for name in ("type", "toolName", "state", "filename") if name in part}
+            for part in parts
+            if part.get("type") not in ("text", "step-start")
+        ],
+        "state": state,
+        "request": run and describe_request(run),
+    }
