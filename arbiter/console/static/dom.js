@@ -1,5 +1,7 @@
 // Building the page. Strings only ever become text nodes, so no event can become markup.
 
+const EXCERPT_CHARACTERS = 200;
+
 export function el(tag, properties = {}, ...children) {
   const node = Object.assign(document.createElement(tag), properties);
   node.append(...children.filter((child) => child != null && child !== false));
@@ -27,16 +29,24 @@ export function toggle(label, pressed, onChange) {
   return node;
 }
 
-/** A button whose request may fail. The failure shows in `report`. */
-export function action(label, report, send) {
-  return button(label, () => {
-    report.textContent = "";
-    send().catch((error) => (report.textContent = error.message));
-  });
-}
-
 export function link(text, ...parts) {
   return el("a", { className: "mono", href: `#/${parts.map(encodeURIComponent).join("/")}` }, String(text));
+}
+
+export const userLink = (user) => el("a", { href: `#/chats?${new URLSearchParams({ user })}` }, user);
+
+/** A link to a chat, and `withUser` one to its user's chats. */
+export function chatLink({ id, user, title }, withUser = true) {
+  const href = `#/chats/${encodeURIComponent(id)}${user === null ? "" : `?${new URLSearchParams({ user })}`}`;
+  return span("", ...(withUser && user !== null ? [userLink(user), ": "] : []), el("a", { href }, title || "Untitled"));
+}
+
+/** A text with its line breaks. A long one is folded under its first line, or a traceback under its last. */
+export function excerpt(text) {
+  const lines = text.trim().split("\n");
+  if (lines.length <= 3 && text.length <= EXCERPT_CHARACTERS) return el("pre", { className: "excerpt" }, text);
+  const gist = lines.at(text.includes("Traceback (most recent call last)") ? -1 : 0).slice(0, EXCERPT_CHARACTERS);
+  return el("details", { className: "excerpt" }, el("summary", {}, gist), el("pre", {}, text));
 }
 
 export function heading(title, about, ...actions) {
@@ -50,14 +60,14 @@ export function empty([advice, command]) {
 }
 
 const TONES = {
-  good: ["running", "active", "open", "live"],
-  warn: ["paused", "connecting", "reconnecting", "dropped", "canceled"],
-  bad: ["failed", "interrupted", "stopped"],
+  good: ["running", "active", "open", "live", "approved"],
+  warn: ["paused", "waiting", "connecting", "reconnecting", "dropped", "canceled", "cut_off", "filtered", "denied", "expired", "absent"],
+  bad: ["failed", "interrupted", "in doubt", "stopped", "deleted"],
 };
 
 export function badge(state) {
   const tone = Object.keys(TONES).find((name) => TONES[name].includes(state)) ?? "";
-  return span(`badge ${tone}`, state);
+  return span(`badge ${tone}`, state.replace("_", " "));
 }
 
 /** Takes epoch seconds or RFC 3339. */
@@ -74,28 +84,4 @@ export function clock(time) {
   const shown = `${date.toTimeString().slice(0, 8)}.${String(date.getMilliseconds()).padStart(3, "0")}`;
   const day = date.toDateString() === new Date().toDateString() ? "" : `${date.toDateString().slice(4, 10)} `;
   return el("span", { className: "time", title: date.toString() }, day + shown);
-}
-
-/** A form whose `submit` gets the values by name, and whose errors show in place. */
-export function form(action, fields, submit) {
-  const report = problem();
-  const send = el("button", { className: "primary" }, action);
-  const inputs = fields.map(({ label, wide, control, ...input }) =>
-    el("label", { className: wide ? "wide" : "" }, label,
-      control ?? el("input", { required: true, autocomplete: "off", spellcheck: false, ...input })));
-  const node = el("form", { className: "panel" }, ...inputs, send, report);
-  let busy = false;
-  node.onsubmit = async (event) => {
-    event.preventDefault();
-    if (busy) return;
-    busy = true;
-    report.textContent = "";
-    try {
-      await submit(Object.fromEntries(new FormData(node)));
-    } catch (error) {
-      report.textContent = error.message;
-    }
-    busy = false;
-  };
-  return node;
 }

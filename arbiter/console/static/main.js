@@ -1,12 +1,15 @@
 // Signing in, and showing the view that the URL's fragment names.
 
-import { key, keylessApi, request } from "./api.js";
-import { el, form, heading, problem } from "./dom.js";
+import { key, keylessApi, load, request } from "./api.js";
+import { el, heading, problem } from "./dom.js";
+import { form } from "./forms.js";
+import { chat, chats } from "./views/chats.js";
 import { session, sessions, taskEvents } from "./views/envelopes.js";
 import { log, logs, tasks } from "./views/logs.js";
 import { overview } from "./views/overview.js";
-import { chats, run, runs } from "./views/runs.js";
-import { notifications, schedule, schedules } from "./views/schedules.js";
+import { questions } from "./views/questions.js";
+import { run, runs } from "./views/runs.js";
+import { firing, notifications, schedule, schedules } from "./views/schedules.js";
 import { stream, streams } from "./views/streams.js";
 
 /**
@@ -16,11 +19,12 @@ import { stream, streams } from "./views/streams.js";
 const VIEWS = new Map(Object.entries({
   overview: [overview],
   runs: [runs, run],
-  chats: [chats],
+  chats: [chats, chat],
+  questions: [questions],
   logs: [tasks, logs, log],
   sessions: [sessions, session],
   streams: [streams, stream],
-  schedules: [schedules, schedule],
+  schedules: [schedules, schedule, firing],
   "task-events": [taskEvents],
   notifications: [notifications],
 }));
@@ -48,21 +52,33 @@ function signIn(reason) {
 
 function partsOfUrl() {
   try {
-    return (location.hash.slice(2) || "overview").split("/").map(decodeURIComponent);
+    return (location.hash.slice(2).split("?")[0] || "overview").split("/").map(decodeURIComponent);
   } catch {
     return [""];
   }
 }
 
+/** Learn which controls to offer. The style sheet hides those whose scope is not in `data-may`. */
+async function learnScopes(signal) {
+  const found = keylessApi ? { scopes: ["events:write", "agents:run"] } : await load("v1/key", signal);
+  if (!found) return;
+  document.body.dataset.may = found.scopes.join(" ");
+  const writes = found.scopes.some((scope) => ["events:write", "agents:run"].includes(scope));
+  document.querySelector("#tenant").textContent = [found.tenant, !writes && "read-only"].filter(Boolean).join(", ");
+}
+
 function show(reason = "") {
   if (location.hash.startsWith("#key=")) {
     key.set(location.hash.slice("#key=".length));
+    delete document.body.dataset.may;
     history.replaceState(null, "", "#/overview");
   }
   current.abort();
   current = new AbortController();
   const admitted = keylessApi || key.get();
   side.hidden = !admitted;
+  if (!admitted) delete document.body.dataset.may;
+  else if (!document.body.dataset.may) learnScopes(current.signal);
   const [name, ...parts] = partsOfUrl();
   const unknown = () => [heading("No such view", "Pick one from the menu.")];
   const view = VIEWS.get(name)?.[parts.length] ?? unknown;

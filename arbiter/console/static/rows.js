@@ -2,6 +2,7 @@
 // A row that is not in the page counts as one line high. One that is may wrap.
 
 import { button, el } from "./dom.js";
+import { arrange } from "./update.js";
 
 const ROW_PIXELS = 22;
 const SPARE_ROWS = 15;
@@ -10,10 +11,12 @@ export class Rows {
   items = [];
   selected = null;
   #following = true;
+  #isHeld = false;
   #lastTop = 0;
   #frame = 0;
-  #drawn = { items: null, first: 0 };
-  #version = 0;
+  #first = 0;
+  /** The row of each item that is in the page. */
+  #drawn = new Map();
   /** The index of an item to bring into view at the next drawing. */
   #wanted = null;
 
@@ -32,6 +35,10 @@ export class Rows {
     this.toEnd.hidden = true;
     this.node = el("div", { className: "window" }, this.scroller, this.toEnd);
     this.scroller.onscroll = () => this.redraw();
+    this.scroller.onpointerup = this.scroller.onpointerleave = () => {
+      this.#isHeld = false;
+      this.redraw();
+    };
     if (onSelect) this.scroller.onkeydown = (event) => this.#move(event);
     new ResizeObserver(() => this.redraw()).observe(this.scroller);
   }
@@ -39,13 +46,14 @@ export class Rows {
   redraw() {
     this.#frame ||= requestAnimationFrame(() => {
       this.#frame = 0;
-      this.#draw();
+      if (!this.#isHeld) this.#draw();
     });
   }
 
-  /** For when the same items now look different. */
-  renew() {
-    this.#version++;
+  /** Draw an item anew, or all of them, since they now look different. */
+  renew(item) {
+    if (item) this.#drawn.delete(item);
+    else this.#drawn.clear();
     this.redraw();
   }
 
@@ -80,19 +88,20 @@ export class Rows {
   #fill(first, end) {
     const { items, selected } = this;
     const visible = items.slice(first, end);
-    const drawn = { items, first, count: visible.length, selected, version: this.#version };
-    // Rows that stay as they are keep the reader's text selection.
-    if (Object.keys(drawn).some((name) => drawn[name] !== this.#drawn[name])) {
-      this.#drawn = drawn;
-      this.rows.style.top = `${first * ROW_PIXELS}px`;
-      this.rows.replaceChildren(...visible.map((item) => this.#row(item)));
+    this.#first = first;
+    this.#drawn = new Map(visible.map((item) => [item, this.#drawn.get(item) ?? this.#row(item)]));
+    for (const [item, row] of this.#drawn) {
+      row.classList.toggle("selected", item === selected);
+      if (this.onSelect) row.ariaSelected = item === selected;
     }
+    this.rows.style.top = `${first * ROW_PIXELS}px`;
+    arrange(this.rows, [...this.#drawn.values()]);
     this.canvas.style.height = `${(items.length - visible.length) * ROW_PIXELS + this.rows.offsetHeight}px`;
   }
 
   /** The index of the row at a height, and how far into that row the height is. */
   #rowAt(y) {
-    const { first } = this.#drawn;
+    const first = this.#first;
     if (y < first * ROW_PIXELS) return [Math.floor(y / ROW_PIXELS), y % ROW_PIXELS];
     const [within, drawn] = [y - first * ROW_PIXELS, [...this.rows.children]];
     const at = drawn.findIndex((row) => row.offsetTop + row.offsetHeight > within);
@@ -102,13 +111,13 @@ export class Rows {
   }
 
   #topOf(index) {
-    const { first } = this.#drawn;
+    const first = this.#first;
     return first * ROW_PIXELS + (this.rows.children[index - first]?.offsetTop ?? this.rows.offsetHeight);
   }
 
   #isInView(index) {
     const top = this.#topOf(index) - this.scroller.scrollTop;
-    const drawn = this.rows.children[index - this.#drawn.first];
+    const drawn = this.rows.children[index - this.#first];
     return Boolean(drawn) && top >= 0 && top + ROW_PIXELS <= this.scroller.clientHeight;
   }
 
@@ -119,12 +128,12 @@ export class Rows {
 
   #row(item) {
     const row = this.render(item);
-    row.classList.toggle("selected", item === this.selected);
-    if (this.onSelect) {
-      const onpointerdown = () => this.select(item === this.selected ? null : item);
-      Object.assign(row, { role: "option", ariaSelected: item === this.selected, onpointerdown });
-    }
-    return row;
+    const onpointerdown = ({ target }) => {
+      // The rows must stand still until a link has had its click.
+      if (target.closest("a")) this.#isHeld = true;
+      else this.select(item === this.selected ? null : item);
+    };
+    return this.onSelect ? Object.assign(row, { role: "option", onpointerdown }) : row;
   }
 
   #move(event) {

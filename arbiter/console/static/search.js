@@ -5,6 +5,8 @@ import { button, el, span } from "./dom.js";
 export class Search {
   #pattern = null;
   #matches = [];
+  /** Set it when an item's text has changed. */
+  stale = false;
 
   /** It looks in each item's `plain`. */
   constructor(rows, signal) {
@@ -35,28 +37,40 @@ export class Search {
   /** Look through all the rows anew. */
   again() {
     const literal = this.input.value.replace(/[\\^$.*+?()[\]{}|]/g, "\\$&");
-    this.#pattern = literal ? new RegExp(`(${literal})`, "i") : null;
-    this.#matches = [];
-    for (const item of this.rows.items) this.consider(item);
+    this.#pattern = literal ? new RegExp(literal, "gi") : null;
+    this.#scan();
     this.rows.renew();
   }
 
   consider(item) {
-    if (this.#pattern?.test(item.plain)) this.#matches.push(item);
+    if (this.#pattern && item.plain.search(this.#pattern) >= 0) this.#matches.push(item);
   }
 
   report() {
+    if (this.stale) this.#scan();
     const [at, total] = [this.#matches.indexOf(this.rows.selected) + 1, this.#matches.length.toLocaleString()];
     this.count.textContent = !this.#pattern ? "" : at ? `${at.toLocaleString()} of ${total}` : `${total} found`;
   }
 
-  /** Mark what was asked for in a row that has been drawn. */
+  /** Mark what was asked for in a row that has been drawn, across any change of colour. */
   marked(row) {
-    for (const part of this.#pattern ? row.querySelectorAll(".text > span, .type, .data") : []) {
-      const pieces = part.textContent.split(this.#pattern);
-      part.replaceChildren(...pieces.map((piece, index) => (index % 2 ? el("mark", {}, piece) : piece)));
+    for (const part of this.#pattern ? row.querySelectorAll(".text, .type, .data") : []) {
+      const found = [...part.textContent.matchAll(this.#pattern)].map((match) => [match.index, match.index + match[0].length]);
+      let at = 0;
+      for (const run of part.children.length ? [...part.children] : [part]) {
+        const text = run.textContent;
+        const cuts = [0, ...found.filter(([start, end]) => end > at && start < at + text.length).flat().map((cut) => Math.max(cut - at, 0))];
+        const pieces = cuts.map((cut, index) => text.slice(cut, cuts[index + 1]));
+        run.replaceChildren(...pieces.map((piece, index) => (index % 2 ? el("mark", {}, piece) : piece)));
+        at += text.length;
+      }
     }
     return row;
+  }
+
+  #scan() {
+    [this.#matches, this.stale] = [[], false];
+    for (const item of this.#pattern ? this.rows.items : []) this.consider(item);
   }
 
   #step(step) {

@@ -12,6 +12,8 @@ const KEPT_ROWS = 500_000;
 export class Viewer {
   #all = [];
   #types = new Set();
+  /** While there is no such stream: `{state, note}`, to show in place of the connection's. */
+  absence = null;
 
   /**
    * `toItem` turns an event into an item, or into nothing. An item has a `type` to filter by and
@@ -67,6 +69,12 @@ export class Viewer {
     }
   }
 
+  /** Show an item again whose text has changed. */
+  changed(item) {
+    this.search.stale = true;
+    this.rows.renew(item);
+  }
+
   #wanted(item) {
     return !this.filter.value || item.type === this.filter.value;
   }
@@ -91,9 +99,10 @@ export class Viewer {
   }
 
   #showState() {
-    const { state, cursor, note } = this.connection;
+    const { state, cursor } = this.connection;
+    const { state: shown, note } = (["live", "finished"].includes(state) && this.absence) || this.connection;
     const write = (node, text) => node.textContent === text || node.replaceChildren(text);
-    if (this.state.textContent !== state) this.state.replaceChildren(badge(state));
+    if (this.state.textContent !== shown) this.state.replaceChildren(badge(shown));
     write(this.cursor, cursor || "none");
     write(this.note, note);
     write(this.pause, state === "paused" ? "Resume" : "Pause");

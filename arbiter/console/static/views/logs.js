@@ -1,9 +1,10 @@
 // Run logs: their tasks, a task's runs, and one log.
 
-import { lastState, runsOf, withoutEscapes } from "../ansi.js";
-import { json, keylessApi, path, request } from "../api.js";
-import { action, badge, clock, el, heading, link, problem, span, toggle, when } from "../dom.js";
+import { keylessApi, load, path, request } from "../api.js";
+import { badge, clock, el, heading, link, problem, span, toggle, when } from "../dom.js";
+import { action } from "../forms.js";
 import { list } from "../list.js";
+import { classesOf, Terminal } from "../terminal.js";
 import { Viewer } from "../viewer.js";
 
 const OPENING_LINES = 200_000;
@@ -29,16 +30,16 @@ export function logs(signal, task) {
   return [heading(task, "The logged runs of this task."), ...nodes];
 }
 
-function lineRow({ n, ts, type, text, style = {} }) {
-  const runs = runsOf(lastState(text), style).map((run) => span(Object.values(run.style).join(" "), run.text));
+function lineRow({ number, ts, type, runs }) {
+  const text = span("text", ...runs.map((run) => span(classesOf(run.style), run.text)));
   return el("div", { className: `row ${type}` },
-    span("place", n ?? ""), clock(ts), span("text", ...runs), type === "stderr" && span("mark", "stderr"));
+    span("place", number ?? ""), clock(ts), text, type === "stderr" && span("mark", "stderr"));
 }
 
-const notice = (text, type = "notice") => ({ type, text, plain: text });
+const notice = (text, type = "notice") => ({ type, runs: [{ style: {}, text }], plain: text });
 
 async function outcome(url, signal) {
-  const { exit_code: code } = await json(url, { signal }).catch(() => ({}));
+  const { exit_code: code } = (await load(url, signal)) ?? {};
   if (code === undefined) return notice("The run has ended.");
   if (code === null) return notice("The producer went silent here.");
   return notice(`Exit code ${code}`, code ? "failure" : "notice");
@@ -52,23 +53,25 @@ async function download(url, name) {
 
 export function log(signal, task, id) {
   const url = path`api/tasks/${task}/runs/${id}`;
-  const styles = {}; // A colour lasts until it is changed, in stdout and in stderr apart.
-  let begun = false;
+  const terminals = {}; // One for stdout and one for stderr, so that neither breaks the other's lines.
+  let number;
 
-  function line({ n, ts, stream, text }) {
-    if (!begun && n) viewer.add(notice(`The lines before ${n} are not shown or searched here. The download has them.`));
-    const style = styles[stream];
-    if (text.includes("\x1b")) styles[stream] = runsOf(text, style ?? {}).at(-1).style;
-    return { n, ts, text, style, type: stream, plain: withoutEscapes(lastState(text)) };
+  function print(line) {
+    if (!number && line.n) viewer.add(notice(`The first ${line.n.toLocaleString()} lines are not shown or searched here. The download has them.`));
+    number ??= line.n + 1;
+    for (const row of (terminals[line.stream] ??= new Terminal()).write(line)) {
+      if (row.number) viewer.changed(row);
+      else viewer.add(Object.assign(row, { number: number++, ts: line.ts, type: line.stream }));
+    }
   }
 
   function toItem({ type, data }) {
+    if (type === "line") return print(data);
     // A replay sends only so many lines at a time. The next one begins where this one left off.
     if (type === "dropped") return viewer.connection.open(String(data.after));
     if (type === "done") return void outcome(url, signal).then((item) => viewer.add(item));
-    const item = type === "line" ? line(data) : notice(`The lines before ${data.first_available} are no longer kept.`);
-    begun = true;
-    return item;
+    number = data.first_available + 1;
+    return notice(`The lines before ${number} are no longer kept.`);
   }
 
   const options = { lastType: "done", lines: true, row: lineRow, toItem, advice: ["The job has printed nothing yet."] };
