@@ -26,7 +26,7 @@ STATES = ("running", "waiting", "completed", "cut_off", "filtered", "failed", "c
 #: In place of a state, it lists the chats in which any turn has failed.
 EVER_FAILED = "ever_failed"
 
-_CUT_SHORT = {"length": "cut_off", "content_filter": "filtered", "content-filter": "filtered"}
+_CUT_SHORT = {"length": "cut_off", "content_filter": "filtered"}
 _UNSTORABLE = re.compile("[\0\ud800-\udfff]")
 
 
@@ -130,16 +130,21 @@ def check_chat_id(chat_id: object, where: str) -> str:
     return chat_id
 
 
-def turn_state(run: Stream | None, answer: Message, otherwise: str = "canceled") -> str:
+def finish_reason_of(answer: Message) -> str | None:
+    """Say why an answer was cut short, if it was: `length` or `content_filter`."""
+    metadata = answer.get("metadata")
+    said = metadata.get("finishReason") if isinstance(metadata, dict) else None
+    return reason if (reason := str(said).replace("-", "_")) in _CUT_SHORT else None
+
+
+def turn_state(
+    run: Stream | None, finish_reason: str | None = None, otherwise: str = "canceled"
+) -> str:
     """Say which of the `STATES` a turn is in. One whose run is gone has ended as `otherwise`."""
     if run and waiting_of(run):
         return "waiting"
-    details = run.details if run and run.present else {"state": otherwise}
-    if details["state"] != "completed":
-        return str(details["state"])
-    metadata = answer.get("metadata")
-    said = metadata.get("finishReason") if isinstance(metadata, dict) else None
-    return _CUT_SHORT.get(str(details.get("finish_reason") or said), "completed")
+    state: str = run.details["state"] if run and run.present else otherwise
+    return _CUT_SHORT[finish_reason] if finish_reason and state == "completed" else state
 
 
 def as_title(text: str) -> str:

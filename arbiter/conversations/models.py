@@ -92,6 +92,8 @@ turns = Table(
     Column("parent", Integer, nullable=False),
     Column("base", Text, nullable=False),
     Column("dynamic_tools", Boolean, nullable=False),
+    # Why its answer was cut short, if it was. An answer with no words has no message to say so.
+    Column("finish_reason", Text),
     Index("turns_of_conversation", "conversation"),
 )
 

@@ -4,9 +4,11 @@ A run that fails before its first word leaves no message, and a message outlives
 entry of a transcript has a message, a run, or both.
 """
 
+import json
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from arbiter.conversations.conversation import COLUMNS, Conversation, from_row, turn_state
+from arbiter.conversations.conversation import finish_reason_of, turn_state
 from arbiter.conversations.parts import Message, parts_of
 from arbiter.conversations.tree import FAILED, STOPPED, Node, Tree
 from arbiter.errors import Invalid
@@ -21,8 +23,8 @@ TEXT_CHARACTERS = 20_000
 
 _RUNS = "SELECT stream_id, message, request_id FROM arbiter.turns WHERE conversation = %s"
 _BODIES = "SELECT n, body FROM arbiter.messages WHERE conversation = %s AND n = ANY(%s::int[])"
-_CHATS_OF_RUNS = f"""
-SELECT t.request_id, {COLUMNS} FROM arbiter.turns t, LATERAL (
+_CHATS_OF_RUNS = """
+SELECT t.request_id, finish_reason, chat_id, user_name, title FROM arbiter.turns t, LATERAL (
     SELECT * FROM arbiter.conversations WHERE id = t.conversation LIMIT 1) AS c
 WHERE t.request_id = ANY(%s::text[])
 """
@@ -51,18 +53,29 @@ def transcript(tree: Tree, limit: int, before: str | None) -> tuple[list[dict[st
     page, current = entries[::-1][:limit], set(tree.branch())
     refs = [run_ref(tree.chat.tenant, entry.request_id) for entry in page if entry.request_id]
     runs = {run.ref.name: run for run in load_streams(tree.tx, refs) if run.present}
+    requests = describe_with_chats(tree.tx, runs.values())
     bodies = dict(tree.tx.query(_BODIES, [tree.chat.id, [e.n for e in page if e.node]]))
-    described = [
-        _describe(entry, jsontext.loads(bodies[entry.n]) if entry.node else {}, runs.get(entry.id))
-        | {"replaced": entry.node is not None and entry.node not in current}
-        for entry in page
-    ]
+    described = []
+    for entry in page:
+        message = jsontext.loads(bodies[entry.n]) if entry.node else {}
+        request, state = requests.get(entry.id), None
+        if entry.request_id:
+            reason = request["finish_reason"] if request else finish_reason_of(message)
+            ending = _ENDINGS.get(entry.node and entry.node.status, "completed")
+            state = turn_state(runs.get(entry.id), reason, ending)
+        replaced = entry.node is not None and entry.node not in current
+        turn = {"id": entry.id, "replaced": replaced, "state": state, "request": request}
+        described.append(turn | _summary(message))
     return described, len(entries) > limit
 
 
-def chats_of_runs(db: Queryable, request_ids: list[str]) -> dict[str, Conversation]:
-    """Find the chat of each run that has one."""
-    return {name: from_row(row) for name, *row in db.query(_CHATS_OF_RUNS, [request_ids])}
+def describe_with_chats(db: Queryable, runs: Iterable[Stream]) -> dict[str, dict[str, Any]]:
+    """Describe some runs by their ids, and name the chat and the user of each that has them."""
+    described = {run.ref.name: describe_request(run) for run in runs}
+    for name, reason, *chat in db.query(_CHATS_OF_RUNS, [list(described)]):
+        named = dict(zip(("id", "user", "title"), map(json.loads, chat), strict=True))
+        described[name] |= {"chat": named, "finish_reason": reason}
+    return described
 
 
 def _entries(tree: Tree) -> list[_Entry]:
@@ -75,20 +88,15 @@ def _entries(tree: Tree) -> list[_Entry]:
     return sorted(others + messages, key=lambda entry: entry.n)
 
 
-def _describe(entry: _Entry, message: Message, run: Stream | None) -> dict[str, Any]:
-    parts, state = parts_of(message), None
-    if entry.request_id:
-        ending = _ENDINGS.get(entry.node and entry.node.status, "completed")
-        state = turn_state(run, message, ending)
+def _summary(message: Message) -> dict[str, Any]:
+    """Cut a message down to its text, and to the names of its other parts, which may be files."""
+    parts, names = parts_of(message), ("type", "toolName", "state", "filename")
     return {
-        "id": entry.id,
-        "role": entry.node.role if entry.node else "assistant",
+        "role": message.get("role", "assistant"),
         "text": text_of(parts)[:TEXT_CHARACTERS],
         "parts": [
-            {name: part[name] for name in ("type", "toolName", "state", "filename") if name in part}
+            {name: part[name] for name in names if isinstance(part.get(name), str)}
             for part in parts
             if part.get("type") not in ("text", "step-start")
         ],
-        "state": state,
-        "request": run and describe_request(run),
     }

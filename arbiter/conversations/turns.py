@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from arbiter.conversations import tree as trees
 from arbiter.conversations.branching import Place
-from arbiter.conversations.conversation import turn_state
+from arbiter.conversations.conversation import finish_reason_of, turn_state
 from arbiter.conversations.files import as_data_url
 from arbiter.conversations.fold import NO_RESULT, Fold, error_of, result_chunk
 from arbiter.conversations.history import history_of, texts_of
@@ -72,6 +72,7 @@ _COLUMNS = ", ".join(f"t.{name}" for name in Turn._fields)
 _INSERT = Prepared(
     "insert_turn", f"INSERT INTO arbiter.turns VALUES ({', '.join(['%s'] * len(Turn._fields))})"
 )
+_CUT_SHORT = "UPDATE arbiter.turns SET finish_reason = %s WHERE stream_id = %s"
 _WITH_TREES = Prepared(
     "turns_with_trees",
     f"""SELECT {_COLUMNS}, {trees.COLUMNS} FROM arbiter.turns t, LATERAL (
@@ -132,7 +133,7 @@ def end_turn(tree: Tree, turn: Turn, stream: Stream, page: Page | None = None) -
     node, chat = turn.own_node(tree), tree.chat
     chat.ever_failed |= error_of(stream) is not None
     if is_latest := chat.request_id == turn.request_id:
-        chat.running, chat.error, chat.state = False, error_of(stream), turn_state(stream, {})
+        chat.running, chat.error, chat.state = False, error_of(stream), turn_state(stream)
     if not node:
         return
     fold, state = turn.fold(stream), stream.details.get("state", "canceled")
@@ -144,14 +145,15 @@ def end_turn(tree: Tree, turn: Turn, stream: Stream, page: Page | None = None) -
         tree.put(node._replace(status=status), message)
     else:
         tree.remove(node)
-    if is_latest:  # Only the message shows an agent's own `finishReason`.
-        chat.state = turn_state(stream, message)
+    if reason := finish_reason_of(message):
+        tree.tx.defer(_CUT_SHORT, [reason, turn.stream_id])
+        chat.state = turn_state(stream, reason) if is_latest else chat.state
 
 
 def pause_or_wake_turn(tree: Tree, turn: Turn, stream: Stream) -> None:
     """Store the message of a run that has paused, or mark it as running again."""
     if node := turn.own_node(tree):
-        tree.chat.running, tree.chat.state = not waiting_of(stream), turn_state(stream, {})
+        tree.chat.running, tree.chat.state = not waiting_of(stream), turn_state(stream)
         if tree.chat.running:
             tree.put(node._replace(status=RUNNING), tree.load(node))
         else:

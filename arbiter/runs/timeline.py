@@ -34,6 +34,8 @@ class Span:
     #: None while it is still going.
     ended_at: int | None = None
     error: str | None = None
+    #: For a question about a tool call, the tool's name.
+    tool: str | None = None
 
     def end(self, state: str, at: int | None) -> None:
         """End the span, unless it has ended."""
@@ -61,7 +63,10 @@ def timeline(db: Queryable, run: Stream) -> tuple[list[Span], bool]:
             error = failure and json.loads(failure)[0][:ERROR_CHARACTERS]
             spans.append(Span("step", name, state, since, at, error))
         elif event_type == ASKED:
-            spans.append(Span("question", data["name"], "waiting", at))
+            tool = data["data"].get("tool") if isinstance(data.get("data"), dict) else None
+            spans.append(
+                Span("question", data["name"], "waiting", at, tool=str(tool) if tool else None)
+            )
         else:
             spans[-1].end(_verdict(data), at)
         since = at

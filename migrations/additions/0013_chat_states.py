@@ -1,4 +1,4 @@
-"""The state of a chat's latest turn, and how a schedule's phrase was read."""
+"""The states of chats, why a turn was cut short, and how a schedule's phrase was read."""
 
 from alembic import op
 
@@ -14,6 +14,7 @@ UPDATE arbiter.conversations SET state = 'failed', ever_failed = true WHERE erro
 UPDATE arbiter.conversations SET state = 'waiting' WHERE id IN (
     SELECT conversation FROM arbiter.turns JOIN arbiter.runs USING (stream_id)
     WHERE runs.state = 'paused');
+ALTER TABLE arbiter.turns ADD finish_reason text;
 
 ALTER TABLE arbiter.scheduled_tasks ADD normalized text;
 """

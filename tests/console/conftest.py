@@ -15,5 +15,6 @@ def complaints(page):
 
 @pytest.fixture
 def console(page, complaints, api):
+    page.clock.install()
     sign_in(page, api)
     return page

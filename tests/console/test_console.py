@@ -6,8 +6,8 @@ import subprocess
 from playwright.sync_api import expect
 
 from tests.api.chats.talking import said
-from tests.console.using import HOSTILE, click, rows, sign_in, state
-from tests.support.dialects import LoggedRun, NamedStream, Session, task_event
+from tests.console.using import HOSTILE, click, forgive, refresh, rows, sign_in, state
+from tests.support.dialects import AgentRun, LoggedRun, NamedStream, Session, task_event
 
 
 def test_the_link_signs_in_and_its_key_leaves_the_address(console, api):
@@ -17,6 +17,7 @@ def test_the_link_signs_in_and_its_key_leaves_the_address(console, api):
     for view in (
         "Runs",
         "Chats",
+        "Questions",
         "Logs",
         "Sessions",
         "Streams",
@@ -93,17 +94,24 @@ def test_a_stream_is_published_to_filtered_paused_and_copied(console, api):
     expect(console.locator(".detail")).to_be_hidden()
 
 
-def test_a_deleted_stream_goes_on_when_it_is_published_to(console, api):
+def test_a_deleted_stream_says_so_and_goes_on_when_it_is_published_to(console, complaints, api):
     NamedStream(api).write("a")
     console.goto(f"{api.base_url}/#/streams/orders")
     rows(console).to_have_count(1)
     api.delete("/v1/streams/orders")
-    state(console).to_have_text("finished")
+    state(console).to_have_text("deleted")
     click(console, "Publish")
     rows(console).to_have_text(['{"text":"a"}', '{"reason":"deleted"}', '{"hello":"world"}'])
+    state(console).to_have_text("live")
+    api.delete("/v1/streams/orders")
+    console.reload()
+    state(console).to_have_text("absent")
+    forgive(complaints, "404")
 
 
-def test_streams_are_found_by_name_and_one_is_timed_limited_closed_and_deleted(console, api):
+def test_streams_are_found_by_name_and_one_is_timed_limited_closed_and_deleted(
+    console, complaints, api
+):
     for name in ("user:1", "user:2", "orders"):
         NamedStream(api, name).write("a", "b", "c")
     click(console, "Streams", "link")
@@ -114,16 +122,26 @@ def test_streams_are_found_by_name_and_one_is_timed_limited_closed_and_deleted(c
     expect(console.locator(".time")).to_contain_text([event["ts"][17:23] for event in stored])
 
     click(console, "Limits")
-    console.get_by_label("Most events").fill("2")
+    most, age = console.get_by_label("Most events"), console.get_by_label("Greatest age")
+    most.fill("2")
+    api.send_json("/v1/streams/user:1", {"max_age_seconds": 600}, 200, "PUT")  # Unseen by the form.
     click(console, "Set the limits")
-    expect(console.locator(".heading")).to_contain_text("Keeps: 2 events")
+    expect(console.locator(".heading")).to_contain_text("Keeps: 2 events, 600 s")
     assert api.get("/v1/streams/user:1").json()["first_seq"] == 2
+    age.fill("")
+    api.send_json("/v1/streams/user:1", {"max_events": 5}, 200, "PATCH")
+    refresh(console)
+    expect(most).to_have_value("5")
+    expect(age).to_have_value("")
+    click(console, "Set the limits")
+    expect(console.locator(".heading")).to_contain_text("Keeps: 5 events.")
 
     console.on("dialog", lambda dialog: dialog.accept())
     click(console, "Close the stream")
     state(console).to_have_text("finished")
     click(console, "Delete")
     expect(console.locator("tbody a")).to_have_text(["orders", "user:2"])
+    forgive(complaints, "404")
 
 
 def test_a_chat_is_listed_and_opens_its_run_with_the_conversation(console, api):
@@ -131,6 +149,8 @@ def test_a_chat_is_listed_and_opens_its_run_with_the_conversation(console, api):
     list(api.follow("/v1/chat", None, "POST", {"id": "c", "messages": messages}))
     click(console, "Chats", "link")
     click(console, HOSTILE, "link")
+    expect(console.locator(".words")).to_have_text([HOSTILE, "Yes?", "And then", "And then"])
+    console.locator(".turn a").click()
     expect(console.get_by_label("Answer")).to_have_text("And then")
     expect(console.locator(".said pre")).to_have_text([HOSTILE, "Yes?", "And then"])
 
@@ -179,19 +199,52 @@ def test_a_schedule_is_created_announced_paused_and_deleted(console, complaints)
     click(console, "Create")
     expect(console.locator("tbody .badge")).to_have_text("active")
     click(console, "Notifications", "link")
-    expect(console.locator(".rows")).to_contain_text("run.completed")
+    console.locator(".row", has_text="run.completed").first.get_by_text(re.compile("^run ")).click()
+    expect(console.get_by_label("Answer")).to_have_text("tick")
     click(console, "Schedules", "link")
     click(console, "Pause")
     expect(console.locator("tbody .badge")).to_have_text("paused")
     click(console, "Notifications", "link")  # It opens with those that it has missed.
     expect(console.locator(".row .type").first).to_have_text("run.started")
-    click(console, "Schedules", "link")
-    click(console, "every 1 second", "link")
+    console.get_by_role("link", name=re.compile(r"schedule \d")).first.click()
     expect(console.locator("tbody")).to_contain_text("tick")
     expect(console.locator(".heading")).to_contain_text("index, every 1 second: paused")
     console.once("dialog", lambda dialog: dialog.accept())
     click(console, "Delete")
     expect(console.locator(".empty")).to_contain_text("No schedules yet")
+    forgive(complaints, "404")
+
+
+def test_a_traceback_keeps_its_line_breaks(console, api):
+    error = 'Traceback (most recent call last):\n  File "a.py"\n    x["k"]\nKeyError: k'
+    run = AgentRun(api)
+    api.send_json(run.write_path, {"type": "done", "data": {"ok": False, "error": error}})
+    click(console, "Runs", "link")
+    console.locator("summary", has_text="KeyError: k").click()
+    assert console.inner_text("details pre") == error
+    click(console, run.id, "link")
+    console.locator(".row", has_text="done").click()
+    assert error in console.inner_text(".detail") and error in console.inner_text(".problem")
+
+
+def test_a_key_is_offered_only_what_it_may_do(page, complaints, server, api):
+    NamedStream(api).write("a")
+    api.send_json("/v1/schedules", {"schedule": "in 9 weeks", "message": ""})
+    views = ["runs", f"runs/{AgentRun(api).id}", "streams/orders", "schedules"]
+    for scope, wanted in [
+        ("metrics:read", set()),
+        ("agents:run", {"Ask", "Cancel the run", "Create", "Pause"}),
+    ]:
+        sign_in(page, server.api(api.tenant, scopes=["events:read", "metrics:read", scope]))
+        expect(page.locator("#tenant")).to_have_text(
+            f"Tenant {api.tenant}{'' if wanted else ', read-only'}"
+        )
+        offered = set()
+        for view in views:
+            page.goto(f"{api.base_url}/#/{view}")
+            page.locator("td, .row").first.wait_for()
+            offered |= set(page.locator("main button:visible:not(.viewer *)").all_inner_texts())
+        assert offered == wanted
 
 
 def test_an_open_viewer_misses_nothing_through_a_restart(serve, page, complaints):
@@ -207,11 +260,10 @@ def test_an_open_viewer_misses_nothing_through_a_restart(serve, page, complaints
     server.start()
     stream.write("after")
     rows(page).to_have_text([f'{{"text":"{text}"}}' for text in ("before", "while away", "after")])
-    # Chromium itself logs each request that finds no server. No page can prevent that.
-    complaints[:] = [text for text in complaints if not text.startswith("Failed to load resource")]
+    forgive(complaints)
 
 
-CLIPPED = """[...document.querySelectorAll("html, main, .list, td, .chart, .toolbar, form")]
+CLIPPED = """[...document.querySelectorAll("html, main, .list, td, .chart, .card, .toolbar, form")]
     .filter((node) => node.scrollWidth > node.clientWidth + 1)
     .map((node) => node.tagName + node.className)"""
 
@@ -225,11 +277,12 @@ def test_nothing_is_clipped_on_a_phone_or_a_tablet(console, api):
     list(api.follow("/v1/chat", None, "POST", {"id": long, "messages": [said(long)]}))
     [run] = api.get("/v1/requests").json()["requests"]
     api.send_json("/v1/schedules", {"schedule": "every weekday at 09:00", "message": long})
-    views = ["overview", "runs", f"runs/{run['request_id']}", "chats", "logs", "logs/build"]
-    views += [f"logs/build/{log.id}", "sessions", "streams", f"streams/{long * 2}", "schedules"]
+    views = ["overview", "runs", f"runs/{run['request_id']}", "chats", f"chats/{long}", "logs"]
+    views += ["logs/build", f"logs/build/{log.id}"]
+    views += ["sessions", "streams", f"streams/{long * 2}", "schedules"]
     for view in views:
         console.goto(f"{api.base_url}/#/{view}")
-        console.locator("td, .row, .chart").first.wait_for()
+        console.locator("td, .row, .chart, .turn").first.wait_for()
         for width in (360, 730, 970):
             console.set_viewport_size({"width": width, "height": 700})
             assert console.evaluate(CLIPPED) == [], (view, width)

@@ -6,7 +6,7 @@ from playwright.sync_api import expect
 
 from arbiter import Arbiter
 from arbiter.errors import SetupError
-from tests.console.using import click, rows
+from tests.console.using import click, forgive, rows
 
 API = "/ops/console-api"
 
@@ -44,7 +44,7 @@ def test_an_admin_works_in_it_with_no_key_until_the_login_ends(serve, page, comp
     page.context.clear_cookies()
     click(page, "Streams", "link")
     expect(page.locator("main")).to_contain_text("you may not use this console")
-    complaints[:] = [text for text in complaints if "403" not in text]
+    forgive(complaints, "403")
 
 
 def test_every_one_of_its_routes_asks_the_hosts_rule(host):

@@ -32,6 +32,32 @@ def test_a_log_shows_no_escape_and_ends_with_its_exit_code(console, api):
     assert saved.value.path().read_bytes() == api.get(f"{run.home}/log/raw").content
 
 
+def test_terminal_codes_are_applied_and_a_line_in_parts_is_one_line(console, api):
+    shown = {
+        "a 100%\r\x1b[0m": "a 100%",
+        "10%\x1b[3D99%": "99%",
+        "\x1b_bk;t=1\astamped\x1bPq\x1b\\\a": "stamped",
+        "long words\rab\x1b[K": "ab",
+        "abc\b\bX\x1b[6G!": "aXc  !",
+        "\x1b[30;42m PASS \x1b[49;7mon\x1b[0m": " PASS on",
+        "layer: 1%": "layer: done",
+        "\x1b[1A\x1b[2Klayer: done\nnext": "next",
+    }
+    (run := LoggedRun(api)).write(*shown)
+    api.send_json(run.write_path, {"lines": [{"text": "Buil\x1b[3", "partial": True}]})
+    open_log(console, run)
+    console.get_by_role("searchbox").fill("building")
+    expect(console.locator(".text").last).to_have_text("Buil")
+    rest = [{"text": "odd", "stream": "stderr"}, {"text": "1mding", "continued": True}]
+    api.send_json(run.write_path, {"lines": rest})
+    expect(console.locator(".place")).to_have_text(list(map(str, range(1, 11))))
+    assert console.locator(".text").all_text_contents() == [*shown.values(), "Building", "odd"]
+    expect(console.locator(".found")).to_have_text("1 found")
+    expect(console.locator("mark")).to_have_text(["Buil", "ding"])
+    expect(console.locator(".ansi-1")).to_have_text("ding")
+    expect(console.locator(".ansi-on-2")).not_to_have_css("background-color", "rgba(0, 0, 0, 0)")
+
+
 def test_a_long_log_is_whole_searchable_and_follows_until_you_scroll_up(console, api):
     run = LoggedRun(api)
     api.post(run.write_path, content="".join(f"line {n}\n" for n in range(100_000)))

@@ -15,6 +15,16 @@ def click(page, name, role="button"):
     page.get_by_role(role, name=name, exact=True).click()
 
 
+def forgive(complaints, words="Failed to load resource"):
+    """Chromium itself logs each request that fails. No page can prevent that."""
+    complaints[:] = [text for text in complaints if words not in text]
+
+
+def refresh(page):
+    """Have the view's timers fire now. The test must have installed the page's clock."""
+    page.clock.fast_forward(3000)
+
+
 def state(page):
     return expect(page.get_by_role("status"))
 

@@ -41,6 +41,11 @@ def test_a_kill_at_each_place_repeats_no_stored_step_and_doubles_no_text(site, n
     steps = {int(each.id): each.json["name"] for each in events if each.event == "run.step"}
     assert list(steps.values()) == ["plan", "draft", "mail"]
     assert steps[next(e.json["after_seq"] for e in events if e.event == "run.rewound")] == "plan"
+    spans = api.get(f"{run}/timeline").json()["spans"]
+    assert ", ".join(f"{span['name']} {span['state']}" for span in spans) == (
+        "1 interrupted, plan completed, 2 interrupted, draft completed, 3 interrupted, "
+        "mail in doubt, 4 paused, go answered, 5 completed"
+    )
 
 
 @pytest.mark.parametrize("agent", ["errand", "in_thread", "on_the_loop"])

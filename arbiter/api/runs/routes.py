@@ -9,7 +9,7 @@ from arbiter.agents.registry import find_agent
 from arbiter.api.runs import schemas
 from arbiter.api.runs.frames import RunFrames
 from arbiter.conversations.conversation import Owner
-from arbiter.conversations.transcript import chats_of_runs
+from arbiter.conversations.transcript import describe_with_chats
 from arbiter.errors import Conflict, Invalid, NotFound
 from arbiter.formats.checks import payload
 from arbiter.formats.jsontext import Verbatim
@@ -22,7 +22,6 @@ from arbiter.runs.inputs import check_length, is_deferred, load_input, make_inpu
 from arbiter.runs.lifecycle import Runs
 from arbiter.runs.plans import CANCELED, KIND, open_for_producer, run_ref
 from arbiter.runs.questions import Questions, list_paused
-from arbiter.runs.records import describe_request
 from arbiter.runs.timeline import timeline
 from arbiter.store.idempotency import create_once
 from arbiter.store.log import Store
@@ -119,7 +118,7 @@ def list_requests(limit: int, before: str | None) -> Response:
     db = current_runtime().db
     with errors_located_in("query"):
         found, has_more = list_streams(db, current_tenant(), KIND, before=before, limit=limit)
-    return json_answer({"requests": _with_chats(found), "has_more": has_more})
+    return _page(found, has_more)
 
 
 @blueprint.get("/v1/questions")
@@ -132,15 +131,12 @@ def list_questions(limit: int, before: str | None, user: str | None) -> Response
     user_key = None if user is None else Owner(tenant, user).key()
     with errors_located_in("query"):
         found, has_more = list_paused(db, tenant, user_key, before, limit)
-    return json_answer({"requests": _with_chats(found), "has_more": has_more})
+    return _page(found, has_more)
 
 
-def _with_chats(runs: list[Stream]) -> list[dict[str, Any]]:
-    """Describe some runs, and name the chat and the user of each that has them."""
-    described = {run.ref.name: describe_request(run) for run in runs}
-    for name, chat in chats_of_runs(current_runtime().db, list(described)).items():
-        described[name]["chat"] = {"id": chat.chat_id, "user": chat.user_name, "title": chat.title}
-    return list(described.values())
+def _page(runs: list[Stream], has_more: bool) -> Response:
+    described = describe_with_chats(current_runtime().db, runs)
+    return json_answer({"requests": list(described.values()), "has_more": has_more})
 
 
 @blueprint.get("/v1/requests/<request_id>")
@@ -155,7 +151,7 @@ def get_request(request_id: str) -> Response:
     if input_json and is_deferred(input_json):
         messages, data, *_ = current_runtime().service(Runs).load_input(request_id, input_json)
         asked = {"input": {"messages": messages, "data": data}}
-    return json_answer({"request": _with_chats([stream])[0], **asked})
+    return json_answer({"request": describe_with_chats(db, [stream])[request_id], **asked})
 
 
 @blueprint.get("/v1/requests/<request_id>/timeline")
@@ -167,7 +163,8 @@ def get_timeline(request_id: str) -> Response:
         spans, has_more = timeline(
             tx, run := find_stream(tx, run_ref(current_tenant(), request_id))
         )
-    return json_answer({"spans": list(map(vars, spans)), "now": run.now, "has_more": has_more})
+    line = {"spans": list(map(vars, spans)), "now": run.now, "ended": run.closed}
+    return json_answer(line | {"has_more": has_more})
 
 
 @blueprint.delete("/v1/requests/<request_id>")

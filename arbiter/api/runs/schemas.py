@@ -72,8 +72,9 @@ Span = object_of(
     started_at=int,
     ended_at=nullable(int),
     error=nullable(str),
+    tool=nullable(str),
 )
-Timeline = object_of("Timeline", spans=[Span], now=int, has_more=bool)
+Timeline = object_of("Timeline", spans=[Span], now=int, ended=bool, has_more=bool)
 OneRequest = object_of("OneRequest", request=Request)
 RequestWithInput = object_of(
     "RequestWithInput",

@@ -64,7 +64,7 @@ async function learnScopes(signal) {
   if (!found) return;
   document.body.dataset.may = found.scopes.join(" ");
   const writes = found.scopes.some((scope) => ["events:write", "agents:run"].includes(scope));
-  document.querySelector("#tenant").textContent = [found.tenant, !writes && "read-only"].filter(Boolean).join(", ");
+  document.querySelector("#tenant").textContent = [found.tenant && `Tenant ${found.tenant}`, !writes && "read-only"].filter(Boolean).join(", ");
 }
 
 function show(reason = "") {

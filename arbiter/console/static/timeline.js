@@ -26,10 +26,10 @@ export function timelineRows({ spans, now, has_more: hasMore }) {
   const endOf = (each) => each.ended_at ?? now;
   const place = scale(spans, endOf);
   const rows = spans.map((each) => {
-    const { kind, name, state, error, started_at: start } = each;
+    const { kind, name, state, error, tool, started_at: start } = each;
     const [bar, status] = [span("bar"), badge(state)];
     Object.assign(bar.style, { left: `${place(start)}%`, width: `${place(endOf(each)) - place(start)}%` });
-    const label = { attempt: `Attempt ${name}`, step: name, question: `Question ${name}` }[kind];
+    const label = { attempt: `Attempt ${name}`, step: name, question: `Asks about ${tool ?? name}` }[kind];
     return el("li", { className: `span ${kind}-span` }, clock(start), span("name", label), status,
       span(`track ${status.classList[1] ?? ""}`, bar), span("length faint", duration(endOf(each) - start)), error && excerpt(error));
   });

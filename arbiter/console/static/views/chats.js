@@ -42,11 +42,12 @@ export function chats(signal) {
 }
 
 const partLabel = ({ type, toolName, filename, state }) =>
-  span("part mono", [toolName ?? filename ?? type, state].filter((word) => typeof word === "string").join(": "));
+  span("part mono", [toolName ?? filename ?? type, state].filter(Boolean).join(": "));
 
 export function chat(signal, id) {
   const [user, outcome, about] = [parameter("user"), outcomeLine(), span("facts")];
   const top = heading("Chat", about);
+  top.classList.add("sticky");
 
   function card({ role, text, parts, replaced, state, request: run }) {
     const why = run ? run.error_message : "Its run is no longer kept.";

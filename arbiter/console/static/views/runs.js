@@ -76,7 +76,7 @@ function progress(url, signal) {
       asked.hidden = !shownName;
       update(asked, [shownName && question(run, outcome, refresh)]);
     }
-    if (!found.has_more && found.spans.every((each) => each.ended_at !== null)) ended.abort();
+    if (found.ended) ended.abort();
   }
 
   const refresh = repeat(TIMELINE_MS, AbortSignal.any([signal, ended.signal]), () => look().catch(({ status }) => status === 404 && ended.abort()));
