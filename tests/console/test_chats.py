@@ -52,6 +52,8 @@ def test_a_users_name_leads_to_why_a_chat_failed_and_to_its_approval(site, admin
     turns = ["completed", "replaced", "completed", "failed", "filtered", "cut off"]
     expect(admin.locator(".turn .badge")).to_have_text([*turns, "waiting"])
     assert "no answer\n  from the carrier" in admin.inner_text(".turn .problem")
+    click(admin, "Go to the last failure")
+    expect(admin.locator(".turn > .problem")).to_be_in_viewport()
 
     admin.locator(".turn:has(.problem:visible) header a").click()
     expect(admin.locator(".heading a")).to_have_text([name, f"Hello {HOSTILE}"])

@@ -70,11 +70,13 @@ export function badge(state) {
   return span(`badge ${tone}`, state.replace("_", " "));
 }
 
-/** Takes epoch seconds or RFC 3339. */
+const isToday = (date) => date.toDateString() === new Date().toDateString();
+
+/** A time, with its date unless that is today. Takes epoch seconds or RFC 3339. */
 export function when(time) {
   if (!time) return "–";
   const date = new Date(typeof time === "number" ? time * 1000 : time);
-  return date.toLocaleString([], { dateStyle: "medium", timeStyle: "medium" });
+  return date.toLocaleString([], { dateStyle: isToday(date) ? undefined : "medium", timeStyle: "medium" });
 }
 
 /** An event's time of day, with the date as its tooltip. Takes epoch milliseconds or RFC 3339. */
@@ -82,6 +84,6 @@ export function clock(time) {
   if (!time) return span("time");
   const date = new Date(time);
   const shown = `${date.toTimeString().slice(0, 8)}.${String(date.getMilliseconds()).padStart(3, "0")}`;
-  const day = date.toDateString() === new Date().toDateString() ? "" : `${date.toDateString().slice(4, 10)} `;
+  const day = isToday(date) ? "" : `${date.toDateString().slice(4, 10)} `;
   return el("span", { className: "time", title: date.toString() }, day + shown);
 }

@@ -1,7 +1,7 @@
 // Every user's chats, and one chat with all its turns.
 
 import { path } from "../api.js";
-import { badge, chatLink, el, excerpt, heading, link, span, userLink, when } from "../dom.js";
+import { badge, button, chatLink, el, excerpt, heading, link, span, userLink, when } from "../dom.js";
 import { filters, parameter, select } from "../forms.js";
 import { list } from "../list.js";
 import { update } from "../update.js";
@@ -46,7 +46,9 @@ const partLabel = ({ type, toolName, filename, state }) =>
 
 export function chat(signal, id) {
   const [user, outcome, about] = [parameter("user"), outcomeLine(), span("facts")];
-  const top = heading("Chat", about);
+  const failures = () => [...outcome.parentNode.querySelectorAll(".turn:has(> .problem)")];
+  const toFailure = button("Go to the last failure", () => failures().at(-1).scrollIntoView({ block: "center" }));
+  const top = heading("Chat", about, Object.assign(toFailure, { hidden: true }));
   top.classList.add("sticky");
 
   function card({ role, text, parts, replaced, state, request: run }) {
@@ -64,6 +66,7 @@ export function chat(signal, id) {
   function onDrawn({ chat }, isFirst) {
     update(top.querySelector("h1"), [new Text(chat.title || "Untitled")]);
     update(about, [badge(chat.state), user !== null && span("", "with ", userLink(user)), span("mono", id)]);
+    toFailure.hidden = !failures().length;
     if (isFirst) outcome.parentNode.scrollTop = outcome.parentNode.scrollHeight;
   }
 

@@ -26,7 +26,7 @@ function publisher(fixedName, onPublished) {
 }
 
 function kept({ max_events: events, max_age_seconds: seconds }) {
-  const limits = [events && `${events.toLocaleString()} events`, seconds && `${seconds.toLocaleString()} s`];
+  const limits = [events && `${Number(events.rawJSON ?? events).toLocaleString()} events`, seconds && `${seconds.toLocaleString()} s`];
   return limits.filter(Boolean).join(", ") || "no limit";
 }
 
@@ -113,7 +113,7 @@ export function stream(signal, name) {
   function describe(found) {
     about.textContent = `The last 10,000 events, then the live rest.${found ? ` Keeps: ${kept(found)}.` : ""}`;
     [close.ariaDisabled, remove.ariaDisabled] = [!found || found.closed, !found];
-    for (const input of limits.querySelectorAll("input")) input.defaultValue = found?.[input.name] ?? "";
+    for (const input of limits.querySelectorAll("input")) input.defaultValue = found?.[input.name]?.rawJSON ?? found?.[input.name] ?? "";
     viewer.absence = found ? null : (viewer.absence ?? (viewer.connection.state === "finished" ? DELETED : ABSENT));
     viewer.rows.redraw();
     // A deleted stream begins again with its next event.
