@@ -34,6 +34,8 @@ def test_a_kill_at_each_place_repeats_no_stored_step_and_doubles_no_text(site, n
         site.start()
     assert paused(api, run) == {"name": "go", "data": {"n": 1}, "expires_at": None}
     assert api.metrics()["arbiter_agent_runs"] == 0
+    assert run[-16:] in api.get("/v1/questions").text
+    assert site.api().get("/v1/questions").json()["requests"] == []  # Another tenant's.
     api.send_json(f"{run}/answers", {"name": "go", "value": "yes"}, 200)
     events = list(api.follow(f"{run}/events"))
     assert events[-1].json["content"] == "Hello. Half and half. In doubt. Told yes."

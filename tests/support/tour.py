@@ -142,10 +142,11 @@ class Tour:
     def _agents(self):
         self._visit("POST", "/v1/orchestrate", {"agent": "echo", "message": "a b"})
         with self.app.app_context():
-            home = f"/v1/requests/{self._arbiter.start('asker', '')}"
+            home = f"/v1/requests/{self._arbiter.start('asker', '', user='someone')}"
         until(lambda: self._client.get(home).json["request"]["waiting_for"])
         self._get(f"{home}/timeline", "/v1/questions?limit=50")
-        self._get("/v1/questions?user=someone&limit=20", case="one user's")
+        own = self._visit("GET", "/v1/questions?user=someone&limit=20", case="one user's")
+        assert home.endswith(own["requests"][0]["request_id"])
         self._visit("POST", f"{home}/answers", {"name": "sure", "value": 1})
         until(lambda: self._client.get(home).json["request"]["state"] == "completed")
 
