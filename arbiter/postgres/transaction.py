@@ -43,7 +43,8 @@ class Transaction:
     def query(self, sql: str | Prepared, params: Any = None) -> list[Any]:
         self.defer(sql, params)
         self.send()
-        return self._cursor.fetchall() if self._cursor.description else []
+        # `SELECT FROM` has rows but no columns, so its description is empty.
+        return [] if self._cursor.description is None else self._cursor.fetchall()
 
     def now(self) -> datetime:
         """Return the current time on the database's clock, which all workers share."""

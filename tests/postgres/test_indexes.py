@@ -24,6 +24,14 @@ def test_a_new_database_has_its_indexes_at_once_and_a_large_table_is_left(cluste
     assert sql(url, VALID) == []
 
 
+def test_a_worker_opens_no_connection_for_indexes_that_exist(log):
+    nowhere = parse_url("postgresql://127.0.0.1:1/none")
+    (timer := threading.Timer(10, (stopped := threading.Event()).set)).start()
+    build_indexes(log.db, nowhere, stopped)
+    timer.cancel()
+    assert not stopped.is_set()
+
+
 @pytest.mark.parametrize("pooled", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_one_worker_builds_while_others_write_and_an_interrupted_build_is_redone(
     database, log, pooled, monkeypatch
