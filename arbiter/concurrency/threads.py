@@ -6,6 +6,7 @@ Code on any other hands its work there.
 """
 
 from collections.abc import Callable
+from contextvars import copy_context
 from functools import cache, partial
 from typing import Any, Generic, TypeVar, cast
 
@@ -73,11 +74,11 @@ class HomeThread:
             self._loop.run_callback_threadsafe(function)
 
     def call(self, function: Callable[[], T]) -> T:
-        """Run `function` on the home thread, from any thread, and wait for its result."""
+        """Run `function` on the home thread, in the caller's context, and wait for its result."""
         if self._loop is None or _ident() == self._thread:
             return function()
         handoff = Handoff[T]()
-        self.call_soon(partial(gevent.spawn, handoff.fill, function))
+        self.call_soon(partial(gevent.spawn, handoff.fill, partial(copy_context().run, function)))
         return handoff.result()
 
 

@@ -1,9 +1,10 @@
 """Starting turns in this process. Those that arrive together share a transaction."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+from arbiter import tracing
 from arbiter.agents.agent import Agent
 from arbiter.concurrency.batches import BatchedCall
 from arbiter.conversations.chats import Chats, Reply, Rules
@@ -30,6 +31,8 @@ class Start:
     agent_name: str
     agent: Agent
     once: Idempotency | None = None
+    #: The span of its own request, since another request may be the one that stores it.
+    trace_context: str | None = field(default_factory=tracing.current)
 
     @property
     def is_plain(self) -> bool:
@@ -82,6 +85,7 @@ class Starts(Service):
         opened, replies = self._conversations.open_for_turns(launcher.tx, wanted), []
         for start, (tree, blank) in zip(starts, opened, strict=True):
             open_run = partial(launcher.open, start.agent_name, start.agent)
-            reply = start.chats.send(tree, blank, start.post, start.rules, start.data, open_run)
+            with tracing.within(start.trace_context):
+                reply = start.chats.send(tree, blank, start.post, start.rules, start.data, open_run)
             replies.append(replace(reply, first_page=launcher.openings.get(blank.id)))
         return replies

@@ -7,11 +7,13 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
+from arbiter import tracing
 from arbiter.api.streams.frames import list_id, position_id
 from arbiter.api.streams.schemas import Limits
 from arbiter.errors import Invalid, TooLarge
 from arbiter.extension.target import Target
 from arbiter.formats.checks import (
+    NewEvent,
     check_batch,
     check_event,
     check_stream_name,
@@ -49,8 +51,8 @@ def publish(
     target: Target, name: str, data: Any, type: str, session: AnySession | None
 ) -> int | None:
     event = stream_event("event", {"type": type, "data": data}, target.to_json)
-    answers = target.write([writes.append_write(_ref(target, name), [event])], session)
-    return int(answers[0]["last_seq"]) if answers else None
+    seqs = _append(target, name, [event], session)
+    return seqs[0] if seqs else None
 
 
 def publish_many(
@@ -63,7 +65,15 @@ def publish_many(
         events.append(stream_event(where, check_event(fields, where), target.to_json))
     if not events:
         raise Invalid("events", "holds no event")
-    answers = target.write([writes.append_write(_ref(target, name), events)], session)
+    return _append(target, name, events, session)
+
+
+def _append(
+    target: Target, name: str, events: list[NewEvent], session: AnySession | None
+) -> range | None:
+    write = writes.append_write(_ref(target, name), events)
+    with tracing.span("publish", "PRODUCER", stream=name, events=len(events)):
+        answers = target.write([write], session)
     return range(answers[0]["first_seq"], answers[0]["last_seq"] + 1) if answers else None
 
 
@@ -76,7 +86,8 @@ def broadcast(
     check_batch(len(events), "names")
     if len(events) * len(event.data) > WAITING_BYTES:
         raise TooLarge("data", "is, once for each of the names, larger than 256 MiB")
-    answers = target.write(writes.append_writes(target.tenant, events), session)
+    with tracing.span("publish", "PRODUCER", events=len(events)):
+        answers = target.write(writes.append_writes(target.tenant, events), session)
     return None if answers is None else writes.last_seqs(events, answers)
 
 

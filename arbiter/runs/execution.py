@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
+from arbiter import tracing
 from arbiter.agents.agent import Agent, Controls, Finished, PrivateFailure, Run
 from arbiter.concurrency import threads
 from arbiter.concurrency.failures import log_failure
@@ -231,17 +232,37 @@ class Execution:
             return bool((execution := weak()) and execution.in_transaction)
 
         try:
-            with app.app_context():
+            with self._traced(), app.app_context():
                 try:
                     self._session = HostSession(app, self._name, loop, in_step)
                     yield self._session
                 except (Exception, SystemExit) as failure:
+                    tracing.fail(type(failure).__name__)
                     self._ending = self._ending_for(failure)
                 except (Unwind, BaseExceptionGroup):  # A task group wraps what passes through it.
                     pass
         finally:
             self.in_agent = False
             self.journal.finish(self._ending)
+
+    @contextmanager
+    def _traced(self) -> Iterator[None]:
+        """Give the attempt a span, in the trace in which its run was started."""
+        row = self.row
+        ids: dict[str, Any] = {"tenant": row.tenant, "request_id": row.request_id}
+        with (
+            tracing.within(row.trace_context),
+            tracing.span(f"attempt {row.agent}", "CONSUMER", attempt=row.attempt, **ids),
+        ):
+            try:
+                yield
+            finally:
+                if self._steps and self._steps.paused_at:
+                    tracing.annotate(outcome="paused", question=self._steps.paused_at)
+                elif self.journal.stopped:
+                    tracing.annotate(outcome="stopped")
+                else:
+                    tracing.annotate(outcome="failed" if self._ending.error else "completed")
 
     def release_connection(self) -> None:
         self._session.release_connection()

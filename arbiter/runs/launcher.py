@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
+from arbiter import tracing
 from arbiter.agents.agent import Agent
 from arbiter.postgres.database import Transaction
 from arbiter.runs import table
@@ -109,5 +110,6 @@ def _open(
     save_input(tx, stream.id, input_json)
     if known := runs.runtime.installation.agents.get(agent):
         stream = stream.with_details(durable=known.durable)  # Its readers need not await a claim.
-    row = RunRow(stream.ref.tenant, stream.ref.name, stream.id, agent, stream.now)
+    ref, origin = stream.ref, tracing.current_or_new(f"start {agent}")
+    row = RunRow(ref.tenant, ref.name, stream.id, agent, stream.now, trace_context=origin)
     return open_change(stream, agent), row

@@ -43,6 +43,8 @@ runs = Table(
     Column("wake_at", BigInteger),
     # A hash of the user whose it is, if `start` was given one.
     Column("user_key", Text(collation="C")),
+    # The OpenTelemetry span in which it was started, as `tracing.current` gives it.
+    Column("trace_context", Text),
     Index(
         "runs_to_wake", "wake_at", postgresql_where=text("state = 'paused' AND wake_at IS NOT NULL")
     ),

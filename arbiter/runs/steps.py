@@ -20,6 +20,7 @@ from typing import Any, Protocol, TypeVar
 from sqlalchemy import Connection, event
 from sqlalchemy.orm import scoped_session
 
+from arbiter import tracing
 from arbiter.concurrency.failures import log_failure
 from arbiter.errors import (
     AgentFailed,
@@ -90,6 +91,8 @@ class Steps:
         #: The last stored checkpoint, until it is passed. Meanwhile output is muted.
         self.muted_until = next((s for s in past.steps if s.position == self._position > 0), None)
         self.step_id: str | None = None
+        #: The name of the question at which the attempt has ended, if it has.
+        self.paused_at: str | None = None
         self._calls: Counter[str] = Counter()
         self._asked: set[str] = set()
         self._lock: Any = asyncio.Lock() if attempt.is_async else threading.Lock()
@@ -171,7 +174,11 @@ class Steps:
         if session is not None:  # Under a stricter isolation, a later write would fail its commit.
             await self._blocking(self._journal.flush)
         self.check_session(session)
-        with self._shielded() if (finishes := finishes or once) else nullcontext():
+        finishes = finishes or once
+        with (
+            tracing.span(f"step {name}", occurrence=key[1]),
+            self._shielded() if finishes else nullcontext(),
+        ):
             if once and not await self._blocking(self._journal.record, Step(*key), ()):
                 raise Unwind
             step = await self._call(Step(*key), function, session)
@@ -199,6 +206,7 @@ class Steps:
             with self._shielded():
                 question = Question(name, text, timeout_ms, kind)
                 if (answer := await self._blocking(self._journal.ask, step, question)) is None:
+                    self.paused_at = name
                     raise Unwind
         self._asked.add(name)
         if answer is None:
@@ -256,6 +264,7 @@ class Steps:
         return "".join(text) if result is None else result
 
     def _failed(self, step: Step, error: Exception, session: AnySession | None) -> Step:
+        tracing.fail(type(error).__name__)
         if session is not None:
             session.rollback()
         if not (public := isinstance(error, AgentFailed)):

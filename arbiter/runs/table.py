@@ -35,6 +35,7 @@ class RunRow(NamedTuple):
     crashes: int = 0
     max_suspects: int | None = None
     mode: str | None = None
+    trace_context: str | None = None
 
     @property
     def ref(self) -> StreamRef:

@@ -13,6 +13,7 @@ from datetime import timedelta
 from sqlalchemy import select
 from ulid import ULID
 
+from arbiter import tracing
 from arbiter.concurrency.failures import log_failure
 from arbiter.concurrency.tasks import spawn_or_call
 from arbiter.errors import Unavailable
@@ -127,11 +128,7 @@ class _Claim:
             event_type=event.type,
             attempt=subscription.attempts + 1,
         )
-        body = event.data.encode()
-        headers = _headers(subscription, delivery, body)
-        reply = post(subscription.url, headers, body, self._settings.webhook_allow_private)
-        delivery.response_status, delivery.error = reply.status, reply.error
-        delivery.status = _delivery_status(reply, delivery.attempt)
+        reply = self._post(subscription, delivery, event.data.encode())
         self._runtime.log.counts[f"webhook_attempts_total:{delivery.status}"] += 1
         wait = self._backoff(reply, delivery.attempt) if delivery.status == "retrying" else 0
         with self._runtime.db.transaction() as tx:
@@ -145,6 +142,20 @@ class _Claim:
                 subscription.disabled_reason = "the receiver answered 410 Gone"
             tx.orm.add(delivery)
         return wait
+
+    def _post(self, subscription: Subscription, delivery: Delivery, body: bytes) -> Reply:
+        """Send one attempt, and note its outcome in `delivery`."""
+        with tracing.span("webhook", "CLIENT", attempt=delivery.attempt):
+            headers = _headers(subscription, delivery, body) | tracing.headers()
+            reply = post(subscription.url, headers, body, self._settings.webhook_allow_private)
+            delivery.response_status, delivery.error = reply.status, reply.error
+            delivery.status = _delivery_status(reply, delivery.attempt)
+            tracing.annotate(
+                subscription_id=subscription.id, event_id=delivery.event_id, outcome=delivery.status
+            )
+            if delivery.status != "delivered":
+                tracing.fail(str(reply.status or "no_answer"))
+        return reply
 
     def _backoff(self, reply: Reply, attempt: int) -> float:
         grown = self._settings.webhook_backoff_seconds * 2.0 ** (attempt - 1)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from flask import Response
 
+from arbiter import tracing
 from arbiter.access.keys import Scope
 from arbiter.api.streams import schemas
 from arbiter.api.streams.frames import (
@@ -62,7 +63,8 @@ def append_to_stream(name: str, expect_seq: int | None) -> Response:
     """Append events, creating the stream if need be."""
     ref, events = _ref(name), [stream_event(*each) for each in EventBatch()]
     write = writes.append_write(ref, events, expect_seq, idempotency())
-    return json_answer(current_runtime().log.append(write), 201)
+    with tracing.span("publish", "PRODUCER", stream=name, events=len(events)):
+        return json_answer(current_runtime().log.append(write), 201)
 
 
 @blueprint.post("/v1/events")
@@ -76,7 +78,8 @@ def append_to_streams() -> Response:
         name = check_stream_name(item.get("stream"), f"{where}.stream")
         events.setdefault(name, []).append(stream_event(where, item))
     appends = writes.append_writes(current_tenant(), events)
-    stored = current_runtime().log.append_all(appends, idempotency())
+    with tracing.span("publish", "PRODUCER", events=sum(map(len, events.values()))):
+        stored = current_runtime().log.append_all(appends, idempotency())
     return json_answer({"streams": writes.last_seqs(events, stored)}, 201)
 
 

@@ -1,0 +1,10 @@
+"""The trace that a run belongs to, so that each of its attempts can join it."""
+
+from alembic import op
+
+revision = "0014"
+down_revision = "0012"
+
+
+def upgrade() -> None:
+    op.execute("ALTER TABLE arbiter.runs ADD COLUMN trace_context text")
