@@ -36,9 +36,10 @@ from arbiter.postgres.hosts import hosts_of
 from arbiter.postgres.indexes import build_indexes
 from arbiter.postgres.schema import Unreachable, migrate
 from arbiter.settings import Settings
+from arbiter.store.events import Page
 from arbiter.store.leases import WorkerLease
 from arbiter.store.log import Log
-from arbiter.store.metrics import save_counts
+from arbiter.store.metrics import SAVE_SECONDS, CountSaver, save_counts
 from arbiter.store.standby import Standby
 from arbiter.store.upkeep.janitor import Janitor
 
@@ -125,6 +126,7 @@ def _leave_at_exit() -> None:
             runtime.publishing.close(PATIENCE_SECONDS)
             runtime.wind_down(0)
             runtime.jobs.stopped.set()
+            runtime.count_saver.save()
 
 
 class Runtime:
@@ -149,7 +151,8 @@ class Runtime:
         if settings.replica_url:
             replica = address_in(settings, settings.replica_url, "ARBITER_REPLICA_URL", address)
             self.standby = Standby(replica, self.db, self.log.counts)
-        self.log.on_commit, self.log.on_signal = self.hub.offer, self.hub.signal
+        self.count_saver = CountSaver(self.db, self.log.counts)
+        self.log.on_commit, self.log.on_signal = self._committed, self.hub.signal
         if settings.listen_url:
             address = address_in(settings, settings.listen_url, "ARBITER_LISTEN_URL", address)
         self.listener = Listener(address, self.log, self.hub, self.jobs)
@@ -225,7 +228,7 @@ class Runtime:
         self.jobs.every(30, self.quota.rewrite_counts)
         self.jobs.every(2, self.janitor.work)
         self.jobs.every(0.5, self._stop_if_app_is_gone)
-        self.jobs.every(1, self.save_counts)
+        self.jobs.every(SAVE_SECONDS, self.save_counts)
         if self.standby:
             self.jobs.every(1, self.standby.check)
         if self._embedded:
@@ -254,6 +257,8 @@ class Runtime:
             with suppress(Unavailable):
                 self.lease.release()
                 self.save_counts()
+        else:
+            self.count_saver.save()
         self.log.close()
         if self.standby:
             self.standby.close()
@@ -264,6 +269,11 @@ class Runtime:
         """Add what this process has counted to the metrics' totals."""
         for counts in (self.log.counts, unsaved_failures):
             save_counts(self.db, counts)
+
+    def _committed(self, pages: list[Page]) -> None:
+        self.hub.offer(pages)
+        if not self._jobs_added:
+            self.count_saver.save_soon()
 
     def _stop_if_app_is_gone(self) -> None:
         if self._installation() is None:

@@ -18,6 +18,7 @@ from arbiter.store.upkeep.retention import (
     delete_rows_chore,
     expiry_chores,
     trim_chores,
+    watch_streams,
 )
 from arbiter.streams import writes as named_streams
 from arbiter.streams.lists import forget_old_lists
@@ -34,14 +35,18 @@ class Retention(Service):
     """Tells the janitor how long each kind of data is kept."""
 
     def start(self) -> None:
-        log, settings, add = self.runtime.log, self.runtime.settings, self.runtime.janitor.add
-        days = settings.retention_days
-        add(*trim_chores(named_streams.KIND, days and days * DAY_SECONDS))
-        add(*expiry_chores(log, runs.KIND, days, once_closed=True))
-        add(*expiry_chores(log, job_logs.KIND, days, once_closed=True))
-        add(*expiry_chores(log, sessions.KIND, days, once_closed=False))
-        add(*trim_chores(outbox.KIND, settings.task_replay_hours * 3600))
-        add(*trim_chores(notifications.KIND, NOTICES_KEPT_DAYS * DAY_SECONDS))
+        log, settings, janitor = self.runtime.log, self.runtime.settings, self.runtime.janitor
+        add, days = janitor.add, settings.retention_days
+        for kind, seconds in [
+            (named_streams.KIND, days and days * DAY_SECONDS),
+            (outbox.KIND, settings.task_replay_hours * 3600),
+            (notifications.KIND, NOTICES_KEPT_DAYS * DAY_SECONDS),
+        ]:
+            add(*trim_chores(kind, seconds))
+            watch_streams(janitor, kind, seconds)
+        for kind in (runs.KIND, job_logs.KIND, sessions.KIND):
+            add(*expiry_chores(log, kind, days, once_closed=kind != sessions.KIND))
+            watch_streams(janitor, kind, days and days * DAY_SECONDS)
         add(delete_rows_chore(Delivery.attempted_at, NOTICES_KEPT_DAYS))
         add(forget_old_lists)
         if days:

@@ -93,10 +93,13 @@ class Conversations(Service):
         )
 
     def start(self) -> None:
-        self.runtime.janitor.add(partial(self.delete_some, _EXPIRED, None, wait=False))
+        janitor = self.runtime.janitor
+        janitor.add(partial(self.delete_some, _EXPIRED, None, wait=False))
+        janitor.watch("conversations WHERE keep_ms IS NOT NULL", "updated_at + keep_ms")
         if days := self.runtime.settings.retention_days:
-            aged = [int(days * DAY_SECONDS * 1000)]
-            self.runtime.janitor.add(partial(self.delete_some, _AGED, aged, wait=False))
+            seconds = days * DAY_SECONDS
+            janitor.add(partial(self.delete_some, _AGED, [int(seconds * 1000)], wait=False))
+            janitor.watch("conversations WHERE keep_ms IS NULL", "updated_at", seconds)
 
     def before_a_turn(self, condition: str, catch_up: Callable[[Tree], None]) -> None:
         """Have a chat `c` that meets some SQL condition brought up to date before each turn."""

@@ -82,6 +82,11 @@ FROM (WITH RECURSIVE queue AS (
 LATERAL (SELECT * FROM arbiter.runs WHERE state = 'queued' AND agent = queue.agent
          ORDER BY run_at LIMIT 100) AS r
 """
+_GAUGES = f"""
+SELECT (SELECT count(*) FROM arbiter.runs WHERE state = 'queued'),
+       (SELECT count(*) FROM arbiter.runs WHERE state = 'paused'),
+       arbiter.now_ms() - (SELECT min(r.run_at) {QUEUE_HEADS})
+"""
 # As with a lease, only time in which the database was up counts.
 _LONG_AGO = f"""(SELECT greatest({{}}, unbroken_since) + {CLAIM_SECONDS * 1000} < seen_at
                  FROM arbiter.pulse)"""
@@ -194,8 +199,11 @@ def unserved(db: Queryable) -> list[RunRow]:
     return _rows(db, f"{_FORGET_EXECUTORS};{_UNSERVED}")
 
 
-def count_queued(db: Queryable) -> int:
-    return int(db.query("SELECT count(*) FROM arbiter.runs WHERE state = 'queued'")[0][0])
+def queue_gauges(db: Queryable) -> dict[str, float]:
+    """Count the queued and the paused runs, and say for how long the oldest has been queued."""
+    [(queued, paused, oldest_ms)] = db.query(_GAUGES)
+    oldest = max(0, oldest_ms or 0) / 1000
+    return {"waiting_runs": queued, "paused_runs": paused, "oldest_waiting_run_seconds": oldest}
 
 
 def register_executor(db: Queryable, worker_id: str, offers: str) -> None:

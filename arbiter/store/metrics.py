@@ -1,14 +1,22 @@
 """Metrics, summed in the database so that they cover all workers on all hosts."""
 
 import math
+import time
 from bisect import bisect_left
 from collections import Counter
+from contextlib import suppress
 
+import psycopg2
 from sqlalchemy import BigInteger, Column, Table, Text
 
+from arbiter.concurrency.primitives import cooperative, new_lock
+from arbiter.concurrency.signals import blocking_term
+from arbiter.concurrency.tasks import spawn
+from arbiter.errors import Unavailable
 from arbiter.postgres.database import Database
 from arbiter.postgres.models import metadata
 
+SAVE_SECONDS = 1
 LAG_BUCKETS = (0.001, 0.005, 0.025, 0.1, 0.5, 2.5, 10.0, math.inf)
 
 counters = Table(
@@ -45,6 +53,41 @@ def save_counts(db: Database, counts: Counter[str]) -> None:
         except BaseException:
             counts.update(taken)
             raise
+
+
+class CountSaver:
+    """Saves the counts of a process that runs no background jobs, such as a script or a task."""
+
+    def __init__(self, db: Database, counts: Counter[str]) -> None:
+        self._db, self._counts, self._lock = db, counts, new_lock()
+        self._is_saving, self._one_at_a_time = False, new_lock()
+
+    def save_soon(self) -> None:
+        """Save now, and then once a second for as long as more is counted."""
+        with self._lock:
+            was_saving, self._is_saving = self._is_saving, True
+        if not was_saving:
+            if not cooperative():  # A task's process may end at once, and run no exit handler.
+                self.save()
+            try:
+                spawn(blocking_term(self._keep_saving))
+            except RuntimeError:
+                self._is_saving = False
+
+    def save(self) -> bool:
+        """Save what has been counted, and return whether that worked. It follows a commit."""
+        with suppress(Unavailable, psycopg2.Error), self._one_at_a_time:
+            save_counts(self._db, self._counts)
+            return True
+        return False
+
+    def _keep_saving(self) -> None:
+        while self._is_saving:
+            time.sleep(SAVE_SECONDS)
+            with self._lock:
+                self._is_saving = any(self._counts.copy().values())
+            if self._is_saving and not self.save():
+                self._is_saving = False
 
 
 def totals(db: Database) -> Counter[str]:

@@ -1,17 +1,22 @@
 import contextlib
 import os
+import re
 import signal
+import subprocess
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
 from arbiter.access.keys import Scope
 from tests.support.dialects import DIALECTS, AgentRun, NamedStream
 from tests.support.fronts import nginx, pgbouncer
-from tests.support.postgres import sql
+from tests.support.postgres import sql, sql_session
+from tests.support.server import ROOT, environment
 from tests.support.sse import Api
-from tests.support.waiting import until
+from tests.support.waiting import program, until
 
 
 def test_metrics_are_summed_over_workers_and_outlive_them(serve):
@@ -31,6 +36,52 @@ def test_metrics_are_summed_over_workers_and_outlive_them(serve):
     assert metrics["arbiter_delivery_lag_seconds_count"] >= 2
     assert not any(word in api.get("/metrics").text for word in ("acme", "orders"))
     assert first.api(scopes=set(Scope) - {Scope.METRICS_READ}).get("/metrics").status_code == 403
+
+
+@pytest.mark.parametrize("ending", ["", "os._exit(0)"])
+def test_a_scripts_events_are_counted(database, ending):
+    """One that runs no exit handler, as a task's process, has its first publish counted at once."""
+    script = "import os, flask, arbiter; a = arbiter.Arbiter(app := flask.Flask('a'))\n"
+    script += f"a.publish_many('s', [{{'data': 1}}] * 2); {ending}\n"
+    script += "for n in range(5): a.publish('s', n)"
+    subprocess.run([sys.executable, "-c", script], env=environment(DATABASE_URL=database))
+    counted = "SELECT value FROM arbiter.counters WHERE name = 'appended_events_total'"
+    assert sql(database, counted) == [(2 if ending else 7,)]
+
+
+def test_the_gauges_show_old_and_paused_runs_and_retention_that_is_behind(serve, database):
+    server = serve(ARBITER_RUN_AGENTS="false", ARBITER_RETENTION_DAYS=1)
+    names = ["waiting_runs", "paused_runs", "oldest_waiting_run_seconds", "retention_lag_seconds"]
+
+    def gauges():
+        found = api.metrics()
+        return [found[f"arbiter_{name}"] for name in names]
+
+    NamedStream(api := server.api()).write("a")
+    assert gauges() == [0, 0, 0, 0]
+    for _ in range(2):
+        api.orchestrate("hi").close()
+    with sql_session(database) as janitor:
+        janitor.execute("SELECT pg_advisory_lock(hashtext('arbiter.janitor'))")
+        sql(
+            database,
+            """UPDATE arbiter.runs SET run_at = run_at - 500000;
+               UPDATE arbiter.runs SET state = 'paused'
+               WHERE stream_id = (SELECT min(stream_id) FROM arbiter.runs);
+               UPDATE arbiter.streams SET ages_from = created_at - 87400000
+               WHERE kind = 'stream'""",
+        )
+        assert gauges() == [1, 1, pytest.approx(500, abs=60), pytest.approx(1000, abs=60)]
+    until(lambda: gauges()[-1] == 0)
+
+
+def test_the_alert_rules_pass_promtool_and_name_metrics_that_exist(api):
+    rules, tests = ROOT / "deploy/alerts.yml", Path(__file__).with_name("alerts_test.yml")
+    subprocess.run([program("promtool"), "check", "rules", rules], check=True)
+    subprocess.run([program("promtool"), "test", "rules", tests], check=True)
+    text, served = rules.read_text(), {name.partition(":")[0] for name in api.metrics()}
+    assert set(re.findall(r"arbiter_\w+", text)) <= served
+    assert all(f'"{name}"' in tests.read_text() for name in re.findall("alert: (.+)", text))
 
 
 def fail_inserts(database, sqlstate):

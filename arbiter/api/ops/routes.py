@@ -9,7 +9,7 @@ from arbiter.api.ops.schemas import Document, Health, Totals
 from arbiter.concurrency.failures import unsaved_failures
 from arbiter.errors import Unavailable
 from arbiter.runs.executor import Executor
-from arbiter.runs.table import count_queued
+from arbiter.runs.table import queue_gauges
 from arbiter.settings import shipped
 from arbiter.store.metrics import totals
 from arbiter.web.answers import answers, json_answer
@@ -50,9 +50,9 @@ def metrics() -> Response:
     runtime = current_runtime()
     with suppress(Unavailable):  # A database that takes no writes is when metrics matter most.
         runtime.save_counts()
-    found = totals(runtime.db) + runtime.log.counts + unsaved_failures
-    found["waiting_runs"] = count_queued(runtime.db)
-    text = Totals(found).as_text()
+    counts = totals(runtime.db) + runtime.log.counts + unsaved_failures
+    lag = {"retention_lag_seconds": runtime.janitor.lag_seconds()}
+    text = Totals({**counts, **queue_gauges(runtime.db), **lag}).as_text()
     return Response(text, content_type="text/plain; version=0.0.4; charset=utf-8")
 
 

@@ -3,8 +3,8 @@
 Every metric's labels are fixed here, so none can hold a tenant's data.
 """
 
-from collections import Counter
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from itertools import accumulate
 from typing import get_args
 
@@ -31,9 +31,12 @@ GAUGES = {
     "followed_streams": "Streams with a reader, counted once for each worker.",
     "agent_runs": "Agents that are running.",
     "waiting_runs": "Agent runs that wait for a worker to claim them.",
+    "oldest_waiting_run_seconds": "The age of the oldest run that waits for a worker.",
+    "paused_runs": "Durable runs that wait for an answer.",
+    "retention_lag_seconds": "For how long the most overdue stream or chat has awaited clean-up.",
 }
 COUNTERS = {
-    "appended_events_total": "Events stored by the processes that hold a lease.",
+    "appended_events_total": "Events stored.",
     "sql_fallbacks_total": "Times that a live reader fell behind and went back to the table.",
     "standby_pages_total": "Pages of replays that came from ARBITER_REPLICA_URL.",
     "listener_reconnects_total": "Times that a LISTEN connection was lost.",
@@ -49,8 +52,8 @@ BY_OUTCOME = {
 class Totals:
     """A Prometheus collector for the counts that were summed over all workers."""
 
-    def __init__(self, totals: Counter[str]) -> None:
-        self._totals = totals
+    def __init__(self, totals: Mapping[str, float]) -> None:
+        self._totals = defaultdict(float, totals)
 
     def collect(self) -> Iterator[Metric]:
         totals = self._totals

@@ -30,11 +30,24 @@ class Janitor:
         self._db = db
         #: When each chore is next due, in monotonic time.
         self._due_at: dict[Chore, float] = {}
+        self._due_times: list[str] = []
         self.add(purge_chore(), lambda tx: forget_old_keys(tx, BATCH_ROWS) == BATCH_ROWS)
 
     def add(self, *chores: Chore) -> None:
         # Before the purge, which deletes what they drop.
         self._due_at = dict.fromkeys(chores, 0.0) | self._due_at
+
+    def watch(self, rows: str, moment: str, seconds: float = 0) -> None:
+        """Have `lag_seconds` cover some rows, each of which is due `seconds` after its `moment`.
+
+        `rows` is SQL from the table's name onward. An index must order those by `moment`.
+        """
+        self._due_times.append(f"(SELECT min({moment}) + {seconds * 1000:.0f} FROM arbiter.{rows})")
+
+    def lag_seconds(self) -> float:
+        """Return for how long the most overdue of the watched rows has been due."""
+        earliest = f"least({', '.join([*self._due_times, 'arbiter.now_ms()'])})"
+        return max(0, float(self._db.query(f"SELECT arbiter.now_ms() - {earliest}")[0][0]) / 1000)
 
     def work(self) -> bool:
         """Run one batch of each chore that is due, and return whether any has more to do."""

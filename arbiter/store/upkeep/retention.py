@@ -17,7 +17,7 @@ from arbiter.postgres.database import Transaction
 from arbiter.store.append import Write
 from arbiter.store.log import Log, delete_plan
 from arbiter.store.streams import Stream, select_streams
-from arbiter.store.upkeep.janitor import Chore
+from arbiter.store.upkeep.janitor import Chore, Janitor
 from arbiter.store.upkeep.purge import BATCH_ROWS, BATCH_STREAMS
 
 DAY_SECONDS = 86_400
@@ -60,6 +60,14 @@ DELETE FROM arbiter.streams WHERE id = ANY(ARRAY(
       AND closed_at < (SELECT arbiter.now_ms()) - {TOMBSTONE_SECONDS * 1000}
     ORDER BY closed_at LIMIT {BATCH_STREAMS} FOR UPDATE SKIP LOCKED)) RETURNING 1
 """
+
+
+def watch_streams(janitor: Janitor, kind: str, seconds: float | None) -> None:
+    """Have the janitor's lag cover a kind of stream, kept for `seconds` or its own limit."""
+    rows = f"streams WHERE kind = '{kind}' AND present"
+    janitor.watch(f"{rows} AND max_age_seconds IS NOT NULL", _EXPIRES_AT)
+    if seconds:
+        janitor.watch(rows, _AGES_FROM, seconds)
 
 
 def trim_chores(kind: str, seconds: float | None) -> Iterable[Chore]:
