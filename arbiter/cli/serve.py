@@ -4,10 +4,10 @@ import os
 import shlex
 
 import click
-from click.core import ParameterSource
 
 from arbiter.access.keys import create_key, list_keys
 from arbiter.cli.manage import transaction
+from arbiter.errors import SetupError
 from arbiter.server.addresses import Address, check_addresses, host_and_port
 from arbiter.server.serve import Server
 from arbiter.server.startup import prepare
@@ -29,19 +29,18 @@ Or open the console:
 """
 #: For each wildcard address, the loopback address to print in the welcome's URLs.
 _LOOPBACK = {"": "127.0.0.1", "0.0.0.0": "127.0.0.1", "::": "::1"}
+_PORT = click.IntRange(1, 65535)
 
 
 @click.command()
-@click.option("--host", default="127.0.0.1", show_default=True)
-@click.option("--port", type=click.IntRange(1, 65535), default=8000, show_default=True)
+@click.option("--host", help="Default: 0.0.0.0 if the port comes from PORT, else 127.0.0.1.")
+@click.option("--port", type=_PORT, help="Default: PORT, or 8000.")
 @click.option("--workers", type=click.IntRange(1), help="Default: WEB_CONCURRENCY, or 2.")
 @click.option("--first-key", is_flag=True, help="Make and print a key if there is none.")
-def serve(host: str, port: int, workers: int | None, first_key: bool) -> None:
+def serve(host: str | None, port: int | None, workers: int | None, first_key: bool) -> None:
     """Migrate the database, then serve with gunicorn."""
     settings = Settings.load()
-    source = click.get_current_context().get_parameter_source
-    given = any(source(name) is not ParameterSource.DEFAULT for name in ("host", "port"))
-    bind = host_and_port(host, port)
+    given, bind = host is not None or port is not None, _bind(host, port)
 
     def welcome(addresses: list[Address], tls: bool) -> None:
         """Create and print a first key, if `--first-key` asks for one and none is active.
@@ -56,9 +55,21 @@ def serve(host: str, port: int, workers: int | None, first_key: bool) -> None:
 
     server = Server({"bind": bind}, {"bind": bind if given else None, "workers": workers}, welcome)
     from_env = server.cfg.bind != [bind]
-    check_addresses(server.cfg, "--bind in GUNICORN_CMD_ARGS" if from_env else "--host and --port")
+    check_addresses(
+        server.cfg, "--bind in GUNICORN_CMD_ARGS" if from_env else "--host, --port and PORT"
+    )
     prepare(settings)
     server.run()
+
+
+def _bind(host: str | None, port: int | None) -> str:
+    """Fill in the address. As in gunicorn, PORT means that port on every interface."""
+    if port is None and (named := os.environ.get("PORT", "").strip()):
+        try:
+            return host_and_port("0.0.0.0" if host is None else host, _PORT(named))
+        except click.BadParameter:
+            raise SetupError(f"PORT must be a number from 1 to 65535, not {named!r}") from None
+    return host_and_port("127.0.0.1" if host is None else host, port or 8000)
 
 
 def welcome_text(token: str, addresses: list[Address], tls: bool) -> str:

@@ -57,11 +57,26 @@ def test_the_address_that_would_be_used_is_checked(database, tmp_path, binds, fl
     assert result.returncode == 1 and said in line
 
 
-def test_a_flag_that_is_given_with_its_default_value_still_wins(monkeypatch):
+@pytest.mark.parametrize(
+    ("flags", "env", "bind"),
+    [
+        ("", {"PORT": ""}, "127.0.0.1:8000"),
+        ("", {"PORT": "81"}, "0.0.0.0:81"),
+        ("--host ::1", {"PORT": "81"}, "[::1]:81"),
+        ("--port 82", {"PORT": "x"}, "127.0.0.1:82"),
+        ("", {"PORT": "81", "GUNICORN_CMD_ARGS": "--bind unix:s"}, "unix:s"),
+        ("--port 8000", {"GUNICORN_CMD_ARGS": "--bind unix:s"}, "127.0.0.1:8000"),
+    ],
+)
+def test_a_flag_beats_gunicorn_cmd_args_which_beats_port(monkeypatch, flags, env, bind):
     bound = []
-    monkeypatch.setenv("GUNICORN_CMD_ARGS", "--bind unix:s")
     monkeypatch.setattr(
         "arbiter.cli.serve.check_addresses", lambda cfg, _: sys.exit(bound.extend(cfg.bind))
     )
-    CliRunner().invoke(serve, ["--port", "8000"])
-    assert bound == ["127.0.0.1:8000"]
+    CliRunner().invoke(serve, flags.split(), env=env)
+    assert bound == [bind]
+
+
+def test_a_port_that_is_no_number_is_named():
+    error = CliRunner().invoke(serve, env={"PORT": "tcp://10.0.0.1:80"}).exception
+    assert str(error) == "PORT must be a number from 1 to 65535, not 'tcp://10.0.0.1:80'"

@@ -22,7 +22,7 @@ ARBITER = str(Path(sys.executable).with_name("arbiter"))
 
 def environment(**settings):
     """Ours, without any Arbiter settings that the developer has."""
-    ours = ("ARBITER_", "DATABASE_URL", "GUNICORN_", "WEB_CONCURRENCY")
+    ours = ("ARBITER_", "DATABASE_URL", "GUNICORN_", "WEB_CONCURRENCY", "PORT", "OTEL_")
     ours += ("PYTHONDONTWRITEBYTECODE",)  # Each of several hundred processes would compile anew.
     kept = {name: value for name, value in os.environ.items() if not name.startswith(ours)}
     return kept | {name: str(value) for name, value in settings.items() if value is not None}
