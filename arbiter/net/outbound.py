@@ -7,7 +7,7 @@ cannot read stops it from making any client at all.
 import ipaddress
 import re
 from typing import Any
-from urllib.request import getproxies
+from urllib.request import getproxies_environment
 
 import httpx
 
@@ -36,7 +36,7 @@ def http_client(url: str | httpx.URL, **options: Any) -> httpx.Client:
 
 
 def _proxy_for(url: httpx.URL) -> str | None:
-    settings = getproxies()
+    settings = getproxies_environment()  # `getproxies` crashes a forked process on macOS.
     proxy = settings.get(url.scheme) or settings.get("all")
     entries = settings.get("no", "").lower().replace(",", " ").split()
     if not proxy or any(_exempts(entry, url) for entry in entries):

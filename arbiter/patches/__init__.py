@@ -1,7 +1,8 @@
 """Every change that Arbiter makes to another library, one to a module.
 
-Each module says why its change is needed, and has a `check` that what it touches is still there.
-Those run at start, so that a new version of a library fails there, and not in some later request.
+Each module says why its change is needed, and one that touches a library's insides has a `check`
+that those are still there. The checks run at start, so that a new version of a library fails there,
+and not in some later request.
 """
 
 import platform

@@ -10,7 +10,7 @@ from psycopg2.extensions import connection as Connection
 
 from arbiter.concurrency.primitives import cooperative
 from arbiter.concurrency.tasks import deadline
-from arbiter.patches import psycopg2_wait
+from arbiter.patches import macos_fork, psycopg2_wait
 from arbiter.postgres.credentials import current
 from arbiter.postgres.failures import describe, log_failure_to_connect
 from arbiter.postgres.hosts import Host, hosts_of, parameter
@@ -104,12 +104,15 @@ def _first_that_works(address: Address) -> Connection:
 
 def _open(address: Address, server: Host, standby_will_do: bool) -> Connection:
     seconds = connect_seconds(address)
-    arguments = {**_DEFAULTS, **address, **server.given(), **_FIXED, "connect_timeout": seconds}
+    defaults = _DEFAULTS | macos_fork.libpq_defaults()
+    arguments = {**defaults, **address, **server.given(), **_FIXED, "connect_timeout": seconds}
     # The wait callback may be the host app's own, which enforces no timeout.
     with deadline(seconds, NoAnswer(f"no answer in {seconds} s from {server}")):
         connection: Connection = psycopg2.connect(**arguments)
         try:
             connection.autocommit = True
+            # Instrumentation sets a cursor that records each statement, and ours hold payloads.
+            connection.cursor_factory = psycopg2.extensions.cursor
             if not standby_will_do:
                 _refuse_if_read_only(connection)
         except BaseException:

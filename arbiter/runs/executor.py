@@ -34,6 +34,8 @@ BEHIND_SECONDS = 0.1
 #: One that was woken and ran on reaches its `finally` only when it is interrupted.
 CLEAN_UP_SECONDS = CANCEL_GRACE_SECONDS + 0.3
 
+_LEAVING = "this process is leaving"
+
 
 class Executor(Service):
     """Starts and claims runs for this process, and gives them up when it leaves."""
@@ -83,6 +85,17 @@ class Executor(Service):
             self.runtime.jobs.every(0.25, self._reconcile)
             self.admission.start()
 
+    def hand_over(self) -> None:
+        """Queue the runs that can go on elsewhere. A step that must finish is waited for."""
+        while movable := [e for e in list(self._executions.values()) if e.row.mode != table.PLAIN]:
+            ready = [each for each in movable if each.begun and not each.shielded]
+            self._stopped += ready
+            for execution in ready:
+                execution.cancel()
+            with suppress(Unavailable):  # Then `_reconcile` or `stop` gives them up.
+                self._handover.give_up([each.row for each in ready], _LEAVING)
+            time.sleep(0.01)
+
     def stop(self, until: float) -> None:
         """Let the runs go on until a monotonic time, then stop their agents and give them up.
 
@@ -103,7 +116,7 @@ class Executor(Service):
         while self._registered[0]:
             try:
                 owned = table.owned_by(self.runtime.db, self.runtime.lease.id)
-                self._handover.give_up(owned, "this process is leaving")
+                self._handover.give_up(owned, _LEAVING)
                 break
             except Unavailable:
                 if not self._stopped or time.monotonic() > until:

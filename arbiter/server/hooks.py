@@ -14,9 +14,10 @@ from typing import Any
 from arbiter.concurrency.primitives import cooperative
 from arbiter.concurrency.tasks import spawn, within
 from arbiter.errors import Unavailable
-from arbiter.patches import gunicorn_keep_alive, gunicorn_signals, gunicorn_sockets
+from arbiter.patches import gunicorn_keep_alive, gunicorn_signals, gunicorn_sockets, macos_fork
 from arbiter.patches.gunicorn_keep_alive import IdleConnections
 from arbiter.postgres.connections import describe
+from arbiter.runs.executor import Executor
 from arbiter.runtime import Runtime, installations
 
 __all__ = ["post_fork", "post_worker_init", "worker_class", "worker_exit", "worker_int"]
@@ -32,6 +33,8 @@ STREAM_SHARE = 0.9
 SPARE_DESCRIPTORS = 100
 #: How long before gunicorn would kill it a stopping worker gives up its unfinished runs.
 FAIL_RUNS_SECONDS = 2
+#: How long a stopping worker keeps its resumable runs on a platform, which may kill it after 5 s.
+PLATFORM_SECONDS = 2
 #: How long a new worker waits for the database, unless half of gunicorn's timeout is less.
 START_SECONDS = 10
 
@@ -41,6 +44,8 @@ _SECRETS = re.compile(r"(?<=ticket=)[^&\s'\"]+|(?<=atr_)\w+")
 def post_fork(server: Any, worker: Any) -> None:
     """Check Arbiter's patches to gunicorn, and make a new worker obey an early signal to stop.
 
+    On macOS it also turns off two look-ups that crash a forked process.
+
     :param server: gunicorn's master.
     :param worker: The worker that has just been forked.
     :raises SetupError: If this version of gunicorn lacks something that Arbiter patches.
@@ -49,6 +54,7 @@ def post_fork(server: Any, worker: Any) -> None:
     gunicorn_sockets.check()
     gunicorn_signals.check(server)
     gunicorn_signals.hear_early_signals(server, worker)
+    macos_fork.avoid_system_frameworks()
 
 
 def post_worker_init(worker: Any) -> None:
@@ -111,8 +117,15 @@ def _drain_on_leaving(worker: Any, runtimes: list[Runtime], idle: IdleConnection
         time.sleep(0.1)
     for runtime in runtimes:  # One slow request can keep `worker_exit` from ever being called.
         spawn(runtime.wind_down, _runs_deadline(worker))
+        if os.environ.get("PORT"):
+            spawn(_hand_over_early, runtime)
     if idle:
         idle.keep_closing()
+
+
+def _hand_over_early(runtime: Runtime) -> None:
+    time.sleep(PLATFORM_SECONDS)
+    runtime.service(Executor).hand_over()
 
 
 def _runs_deadline(worker: Any) -> float:

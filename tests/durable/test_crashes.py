@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.durable.conftest import APP
 from tests.support.model import DONE, chunk, response
 from tests.support.postgres import sql
 from tests.support.receiver import Receiver
@@ -41,6 +42,23 @@ def test_a_kill_at_each_place_repeats_no_stored_step_and_doubles_no_text(site, n
     steps = {int(each.id): each.json["name"] for each in events if each.event == "run.step"}
     assert list(steps.values()) == ["plan", "draft", "mail"]
     assert steps[next(e.json["after_seq"] for e in events if e.event == "run.rewound")] == "plan"
+
+
+def test_a_platforms_early_hand_over_waits_for_a_step_that_runs_once(serve, database, notes):
+    server = serve(app=APP, PORT=1)
+    notes.hold("mailing")
+    start(api := server.api("default"), "errand", notes)
+    notes.reached("mailing")
+    notes.hold("mailed")
+    notes.hold("drafting")
+    start(api, "errand", notes)
+    until(lambda: notes.read().count("drafting") == 2)
+    server.process.terminate()
+    states = "SELECT state FROM arbiter.runs ORDER BY stream_id"
+    until(lambda: sql(database, states) == [("running",), ("queued",)])
+    notes.release("mailing")
+    assert server.process.wait(20) == 0 and sql(database, states) == [("queued",)] * 2
+    assert sql(database, "SELECT state FROM arbiter.run_steps WHERE name = 'mail'") == [("done",)]
 
 
 @pytest.mark.parametrize("agent", ["errand", "in_thread", "on_the_loop"])

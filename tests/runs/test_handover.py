@@ -55,3 +55,14 @@ def test_a_run_that_kills_its_worker_fails_alone(serve, database):
     killer = Watched.start(api, "killer")
     assert killer.done()["error"] == "the request was given up after its worker had died 4 times"
     assert [run.done()["ok"] for run in others] == [True] * 3
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_on_a_platform_a_run_is_handed_over_before_the_kill(serve, database, number):
+    server = serve(app=HOST, PORT=1)
+    api = server.api()
+    for agent in ("resumable", "resumable-thread", "resumable-async"):
+        Watched.start(api, agent).next("text")
+    server.process.send_signal(number)
+    # Without the early hand-over, TERM would take 28 s.
+    until(lambda: sql(database, QUEUE) == [("queued", 1, 0, 3)], 15)
