@@ -41,7 +41,7 @@ class _HoldsVerbatim(Exception):
     """Aborts the fast encoder when it meets a `Verbatim`, which needs the slower path."""
 
 
-class _NotANumber(Exception):
+class _NotANumber(ValueError):
     """Aborts the decoder when it meets NaN or Infinity, which JSON does not allow."""
 
 
@@ -54,8 +54,8 @@ def _int(text: str) -> int | Verbatim:
     return Verbatim(text) if text == "-0" or len(text) > 100 else int(text)
 
 
-def _constant(_name: str) -> None:
-    raise _NotANumber
+def _constant(name: str) -> None:
+    raise _NotANumber(f"{name} is not a JSON number")
 
 
 def _unknown(value: object) -> NoReturn:
@@ -79,10 +79,9 @@ def value_at(text: str, index: int) -> tuple[Any, int]:
     """Parse the JSON value that begins at `index`, and return it with the index where it ends."""
     try:
         return _decoder.raw_decode(text, index)
-    except _NotANumber:
+    except _NotANumber as error:
         found = next(match for match in _STRING_OR_CONSTANT.finditer(text, index) if match[1])
-        problem = f"{found[1]} is not a JSON number"
-        raise json.JSONDecodeError(problem, text, found.start()) from None
+        raise json.JSONDecodeError(str(error), text, found.start()) from None
 
 
 def values(text: str, location: str, first_line: int = 1) -> Iterator[Any]:

@@ -9,6 +9,7 @@ from arbiter import Arbiter
 from arbiter.errors import SetupError
 from tests.agui.talking import Thread, events, interrupt_in, resolved, said, snapshot_in, text_in
 from tests.api.chats import talking as sdk
+from tests.api.chats.test_chunks import CALL
 
 PICTURE = base64.b64encode(b"\x89PNG" + bytes(300_000)).decode()
 
@@ -76,6 +77,15 @@ def test_only_the_first_decision_on_the_stored_call_counts(thread, notes, agent)
     denied, paid = [message for message in chat.stored() if message["role"] == "tool"]
     assert "denied" in denied["error"] and paid["content"] in ("paid", "paying 5")
     assert len(notes.read()) == (agent == "desk")
+
+
+@pytest.mark.parametrize("content", ["NaN", "Infinity Pool", "[-Infinity]"])
+def test_a_tools_result_that_only_looks_like_a_number_is_text(thread, content):
+    (chat := thread("scripted")).run("Hi", forwardedProps={"script": [CALL]})
+    [call] = chat.stored()[-1]["toolCalls"]
+    result = said(content, "tool", toolCallId=call["id"])
+    assert chat.post(chat.body(result, forwardedProps={"script": []})).status == 200
+    assert chat.stored()[-1]["content"] == content
 
 
 def test_a_question_is_answered_only_in_its_own_thread_and_never_if_private(user, thread):
