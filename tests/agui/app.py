@@ -30,7 +30,7 @@ def thinker(run):
 def make_app():
     app = Flask("host")
     arbiter = Arbiter(app)
-    agents = {"scripted": scripted, "plain": desk}
+    agents = {"scripted": scripted, "plain": desk, "agent": scripted}
     for name, agent in (
         agents | {"desk": durable.desk, "asker": asker, "thinker": thinker}
     ).items():

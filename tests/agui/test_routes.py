@@ -43,6 +43,12 @@ def test_both_wires_have_one_conversation_with_its_pictures(user, thread):
     assert ["versions" in each for each in user.messages("c", "/plain")] == [0, 0, 0, 1]
 
 
+def test_a_picture_is_found_though_its_agent_is_named_agent(user, thread):
+    chat = thread("agent")
+    list(chat.post(chat.body(said([picture(value="AA==")])), route="/agent/agent/run"))
+    assert user.get(chat.stored()[0]["content"][0]["source"]["value"]).content == b"\0"
+
+
 def test_a_repeated_post_joins_its_run_and_a_stop_shows(user, thread, gate):
     chat = thread("plain")
     first = chat.post(body := chat.body(f"wait {gate.step['gate']}"))

@@ -155,8 +155,8 @@ def hosts_routes(options: ChatOptions) -> list[Route]:
     """List the routes that are the AI SDK's own in a `chat_blueprint`."""
 
     def send(chats: Chats) -> Response:
-        post = read_post(_TURN, files_url if options.history == "server" else None)
-        return _send(chats, options, post)
+        files = partial(files_url, request.path) if options.history == "server" else None
+        return _send(chats, options, read_post(_TURN, files))
 
     return [("POST", "", "send", send), ("GET", "/<chat_id>/stream", "resume", _resume)]
 
@@ -192,12 +192,9 @@ def hosts_blueprint(
     return api
 
 
-def files_url(chat_id: str) -> str:
-    """Locate a chat's files, in a request that sends to it."""
-    home = request.path.rstrip("/")
-    if "agent" in (request.view_args or ()):
-        home = home.rpartition("/agent/")[0]
-    return f"{quote(request.script_root + home)}/{quote(chat_id, safe='')}/files"
+def files_url(home: str, chat_id: str) -> str:
+    """Return the URL of a chat's files. `home` is the path that its blueprint's routes share."""
+    return f"{quote(request.script_root + home.rstrip('/'))}/{quote(chat_id, safe='')}/files"
 
 
 def start_turn(

@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from flask import Response
+from flask import Response, request
 
 from arbiter.access.keys import Scope
 from arbiter.api.chats import routes
@@ -167,7 +167,7 @@ def _take(chats: Chats, posted: Posted) -> Post | None:
     answers = [answer] if answer else []
     known = [message.get("id") for message in thread if posted.resume]
     if posted.ends_with_user and posted.messages[posted.newest_at]["id"] not in known:
-        attachments = Attachments(files_url(posted.thread_id))
+        attachments = Attachments(files_url(_home(), posted.thread_id))
         news = [*answers, posted.user_message(attachments)]
         # A new `runId` for a message that is stored already asks for another answer to it.
         return Post(posted.thread_id, news, regenerates=True, attachments=attachments)
@@ -175,6 +175,12 @@ def _take(chats: Chats, posted: Posted) -> Post | None:
         with suppress(Conflict), errors_located_in("body.resume"):  # The run may have ended.
             current_runtime().service(Questions).answer(ref, name, jsontext.dumps(value))
     return Post(posted.thread_id, answers) if answer and not questions else None
+
+
+def _home() -> str:
+    """Return the path of a request that runs an agent, less any `/agent/<agent>/run`."""
+    path = request.path.rstrip("/")
+    return path.rsplit("/", 3)[0] if "agent" in (request.view_args or ()) else path
 
 
 def _question(chats: Chats, posted: Posted, n: int) -> tuple[StreamRef, str]:
