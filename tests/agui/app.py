@@ -21,7 +21,7 @@ def thinker(run):
         yield Event("reasoning", {"delta": "Hm."}) if run.attempt == 1 else None
         yield "Half "
         durable.note(run, "drafting")
-        yield "and half."
+        yield from ("and ", "half.")
 
     run.step("think", think)
     yield ""

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.agui.talking import events, said, text_in
+from tests.agui.talking import events, said, snapshot_in, text_in
 from tests.api.chats.talking import event, ui
 from tests.api.chats.test_chunks import CALL, NONSENSE, ODD, RESULT, STEPS
 
@@ -89,6 +89,9 @@ def test_withdrawn_output_passes_the_verifier_and_leaves_the_page(site, node, th
     assert text_in(events(frames)) == "Half Half and half."
     for messages in check(node, chat, body, frames):
         assert "".join(message["content"] for message in messages) == "HiHalf and half."
+    run, seq = next(frame.id for frame in frames if 'half."' in frame.data).split(":")
+    inside_the_text = events(chat.post(body, f"{run}:{int(seq) - 1}"))
+    assert snapshot_in(inside_the_text) == snapshot_in(events(frames))
 
 
 def test_each_event_has_its_own(thread):

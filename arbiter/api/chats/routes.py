@@ -12,7 +12,7 @@ from arbiter.access.keys import Scope
 from arbiter.access.users import user_name
 from arbiter.agents.registry import find_agent
 from arbiter.api.chats import schemas
-from arbiter.api.chats.frames import ChatFrames, NoticeFrames, stored_answer
+from arbiter.api.chats.frames import FRAME_ID, ChatFrames, NoticeFrames, stored_answer
 from arbiter.api.chats.schemas import ChatOptions, UserQuery, read_post
 from arbiter.conversations.chats import Chats, Reply, of_tenant
 from arbiter.conversations.conversation import Conversation, Owner
@@ -229,7 +229,7 @@ def _resume(chats: Chats, chat_id: str) -> Response:
     """
     request_id, after = None, 0
     if seen := last_event_id():
-        if not (found := re.fullmatch(r"([0-9a-f]{16}):([0-9]{1,18})", seen)):
+        if not (found := FRAME_ID.fullmatch(seen)):
             raise Invalid(last_id_location(), "must be the id of a frame of this chat")
         request_id, after = found[1], int(found[2])
     if not (reply := chats.resume(chat_id, request_id)) or not reply.run:

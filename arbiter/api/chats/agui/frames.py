@@ -1,25 +1,24 @@
 """A thread and its answer as AG-UI's events."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import takewhile
 from typing import Any
 
 from arbiter.api.chats.agui import messages
 from arbiter.api.chats.agui.messages import Event, open_calls, wire_id
-from arbiter.conversations.fold import Fold
+from arbiter.api.chats.frames import FRAME_ID, AnswerFrames, render
 from arbiter.conversations.parts import WHOLE_PARTS, Chunk, Message, is_settled, tool_name
 from arbiter.conversations.turns import Turn, fold_up_to
 from arbiter.formats import jsontext
-from arbiter.live.frames import Ending, Frames
 from arbiter.postgres.database import Queryable
-from arbiter.runs.checkpoints import APPROVAL, ASKED, RESULT, REWOUND, rows_kept, withdrawn_of
-from arbiter.store.events import Page
+from arbiter.runs.checkpoints import APPROVAL, RESULT, REWOUND, withdrawn_of
 from arbiter.store.streams import Stream
 
-#: A frame's id: a run, a seq, and how many frames of the next event have been sent.
-FRAME_ID = re.compile(r"([0-9a-f]{16}):([0-9]{1,18})(?::([0-9]{1,9}))?")
+#: An AG-UI frame's id, which may also say how many frames of the next event have been sent.
+COUNTED_FRAME_ID = re.compile(rf"{FRAME_ID.pattern}(?::([0-9]{{1,9}}))?")
+_TEXT_CONTENT = '{"type":"TEXT_MESSAGE_CONTENT","messageId":'
 _TEXT_EVENTS = {"text": "TEXT_MESSAGE", "reasoning": "REASONING_MESSAGE"}
 
 
@@ -80,17 +79,12 @@ def is_for_the_page(data: Any) -> bool:
     return not members.get("private") and members.get("kind") not in (APPROVAL, RESULT)
 
 
-def render(events: Iterable[Event]) -> str:
-    return "".join(f"data: {jsontext.dumps(event)}\n\n" for event in events)
+class AgUiFrames(AnswerFrames):
+    """Renders one run's answer as AG-UI's events.
 
-
-class AgUiFrames(Frames):
-    """The frames of one run's answer. They are the same for every reader that has reached a seq.
-
-    So a reader is sent withdrawn output too, and then a snapshot without it.
+    They are the same for every reader that has reached a seq. So a reader is sent withdrawn output
+    too, and then a snapshot without it.
     """
-
-    must_finish = True
 
     def __init__(
         self,
@@ -101,20 +95,24 @@ class AgUiFrames(Frames):
         earlier: Callable[[], list[Message]],
     ) -> None:
         """Go on after a seq. `earlier` loads the messages before the answer, in AG-UI's form."""
+        super().__init__(run[1])
         self._db, self._client, self._earlier, self._turn = db, client, earlier, run[0]
-        self._seq, self._last_seq = after, run[1].last_seq
         self._id = jsontext.loads(self._turn.base)["id"]
-        self._opening, self._sent_already = "", 0
+        self._seq, self._opening, self._sent_already = after, "", 0
         self._refold(run[1], after)
 
-    def begin(self, had: list[str] | None, restored: list[Message] | None) -> None:
-        """Open the client's run. Unless None, it gets the thread in place of the ids that it `had`,
-        and the state that the `restored` messages and this answer hold.
+    def begin(
+        self, earlier: list[Message], had: list[str] | None, restored: list[Message] | None
+    ) -> None:
+        """Open the client's run.
+
+        With `had`, the ids of the client's messages, it gets `earlier` and this answer in their
+        place. With `restored`, it gets the state that those stored messages and this answer hold.
         """
         state = [] if restored is None else messages.state_in([*restored, self._answer])
-        thread = [] if had is None else self._thread(had)
-        *others, last = [self._client.event("RUN_STARTED"), *thread, *state]
-        self._opening = f"{render(others)}id: {self._turn.request_id}:{self._seq}\n{render([last])}"
+        thread = [] if had is None else self._thread(earlier, had)
+        events = [self._client.event("RUN_STARTED"), *thread, *state]
+        self._opening = render(events, f"{self._request_id}:{self._seq}")
 
     def resume(self, sent_already: int) -> None:
         """Leave out the first frames of the next event, which the client has."""
@@ -124,45 +122,51 @@ class AgUiFrames(Frames):
         opening, self._opening = self._opening, ""
         return opening
 
-    def events(self, page: Page) -> str:
-        frames = []
-        for seq, event_type, text, _ in rows_kept([page], ()):
-            events = list(self._events(page, seq, event_type, jsontext.loads(text)))
-            for count, event in enumerate(events[self._sent_already :], self._sent_already + 1):
-                place = seq if count == len(events) else f"{self._seq}:{count}"
-                frames.append(f"id: {self._turn.request_id}:{place}\n{render([event])}")
-            self._seq, self._sent_already = seq, 0
-            if event_type == "done" or self.ends_response:
-                self.must_finish = False
-        return "".join(frames)
-
-    def closing(self, reason: Ending) -> str:
-        return ""
-
     def cut_short(self) -> str:
         return render(
             [{"type": "RUN_ERROR", "code": "cut", "message": "The answer was cut short."}]
         )
 
-    def _events(self, page: Page, seq: int, event_type: str, data: Any) -> Iterator[Event]:
-        chunks = self._fold.take(page.stream, event_type, data)
-        is_own = self._fold.is_checkpoint(event_type)
-        if (is_own and event_type == REWOUND) or any(c["type"] == "reset-step" for c in chunks):
+    def _render_delta(self, seq: int, delta: str) -> str | None:
+        if self._sent_already or delta == '""':
+            return None
+        self._seq, name = seq, jsontext.dumps(self._open["text", "text"])
+        return f'id: {self._request_id}:{seq}\ndata: {_TEXT_CONTENT}{name},"delta":{delta}}}\n\n'
+
+    def _render_event(self, stream: Stream, seq: int, event_type: str, data: Any) -> str:
+        events, frames = list(self._events(stream, seq, event_type, data)), []
+        for count, event in enumerate(events[self._sent_already :], self._sent_already + 1):
+            place = seq if count == len(events) else f"{self._seq}:{count}"
+            frames.append(render([event], f"{self._request_id}:{place}"))
+        self._seq, self._sent_already = seq, 0
+        return "".join(frames)
+
+    def _events(self, stream: Stream, seq: int, event_type: str, data: Any) -> Iterator[Event]:
+        chunks = self._fold.take(stream, event_type, data)
+        is_rewind = event_type == REWOUND and self._fold.is_checkpoint(REWOUND)
+        if is_rewind or any(chunk["type"] == "reset-step" for chunk in chunks):
             yield from self._close_all()
             had = self._thoughts
-            self._refold(page.stream, seq)
-            yield from self._thread(had)
+            self._refold(stream, seq)
+            yield from self._thread(self._earlier(), had)
             yield from messages.state_in([self._answer])
             return
+        last = chunks.pop() if event_type == "done" else None
         for chunk in chunks:
-            yield from self._converted(chunk, is_last=event_type == "done")
-        # A question that has its answer already is no pause.
-        if is_own and event_type == ASKED and seq == page.upto >= self._last_seq:
-            self.ends_response = True
-            yield from self._before_the_end()
-            yield self._client.finished(self._answer, self._question(seq, data))
+            yield from self._converted(chunk)
+        if not (last or self.ends_response):
+            return
+        yield from self._close_all()
+        if self._answer["rewinds"]:  # assistant-ui drops a message only once another has begun.
+            self._refold(stream, seq)  # A reader's own fold lacks some text, or has it twice.
+            whole = self._answer | self._fold.draft.message()
+            yield from snapshots(self._earlier() + messages.shown([whole]), [])
+        if last and last["type"] != "finish":
+            yield self._client.ended_early(last.get("errorText"))
+        else:
+            yield self._client.finished(self._answer, None if last else self._question(seq, data))
 
-    def _converted(self, chunk: Chunk, is_last: bool) -> Iterator[Event]:
+    def _converted(self, chunk: Chunk) -> Iterator[Event]:
         kind, draft = chunk["type"], self._fold.draft
         family, _, step = kind.partition("-")
         if family in _TEXT_EVENTS and step in ("start", "delta", "end"):
@@ -175,10 +179,6 @@ class AgUiFrames(Frames):
                 yield from self._delta(key, chunk["delta"])
         elif family == "tool" and (call := draft.find_call(chunk.get("toolCallId"))):
             yield from self._call(self._position(call))
-        elif is_last and kind in ("finish", "abort", "error"):
-            yield from self._before_the_end()
-            early = kind != "finish" and self._client.ended_early(chunk.get("errorText"))
-            yield early or self._client.finished(self._answer)
         elif family == "data" or kind in (*WHOLE_PARTS, "error"):
             yield messages.data_event(chunk)
 
@@ -205,12 +205,6 @@ class AgUiFrames(Frames):
         for key in sorted(self._open):
             yield from self._close(key)
 
-    def _before_the_end(self) -> Iterator[Event]:
-        yield from self._close_all()
-        if self._answer["rewinds"]:  # assistant-ui drops a message only once another has begun.
-            whole = self._answer | self._fold.draft.message()
-            yield from snapshots(self._earlier() + messages.shown([whole]), [])
-
     def _call(self, at: int) -> Iterator[Event]:
         """Yield a call once its arguments are complete, and its result once it has one."""
         parts, named = self._fold.draft.parts, {"toolCallId": wire_id(self._answer, at, "call")}
@@ -233,15 +227,15 @@ class AgUiFrames(Frames):
             return None
         words = data.get("message") if isinstance(data, dict) else data
         return {
-            "id": f"{self._turn.request_id}:{seq}:question",
+            "id": f"{self._request_id}:{seq}:question",
             "reason": "input_required",
             "message": words if isinstance(words, str) else asked["name"],
             "metadata": {"name": asked["name"], "data": data},
         }
 
-    def _thread(self, had: list[str]) -> Iterator[Event]:
+    def _thread(self, earlier: list[Message], had: list[str]) -> Iterator[Event]:
         """Yield the thread as it stands. An open part is empty in it, and is streamed anew."""
-        yield from snapshots(self._earlier() + messages.shown([self._answer]), had)
+        yield from snapshots(earlier + messages.shown([self._answer]), had)
         for key, (part, deltas) in self._fold.draft.open.items():
             yield from self._start(key, self._position(part))
             yield from self._delta(key, "".join(deltas))
@@ -249,7 +243,7 @@ class AgUiFrames(Frames):
     def _refold(self, stream: Stream, seq: int) -> None:
         """Take the state of a reader that has had the events up to a seq."""
         known = [withdrawn for withdrawn in withdrawn_of(stream) if withdrawn[1] < seq]
-        self._fold: Fold = fold_up_to(
+        self._fold = fold_up_to(
             self._db, self._turn, stream.with_details(withdrawn=known), seq, keeps_text=True
         )
         draft = self._fold.draft

@@ -83,6 +83,11 @@ class Posted:
         return max(asked, default=-1)
 
     @property
+    def up_to_newest(self) -> list[Message]:
+        """The posted messages before the answer, which are all that a key that cannot read sees."""
+        return self.messages[: self.newest_at + 1]
+
+    @property
     def ends_with_user(self) -> bool:
         roles = [each["role"] for each in self.messages if each["role"] in ROLES[:3]]
         return roles[-1:] == ["user"]

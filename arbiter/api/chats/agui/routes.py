@@ -11,9 +11,10 @@ from flask import Response, request
 from arbiter.access.keys import Scope
 from arbiter.api.chats import routes
 from arbiter.api.chats.agui import inputs
-from arbiter.api.chats.agui.frames import FRAME_ID, AgUiFrames, is_for_the_page, render, snapshots
+from arbiter.api.chats.agui.frames import COUNTED_FRAME_ID, AgUiFrames, is_for_the_page, snapshots
 from arbiter.api.chats.agui.inputs import Posted, never_asked, read_posted
 from arbiter.api.chats.agui.messages import shown, state_in
+from arbiter.api.chats.frames import render
 from arbiter.api.chats.routes import Route, files_url, keys_chats
 from arbiter.api.chats.schemas import ChatOptions
 from arbiter.conversations.branching import NothingNew
@@ -31,7 +32,7 @@ from arbiter.runs.checkpoints import ASKED
 from arbiter.runs.questions import Questions
 from arbiter.store.idempotency import Idempotency
 from arbiter.store.read import read_all
-from arbiter.store.streams import StreamRef
+from arbiter.store.streams import Stream, StreamRef
 from arbiter.web.answers import answers, event_stream, json_answer, streams
 from arbiter.web.auth import current_grant, current_tenant, requires
 from arbiter.web.current import current_runtime
@@ -218,33 +219,34 @@ def _show(chats: Chats, posted: Posted) -> Response:
 def _follow(posted: Posted, reply: Reply, restores: bool = False) -> Response:
     """Stream an answer from where it last woke. With `restores`, the stored state comes first."""
     assert reply.run
-    (turn, stream), earlier = reply.run, _earlier(posted, reply.run[0])
-    frames = AgUiFrames(current_runtime().db, posted.client, reply.run, reply.after, earlier)
+    (turn, stream), frames = reply.run, _frames(posted, reply.run, reply.after)
+    branch = _branch(current_runtime().db, turn) if _may_read() else None
+    earlier = posted.up_to_newest if branch is None else shown(branch)
     is_new = reply.first_page and not parts_of(jsontext.loads(turn.base))
-    had = None if is_new and posted.is_in_step(earlier()) else posted.ids
-    frames.begin(had, _branch(current_runtime().db, turn) if restores and _may_read() else None)
+    had = None if is_new and posted.is_in_step(earlier) else posted.ids
+    frames.begin(earlier, had, branch if restores else None)
     return sse_response(frames, Cursor(stream, reply.after, first_page=reply.first_page))
 
 
 def _resume(chats: Chats, posted: Posted) -> Response:
     """Go on with a response that was cut, after the frame that `Last-Event-ID` names."""
-    if not (found := FRAME_ID.fullmatch(last_event_id() or "")):
+    if not (found := COUNTED_FRAME_ID.fullmatch(last_event_id() or "")):
         raise Invalid(last_id_location(), "must be the id of a frame of this thread")
     if not (reply := chats.resume(posted.thread_id, found[1])) or not reply.run:
         raise NotFound("the answer is gone")
     check_within(reply.run[1], after := int(found[2]), "last_event_id")
-    earlier = _earlier(posted, reply.run[0])
-    frames = AgUiFrames(current_runtime().db, posted.client, reply.run, after, earlier)
+    frames = _frames(posted, reply.run, after)
     frames.resume(int(found[3] or 0))
     return sse_response(frames, Cursor(reply.run[1], after))
 
 
-def _earlier(posted: Posted, turn: Turn) -> Callable[[], list[Message]]:
-    """Make the function that loads the messages before an answer, in AG-UI's form."""
-    if _may_read():
-        db = current_runtime().db
-        return lambda: shown(_branch(db, turn))
-    return lambda: posted.messages[: posted.newest_at + 1]  # Such a key sees only what it sent.
+def _frames(posted: Posted, run: tuple[Turn, Stream], after: int) -> AgUiFrames:
+    db, may_read = current_runtime().db, _may_read()
+
+    def earlier() -> list[Message]:
+        return shown(_branch(db, run[0])) if may_read else posted.up_to_newest
+
+    return AgUiFrames(db, posted.client, run, after, earlier)
 
 
 def _branch(db: Queryable, turn: Turn) -> list[Message]:
