@@ -46,10 +46,10 @@ class Attachments:
 
     def take(self, url: str, media_type: str, where: str) -> str:
         """Note a file part's URL, and return the one to store."""
+        if url.startswith(("http://", "https://")):
+            return url
         if stored := _STORED_URL.fullmatch(url):
             name, content = stored[1], None
-        elif url.startswith(("http://", "https://")):
-            return url
         elif not (parsed := parse_data_url(url)):
             raise Invalid(where, "must be a valid data URL, an http URL, or a file of this chat")
         elif len(content := parsed[1]) > MAX_FILE_BYTES:
@@ -59,7 +59,8 @@ class Attachments:
         else:
             name = hashlib.sha256(f"{media_type}\n".encode() + content).hexdigest()[:32]
         if content is not None or name not in self._found:
-            self._found[name] = where, media_type, content
+            # What `save` raises, the route locates in the body again.
+            self._found[name] = where.removeprefix("body."), media_type, content
         return f"{self._files_url}/{name}"
 
     def save(self, tx: Transaction, conversation: int) -> None:

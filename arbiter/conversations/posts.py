@@ -54,15 +54,20 @@ class Post:
         return named or (answers[-1] if answers[-1] is self.messages[-1] else None)
 
 
-def checked_message(given: Message, where: str, attachments: Attachments) -> Message:
-    """Check a user's message, and return it as it is stored: its files are replaced by URLs."""
+def checked_message(
+    given: Message, where: str, attachments: Attachments, member: str = "parts"
+) -> Message:
+    """Check a user's message, and return it as it is stored: its files are replaced by URLs.
+
+    `member` is the request's name for the parts, which errors use.
+    """
     message_id = given.get("id") or secrets.token_hex(8)
     if not isinstance(message_id, str) or len(message_id) > 200:
         raise Invalid(f"{where}.id", "must be a string of at most 200 characters")
     parts = given.get("parts", parts_of(given))
     if not isinstance(parts, list) or not 1 <= len(parts) <= MAX_PARTS:
-        raise Invalid(f"{where}.parts", f"must be a list of 1 to {MAX_PARTS} parts")
-    parts = [_checked(part, f"{where}.parts[{n}]", attachments) for n, part in enumerate(parts)]
+        raise Invalid(f"{where}.{member}", f"must be a list of 1 to {MAX_PARTS} parts")
+    parts = [_checked(part, f"{where}.{member}[{n}]", attachments) for n, part in enumerate(parts)]
     metadata = {} if given.get("metadata") is None else some(given, "metadata")
     return check_size({"id": message_id, "role": "user", **metadata, "parts": parts}, where)
 

@@ -12,6 +12,7 @@ from tests.api.chats import talking as sdk
 from tests.api.chats.test_chunks import CALL
 
 PICTURE = base64.b64encode(b"\x89PNG" + bytes(300_000)).decode()
+UNKNOWN_FILE = "/files/" + "0" * 32
 
 
 def picture(**source):
@@ -47,6 +48,12 @@ def test_a_picture_is_found_though_its_agent_is_named_agent(user, thread):
     chat = thread("agent")
     list(chat.post(chat.body(said([picture(value="AA==")])), route="/agent/agent/run"))
     assert user.get(chat.stored()[0]["content"][0]["source"]["value"]).content == b"\0"
+
+
+def test_a_link_that_looks_like_a_stored_files_stays_a_link(thread):
+    url = f"https://cdn.test{UNKNOWN_FILE}"
+    (chat := thread("plain")).run(said([picture(type="url", value=url)]))
+    assert chat.stored()[0]["content"][0]["source"]["value"] == url
 
 
 def test_a_repeated_post_joins_its_run_and_a_stop_shows(user, thread, gate):
@@ -121,6 +128,7 @@ def test_a_question_is_answered_only_in_its_own_thread_and_never_if_private(user
         ({"messages": [said([{"type": "video"}])]}, "messages[0].content[0]"),
         ({"messages": [said([picture(value="!")])]}, "messages[0].content[0]"),
         ({"messages": [said([picture(value="", mimeType=1)])]}, "messages[0].content[0]"),
+        ({"messages": [said([picture(type="url", value=UNKNOWN_FILE)])]}, "messages[0].content[0]"),
         ({"messages": [said("1", "tool", toolCallId="t")]}, "messages[0].toolCallId"),
         ({"tools": "all"}, "tools"),
         ({"resume": [{"interruptId": "a"}]}, "resume[0].status"),
@@ -131,7 +139,7 @@ def test_a_question_is_answered_only_in_its_own_thread_and_never_if_private(user
 )
 def test_a_bad_request_is_named_and_changes_nothing(user, thread, changes, place):
     answer = user.post("/plain", json=thread("plain").body("Hi") | changes)
-    assert answer.status_code == 400 and f"body.{place}" in answer.json()["error"]
+    assert answer.status_code == 400 and answer.json()["error"].startswith(f"body.{place}")
     assert user.get("/plain").json()["chats"] == []
 
 

@@ -100,10 +100,7 @@ class Posted:
             raise Invalid(f"{where}.content", "must be a string, or a list of one or more parts")
         content = [{"type": "text", "text": content}] if isinstance(content, str) else content
         parts = [_part(each, f"{where}.content[{n}]") for n, each in enumerate(content)]
-        try:
-            return checked_message({"id": given["id"], "parts": parts}, where, attachments)
-        except Invalid as error:
-            raise type(error)(error.location.replace(".parts", ".content"), error.problem) from None
+        return checked_message({"id": given["id"], "parts": parts}, where, attachments, "content")
 
     def is_in_step(self, thread: list[Message]) -> bool:
         """Whether the client has the questions and the words of a thread in AG-UI's form."""
