@@ -8,7 +8,6 @@ import sys
 from collections.abc import Iterable, Iterator
 from itertools import count
 from typing import BinaryIO
-from urllib.parse import quote
 
 import click
 from rich.console import Console
@@ -17,6 +16,7 @@ from rich.progress import Progress
 from arbiter.cli.remote import report_retries, required_key, server_url
 from arbiter.cli.stdio import read_some
 from arbiter.client.batching import BATCH_ITEMS, Batcher
+from arbiter.client.client import stream_path
 from arbiter.client.faults import Refused
 from arbiter.client.transport import Transport
 from arbiter.errors import ArbiterError, Invalid
@@ -73,7 +73,7 @@ def _send(
     transport: Transport, stream: str, arrivals: Iterable[list[bytes]]
 ) -> Iterator[tuple[int, int | None]]:
     """Send the events in batches, and yield each stored batch's event count and last seq."""
-    batcher = Batcher(transport, f"/v1/streams/{quote(stream, safe='')}/events", b"[%s]")
+    batcher = Batcher(transport, f"{stream_path(stream)}/events", b"[%s]")
     for events in arrivals:
         done = 0
         while first := events[done : done + BATCH_ITEMS]:

@@ -11,13 +11,12 @@ import click
 from arbiter.cli import child
 from arbiter.cli.remote import required_key, say, server_url
 from arbiter.cli.stdio import write_all
+from arbiter.client.forks import PIPE_BYTES
 from arbiter.client.lines import LineCutter
 from arbiter.client.shipper import Shipper
 from arbiter.client.transport import Transport
 from arbiter.formats.decoding import charset_named
 
-#: One read of this size empties a pipe.
-PIPE_BYTES = 2**20
 QUIET_SECONDS = 0.25
 #: Once the command has ended, its children are listened to for this long, and for this many reads
 #: at least: a slow reader of ours can use up the time while a filter still holds the last lines.

@@ -109,7 +109,7 @@ class Client:
         :raises TypeError: If the data cannot be written as JSON.
         """
         query = "" if expect_seq is None else f"?expect_seq={expect_seq}"
-        seqs = self.post(f"/v1/streams/{quote(stream, safe='')}/events{query}", list(events))
+        seqs = self.post(f"{stream_path(stream)}/events{query}", list(events))
         return range(seqs["first_seq"], seqs["last_seq"] + 1)
 
     def broadcast(self, names: Iterable[str], data: Any, type: str = "message") -> dict[str, int]:
@@ -137,7 +137,7 @@ class Client:
         :raises Refused: If the server rejects the signal: 413 if it is too large.
         :raises Unreachable: If passing faults last longer than `patience`. A retry may repeat it.
         """
-        self.post(f"/v1/streams/{quote(stream, safe='')}/signals", {"type": type, "data": data})
+        self.post(f"{stream_path(stream)}/signals", {"type": type, "data": data})
 
     def viewers(self, stream: str) -> list[dict[str, Any]]:
         """List who is viewing a named stream.
@@ -147,7 +147,7 @@ class Client:
         :raises Refused: If the server rejects the request.
         :raises Unreachable: If passing faults last longer than `patience`.
         """
-        return list(self.get(f"/v1/streams/{quote(stream, safe='')}/viewers")["viewers"])
+        return list(self.get(f"{stream_path(stream)}/viewers")["viewers"])
 
     def redact(self, stream: str, seqs: Iterable[int]) -> None:
         """Replace some of a named stream's events with `stream.redacted`, which has no data.
@@ -157,7 +157,7 @@ class Client:
         :raises Refused: If there is no such stream (404), or a seq is beyond its last (409).
         :raises Unreachable: If passing faults last longer than `patience`.
         """
-        self.post(f"/v1/streams/{quote(stream, safe='')}/redact", {"seqs": list(seqs)})
+        self.post(f"{stream_path(stream)}/redact", {"seqs": list(seqs)})
 
     def open_run(self, *, lease_seconds: float = 300) -> str:
         """Open a run, for a task to write with `write_run`.
@@ -281,6 +281,10 @@ class Client:
             raise ArbiterError(f"{url.host} is not this client's server, and will not get its key")
         given = {name: value for name, value in params.items() if value is not None}
         return str(url.copy_merge_params(given) if given else url)
+
+
+def stream_path(name: str) -> str:
+    return f"/v1/streams/{quote(name, safe='')}"
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""Work that a process finishes before it stops."""
+"""Letting a process wait for the work that it must finish before it stops."""
 
 import time
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""The one fold from a run's events to an assistant's message.
+"""Folding a run's events into an assistant's message.
 
 Each event becomes some of the AI SDK's chunks, and the message is what those chunks build. So what
 a client is sent and what is stored cannot disagree.
@@ -23,7 +23,6 @@ from arbiter.conversations.parts import (
     some,
     waits_for_page,
 )
-from arbiter.errors import Invalid
 from arbiter.formats import jsontext
 from arbiter.runs.checkpoints import (
     ANSWERED,
@@ -259,8 +258,4 @@ def _parsed(arguments: Any) -> Any:
     """Parse a tool call's arguments. Text that is not valid JSON stays the text that it is."""
     if not isinstance(arguments, str):
         return {} if arguments is None else arguments
-    try:
-        [parsed] = list(jsontext.values(arguments, "arguments")) or [{}]
-    except (Invalid, ValueError):
-        return arguments
-    return arguments if jsontext.too_deep(parsed) else parsed
+    return jsontext.value_or_text(arguments) if jsontext.NOT_SPACE.search(arguments) else {}

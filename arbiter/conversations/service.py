@@ -145,7 +145,6 @@ class Conversations(Service):
 
     def delete(self, tx: Transaction, chats: Sequence[Conversation]) -> None:
         """Delete conversations that are locked, with their messages, files and runs."""
-
         tenants = {chat.id: chat.tenant for chat in chats}
         sql = """DELETE FROM arbiter.turns WHERE conversation = ANY(%s)
                  RETURNING conversation, request_id"""

@@ -1,4 +1,4 @@
-"""A turn ties a run to the message that it writes. The run's ending stores that message."""
+"""Beginning, pausing and ending a turn, which ties a run to the message that it writes."""
 
 import json
 import sys

@@ -97,6 +97,15 @@ def values(text: str, location: str, first_line: int = 1) -> Iterator[Any]:
         raise Invalid(location, TOO_DEEP) from None
 
 
+def value_or_text(text: str) -> Any:
+    """Parse text that may be JSON. If it is not, or is nested too deeply, return it as it is."""
+    try:
+        value = loads(text)
+    except (ValueError, RecursionError):
+        return text
+    return text if too_deep(value) else value
+
+
 def compacted(text: str) -> str:
     """Re-serialise JSON text without whitespace, with a fast path for text that has no strings."""
     if '"' not in text:

@@ -10,7 +10,7 @@ from werkzeug.exceptions import HTTPException, MethodNotAllowed
 from arbiter import errors
 from arbiter.concurrency.failures import log_failure
 from arbiter.live.frames import retry_soon
-from arbiter.web.answers import event_stream, json_answer
+from arbiter.web.answers import EVENT_STREAM, event_stream, json_answer
 
 RETRY_AFTER_SECONDS = 1
 #: The environ key that marks a request to a route that `EventSource` never calls.
@@ -93,7 +93,7 @@ def _reason(error: HTTPException) -> str:
 
 
 def _accepts_stream() -> bool:
-    return request.headers.get("Accept") == "text/event-stream"
+    return request.headers.get("Accept") == EVENT_STREAM
 
 
 def _body(error: Exception, shape: ErrorShape, status: int, message: str) -> dict[str, Any]:

@@ -24,7 +24,7 @@ from arbiter.streams.viewers import VIEWERS, Viewers, list_text
 from arbiter.web.answers import event_stream, no_content
 from arbiter.web.auth import current_grant
 from arbiter.web.current import READER, STARTED_AT, current_runtime
-from arbiter.web.feeds import FEED, feed_header
+from arbiter.web.feeds import FEED, feed_header, is_from_module
 from arbiter.web.servers import ServerCheck
 
 _ADMITTED = "arbiter.admitted"
@@ -126,7 +126,7 @@ def sse_response(
         response = event_stream(body)
         # Werkzeug closes only the body of a response that it passes through, not the response.
         response.call_on_close = body.call_on_close  # type: ignore[method-assign,assignment]
-    if FEED in request.headers:
+    if is_from_module():
         response.headers[FEED] = feed_header(frames, cursors, wanted, viewer)
     return response
 

@@ -180,16 +180,9 @@ def _part(given: Any, where: str) -> Part:
 def _outcome(message: Message) -> Part:
     if message.get("error"):
         return {"state": "output-error", "errorText": str(message["error"])}
-    return {"state": "output-available", "output": _value(parsed(message.get("content")))}
-
-
-def _value(content: Any) -> Any:
-    """Parse a tool's result, which a client sends as JSON text unless it is a string."""
-    try:
-        value = jsontext.loads(content) if isinstance(content, str) else content
-    except (ValueError, RecursionError):
-        return content
-    return content if jsontext.too_deep(value) else value
+    content = message.get("content")  # A client sends it as JSON text, unless it is a string.
+    output = jsontext.value_or_text(content) if isinstance(content, str) else parsed(content)
+    return {"state": "output-available", "output": output}
 
 
 def _decision(entry: dict[str, Any], where: str) -> dict[str, Any]:

@@ -19,10 +19,10 @@ from arbiter.conversations.parts import (
     waits_for_page,
 )
 from arbiter.formats import jsontext
+from arbiter.runs.tools import denial
 
 Event = dict[str, Any]
 
-DENIED = "The user denied this call."
 _POINTER = re.compile(r"(/([^/~]|~[01])*)*")
 _PATCH_OPERANDS = dict.fromkeys(("add", "replace", "test"), "value") | {"remove": "path"}
 _PATCH_OPERANDS |= dict.fromkeys(("move", "copy"), "from")
@@ -99,7 +99,7 @@ def result(call: Part) -> dict[str, str]:
     """Return the members of a settled call's tool message."""
     if call["state"] == "output-available":
         return {"content": as_text(call.get("output"))}
-    error = DENIED if call["state"] == "output-denied" else str(call.get("errorText"))
+    error = denial(None) if call["state"] == "output-denied" else str(call.get("errorText"))
     return {"content": jsontext.dumps({"error": error}), "error": error}
 
 
