@@ -5,14 +5,17 @@ import shutil
 import signal
 
 import pytest
+from flask import Flask
 from hypothesis import HealthCheck, settings
 
+from arbiter import Arbiter
 from arbiter.concurrency import failures
 from arbiter.postgres.connections import parse_url
 from arbiter.store.log import Log
 from tests.support import browser
 from tests.support.dialects import DIALECTS
 from tests.support.folders import open_folder
+from tests.support.host import make_host
 from tests.support.postgres import Cluster, debian_binaries
 from tests.support.proxy import DatabaseProxy
 from tests.support.server import Server
@@ -97,6 +100,33 @@ def database(cluster):
 def log(database):
     with contextlib.closing(Log(parse_url(database), 10)) as log:
         yield log
+
+
+@pytest.fixture
+def arbiter(database):
+    """An extension in this process, which shuts down before the test's database goes."""
+    yield (arbiter := Arbiter())
+    arbiter.shutdown()
+
+
+@pytest.fixture
+def app(arbiter, database):
+    """A bare host of that extension."""
+    app = Flask("host")
+    app.config["DATABASE_URL"] = database
+    arbiter.init_app(app)
+    return app
+
+
+@pytest.fixture
+def hosts():
+    made = []
+    yield lambda *given, **config: made.append(make_host(*given, **config)) or made[-1]
+    for host in made:
+        if "arbiter" in host.app.extensions:
+            host.arbiter.shutdown(host.app)
+        with host.app.app_context():
+            host.db.engine.dispose()
 
 
 @pytest.fixture

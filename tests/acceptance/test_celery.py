@@ -11,6 +11,7 @@ import pytest
 from arbiter.runs.handover import ABANDONED
 from tests.support.celery_app import make_celery
 from tests.support.host import make_host
+from tests.support.runs import frozen
 from tests.support.server import Server
 from tests.support.waiting import until
 
@@ -132,11 +133,8 @@ def outcome(worker, task_id):
 
 def test_a_task_whose_lease_lapsed_while_it_was_frozen_fails(begin, worker):
     task = begin(lease_seconds=2)
-    os.kill(task.pid, signal.SIGSTOP)
-    try:
+    with frozen(task.pid):
         assert task.run_ends() == ("failed", ABANDONED)
-    finally:
-        os.kill(task.pid, signal.SIGCONT)
     assert "it is failed" in outcome(worker, task.id)
 
 

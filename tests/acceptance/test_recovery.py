@@ -9,11 +9,10 @@ import pytest
 
 from tests.support.dialects import AgentRun
 from tests.support.postgres import sql
+from tests.support.runs import INTERRUPTED
 from tests.support.server import Server
 from tests.support.sse import text_of
 from tests.support.waiting import until
-
-INTERRUPTED = "request was interrupted by a server restart; reconnect to retry"
 
 
 def start(api, message="", agent="waiter"):

@@ -8,12 +8,9 @@ import sys
 
 import pytest
 
+from tests.support.postgres import postmaster
 from tests.support.server import ARBITER, Server, cli, environment
 from tests.support.waiting import alive, free_port, until
-
-
-def postmaster(folder):
-    return int((folder / "postgres/data/postmaster.pid").read_text().split()[0])
 
 
 @contextlib.contextmanager

@@ -4,23 +4,14 @@ import asyncio
 import re
 
 import pytest
-from flask import Flask, request
+from flask import request
 from marshmallow import Schema, fields
 
-from arbiter import Arbiter, Scope, current_tenant, requires
+from arbiter import Scope, current_tenant, requires
 from arbiter.web.blueprint import Api
 from arbiter.web.inputs import query
 from tests.support.postgres import new_key
 from tests.support.server import ROOT
-
-
-@pytest.fixture
-def app(database):
-    app, arbiter = Flask("host"), Arbiter()
-    app.config["DATABASE_URL"] = database
-    arbiter.init_app(app)
-    yield app
-    arbiter.shutdown()
 
 
 @pytest.fixture

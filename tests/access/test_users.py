@@ -1,32 +1,21 @@
 """What a host's `user()`, `allow()` and `tenants=` may name."""
 
 import pytest
-from flask import Flask
 from flask_login import AnonymousUserMixin
 from werkzeug.local import LocalProxy
 
-from arbiter import Arbiter
 from arbiter.errors import NotFound
-
-
-@pytest.fixture
-def host(database):
-    app, arbiter = Flask("host"), Arbiter()
-    app.config["DATABASE_URL"] = database
-    arbiter.init_app(app)
-    yield app, arbiter
-    arbiter.shutdown()
 
 
 def proxy(value):
     return LocalProxy(lambda: value)
 
 
-def test_a_user_that_is_not_one_user_is_refused(host):
+def test_a_user_that_is_not_one_user_is_refused(app, arbiter):
     async def later():
         return "me"
 
-    (app, arbiter), anonymous, found = host, AnonymousUserMixin(), []
+    anonymous, found = AnonymousUserMixin(), []
     app.register_blueprint(arbiter.chat_blueprint("echo", found.pop), url_prefix="/chat")
 
     def statuses(*users):
@@ -41,15 +30,13 @@ def test_a_user_that_is_not_one_user_is_refused(host):
     assert statuses(*users) == [200] * len(users)
 
 
-def test_an_anonymous_user_may_not_use_the_console(host):
-    app, arbiter = host
+def test_an_anonymous_user_may_not_use_the_console(app, arbiter):
     console = arbiter.console_blueprint(AnonymousUserMixin)
     app.register_blueprint(console, url_prefix="/admin")
     assert app.test_client().get("/admin/console-api/v1/streams").status_code == 403
 
 
-def test_a_string_of_tenants_names_one_tenant(host):
-    _, arbiter = host
+def test_a_string_of_tenants_names_one_tenant(app, arbiter):
     arbiter.agent("theirs", tenants="acme")(lambda run: "Hello")
     with pytest.raises(NotFound):
         arbiter.start("theirs", "Hi", tenant="a")

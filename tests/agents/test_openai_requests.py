@@ -9,10 +9,9 @@ import pytest
 
 from arbiter.agents.agent import Run
 from arbiter.agents.openai import OpenAI
-from tests.support.model import DONE, ask, chunk, data, outcome_of, response
+from tests.support.model import HELLO, ask, chunk, data, outcome_of, response
 from tests.support.waiting import until
 
-HELLO = chunk({"content": "Hello"}, "stop") + DONE
 #: Promises more than is sent, so the end of the body is a broken connection.
 TOO_LONG = ["Content-Length: 9999"]
 

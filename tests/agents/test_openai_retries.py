@@ -4,9 +4,8 @@ import json
 
 import pytest
 
-from tests.support.model import DONE, ask, chunk, data, response
+from tests.support.model import HELLO, ask, chunk, data, response
 
-HELLO = chunk({"content": "Hello"}, "stop") + DONE
 RPC = "type.googleapis.com/google.rpc"
 
 

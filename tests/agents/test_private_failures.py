@@ -3,7 +3,6 @@
 import pytest
 from flask import Flask
 
-from arbiter import Arbiter
 from tests.api.chats.talking import turn
 from tests.support.model import chunk, data, response
 
@@ -24,18 +23,16 @@ MODEL = 'kind = "openai"\nmodel = "m"\nbase_url = "{url}"\n'
     ids=["status", "in the stream", "no key", "stderr", "no program"],
 )
 def test_a_failures_words_are_in_the_run_and_not_in_the_chat(
-    database, endpoint, tmp_path, table, sent
+    arbiter, database, endpoint, tmp_path, table, sent
 ):
     endpoint.answer = lambda _request, sock: sock.sendall(sent)
     (agents := tmp_path / "agents.toml").write_text("[agents.a]\n" + table.format(url=endpoint.url))
     app = Flask("host")
     app.config.update(DATABASE_URL=database, ARBITER_AGENTS=str(agents))
-    arbiter, user = Arbiter(app), app.test_client()
+    arbiter.init_app(app)
+    user = app.test_client()
     app.register_blueprint(arbiter.chat_blueprint("a", lambda: "me"), url_prefix="/chat")
-    try:
-        answer = user.post("/chat", json=turn()).text
-        for seen in (answer, user.get("/chat/c").text, user.get("/chat/c/stream").text):
-            assert "The answer failed." in seen and SECRET not in seen
-        assert SECRET in arbiter.result(user.get("/chat").json["chats"][0]["request_id"]).error
-    finally:
-        arbiter.shutdown()
+    answer = user.post("/chat", json=turn()).text
+    for seen in (answer, user.get("/chat/c").text, user.get("/chat/c/stream").text):
+        assert "The answer failed." in seen and SECRET not in seen
+    assert SECRET in arbiter.result(user.get("/chat").json["chats"][0]["request_id"]).error

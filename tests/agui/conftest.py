@@ -4,8 +4,7 @@ import pytest
 
 from tests.agui.talking import Thread
 from tests.api.chats.conftest import gate  # noqa: F401  They are fixtures.
-from tests.api.chats.talking import User
-from tests.durable.conftest import notes  # noqa: F401
+from tests.durable.conftest import notes, user  # noqa: F401
 from tests.support import ai_sdk
 from tests.support.server import Server
 
@@ -20,13 +19,7 @@ def site(cluster):
 
 
 @pytest.fixture
-def user(site):
-    with User(site.url) as user:
-        yield user
-
-
-@pytest.fixture
-def thread(user):
+def thread(user):  # noqa: F811
     return lambda agent, name="c": Thread(user, f"/{agent}", name)
 
 

@@ -4,7 +4,7 @@ import threading
 
 import pytest
 
-from arbiter import Arbiter, create_app
+from arbiter import create_app
 from arbiter.concurrency import failures
 from arbiter.concurrency.jobs import Jobs
 from arbiter.errors import Unavailable
@@ -20,12 +20,6 @@ CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
 CREATE TRIGGER full_disk BEFORE INSERT ON arbiter.events EXECUTE FUNCTION refuse();
 CREATE TRIGGER full_disk BEFORE INSERT ON arbiter.counters EXECUTE FUNCTION refuse();
 """
-
-
-@pytest.fixture
-def arbiter():
-    yield (arbiter := Arbiter())
-    arbiter.shutdown()
 
 
 @pytest.fixture

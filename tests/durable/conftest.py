@@ -3,7 +3,7 @@ import contextlib
 import pytest
 
 from tests.api.chats.conftest import node, open_tab, sdk, window  # noqa: F401  They are fixtures.
-from tests.extension.conftest import hosts  # noqa: F401
+from tests.api.chats.talking import User
 from tests.support.server import Server
 from tests.support.waiting import until
 
@@ -33,6 +33,12 @@ class Notes:
 @pytest.fixture
 def notes(tmp_path):
     return Notes(tmp_path)
+
+
+@pytest.fixture
+def user(site):
+    with User(site.url) as user:
+        yield user
 
 
 @pytest.fixture(scope="module")

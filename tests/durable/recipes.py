@@ -7,7 +7,6 @@ import asyncio
 import json
 import os
 import re
-import time
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -19,17 +18,13 @@ from pydantic_ai.models.function import DeltaToolCall, FunctionModel
 
 from arbiter import Arbiter
 from tests.api.chats.app import current_user
+from tests.durable.app import note_in
 
 GUIDE = Path(__file__).parents[2] / "docs/guides/refund.md"
 
 
 def note(what):
-    """Note that a place was reached, and wait there while the test has a file of that name."""
-    folder = Path(os.environ["NOTES"])
-    with (folder / "notes").open("a") as notes:
-        print(what, file=notes)
-    while (folder / what).exists():
-        time.sleep(0.01)
+    note_in(Path(os.environ["NOTES"]), what)
 
 
 def pay(order, amount, key):

@@ -2,17 +2,11 @@
 
 import pytest
 
-from tests.api.chats.talking import User, chunks, in_step, posts_no_more, text_in
+from tests.api.chats.talking import chunks, in_step, posts_no_more, text_in
 from tests.support.ai_sdk import VERSIONS, texts_of
 from tests.support.waiting import until
 
 pytestmark = pytest.mark.slow
-
-
-@pytest.fixture
-def user(site):
-    with User(site.url) as user:
-        yield user
 
 
 def decide(tab, name, approved=True):

@@ -5,7 +5,7 @@ import itertools
 
 import pytest
 
-from tests.api.chats.talking import User, chunks, text_in
+from tests.api.chats.talking import chunks, text_in
 from tests.durable.conftest import Notes
 from tests.support.ai_sdk import VERSIONS
 from tests.support.server import Server
@@ -29,12 +29,6 @@ def site(cluster, notes):
     server = Server(cluster.new_database(), 1, "tests.durable.recipes:make_app()", **settings)
     with contextlib.closing(server):
         yield server.start()
-
-
-@pytest.fixture
-def user(site):
-    with User(site.url) as user:
-        yield user
 
 
 class Refund:

@@ -1,24 +1,11 @@
 import pytest
 import sqlalchemy as sa
 
-from tests.support.host import make_host
-
 
 @pytest.fixture
 def driver():
     """A test that parametrizes this runs on psycopg 3 too."""
     return "psycopg2"
-
-
-@pytest.fixture
-def hosts():
-    made = []
-    yield lambda *given, **config: made.append(make_host(*given, **config)) or made[-1]
-    for host in made:
-        if "arbiter" in host.app.extensions:
-            host.arbiter.shutdown(host.app)
-        with host.app.app_context():
-            host.db.engine.dispose()
 
 
 @pytest.fixture

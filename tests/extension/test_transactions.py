@@ -68,36 +68,34 @@ def test_only_what_commits_reaches_a_reader(host, session):
 
 
 def test_a_publish_from_a_flush_hook_or_under_an_open_savepoint_is_kept(host, orm):
-    session = orm
-    sa.event.listen(session(), "after_flush", lambda s, _: host.arbiter.publish("s", 2, session=s))
-    with session.begin():
-        session.begin_nested()
-        host.arbiter.publish("s", 1, session=session)
-        session.add(host.Order())
+    sa.event.listen(orm(), "after_flush", lambda s, _: host.arbiter.publish("s", 2, session=s))
+    with orm.begin():
+        orm.begin_nested()
+        host.arbiter.publish("s", 1, session=orm)
+        orm.add(host.Order())
     assert stored(host) == [1, 2]
 
 
 def test_the_row_and_the_event_fail_together(host, orm):
-    session = orm
-    session.add_all([host.Order(id=1), host.Order(id=2)])
-    session.commit()
-    session.add(host.Order(id=1))
-    with session.no_autoflush:
-        host.arbiter.publish("s", 1, session=session)
+    orm.add_all([host.Order(id=1), host.Order(id=2)])
+    orm.commit()
+    orm.add(host.Order(id=1))
+    with orm.no_autoflush:
+        host.arbiter.publish("s", 1, session=orm)
     with pytest.raises(sa.exc.IntegrityError):
-        session.commit()
-    session.rollback()
+        orm.commit()
+    orm.rollback()
     assert stored(host) == []
 
     host.arbiter.publish("closed", 1)
     host.arbiter.close("closed")
-    session.add(host.Order(id=3))
-    host.arbiter.publish("closed", 2, session=session)
+    orm.add(host.Order(id=3))
+    host.arbiter.publish("closed", 2, session=orm)
     with pytest.raises(ArbiterError, match="is closed"):
-        session.commit()
-    session.rollback()
-    session.add(host.Order(id=4))
-    session.commit()
+        orm.commit()
+    orm.rollback()
+    orm.add(host.Order(id=4))
+    orm.commit()
     assert sql(host.url, "SELECT id FROM orders ORDER BY id") == [(1,), (2,), (4,)]
 
 
@@ -126,19 +124,18 @@ def test_a_long_transaction_holds_up_no_other_writer(host, session):
 
 
 def test_sessions_that_cannot_carry_an_event_are_refused_or_told_to_retry(host, orm):
-    session = orm
     with (
         Session(host.db.engine, twophase=True) as other,
         pytest.raises(ArbiterError, match="plain"),
     ):
         host.arbiter.publish("s", 0, session=other)
     host.arbiter.publish("s", 1)
-    session.connection(execution_options={"isolation_level": "REPEATABLE READ"})
-    session.query(host.Order).count()
+    orm.connection(execution_options={"isolation_level": "REPEATABLE READ"})
+    orm.query(host.Order).count()
     host.arbiter.publish("s", 2)
-    host.arbiter.publish("s", 3, session=session)
+    host.arbiter.publish("s", 3, session=orm)
     with pytest.raises(sa.exc.OperationalError) as failure:
-        session.commit()
+        orm.commit()
     assert sqlstate(failure.value.orig) == "40001"
 
 

@@ -10,7 +10,7 @@ from tests.api.chats.talking import User, said
 from tests.released.record import CHAT_HOST
 from tests.support.postgres import sql
 from tests.support.release import released_server
-from tests.support.runs import HOST, INTERRUPTED, Watched, await_notes, release, workers
+from tests.support.runs import HOST, INTERRUPTED, Watched, await_notes, release, talking, workers
 from tests.support.server import Server
 from tests.support.waiting import until
 
@@ -31,19 +31,14 @@ def start(database):
         yield start
 
 
-def talking(reader, opener, *agents):
-    runs = [Watched.start(reader, agent, via=opener) for agent in agents]
-    for run in runs:
-        run.next("text")
-    return runs
-
-
 def test_the_release_follows_and_cancels_our_runs_and_fails_none(start, database):
     new, old = start(Server, **OPENS_ONLY), start(released_server)
     api = old.client((opener := new.api()).key)
     with workers(database, **LEASE) as work:
         worker = work()
-        plain, resumable, unwanted = talking(api, opener, "talker", "resumable", "resumable-quiet")
+        plain, resumable, unwanted = talking(
+            api, ["talker", "resumable", "resumable-quiet"], via=opener
+        )
         unwanted.cancel()
         worker.process.send_signal(signal.SIGTERM)
         worker.await_log("Leaving")
@@ -71,7 +66,7 @@ def test_the_release_follows_and_cancels_our_runs_and_fails_none(start, database
 def test_we_follow_and_cancel_the_releases_runs_and_take_them_over_when_it_leaves(start):
     new, old = start(Server), start(released_server)
     api = new.client((opener := old.api()).key)
-    plain, resumable, unwanted = talking(api, opener, "talker", "resumable", "resumable")
+    plain, resumable, unwanted = talking(api, ["talker", "resumable", "resumable"], via=opener)
     unwanted.cancel()
     await_notes(api, "finally", [unwanted])
     assert [run.request["state"] for run in (plain, resumable)] == ["running"] * 2

@@ -14,7 +14,6 @@ from arbiter.concurrency import threads
 from arbiter.runs.executor import Executor
 from arbiter.runs.handover import Handover
 from arbiter.runs.output_buffer import OutputBuffer
-from tests.support.host import make_host
 from tests.support.postgres import sql, sql_session
 from tests.support.runs import INTERRUPTED
 from tests.support.waiting import group_held, until
@@ -23,13 +22,11 @@ pytestmark = pytest.mark.timeout(30)
 
 
 @pytest.fixture
-def host(database):
-    host = make_host(database)
+def host(database, hosts):
+    host = hosts(database)
     host.arbiter.init_app(host.app, host.db)
     with host.app.app_context():
         yield host
-        host.arbiter.shutdown()
-        host.db.engine.dispose()
 
 
 def result_of(host, function, message="", data=None, **options):

@@ -13,7 +13,7 @@ import pytest
 from tests.support.model import DONE, chunk, response
 from tests.support.postgres import sql
 from tests.support.receiver import Receiver
-from tests.support.runs import Watched, await_notes, noted
+from tests.support.runs import Watched, await_notes, noted, talking
 from tests.support.server import Server
 from tests.support.waiting import alive, until
 
@@ -69,16 +69,9 @@ def fifo(tmp_path):
     return path
 
 
-def begun(api, agents, message="", **more):
-    runs = [Watched.start(api, agent, message, **more) for agent in agents]
-    for run in runs:
-        run.next("text")
-    return runs
-
-
 def test_a_hundred_real_agents_overlap_and_each_completes_or_is_cancelled(server, api, model):
     logged = len(server.log)
-    runs = begun(api, REAL_AGENTS * 25, api.tenant)  # The model holds every answer open.
+    runs = talking(api, REAL_AGENTS * 25, api.tenant)  # The model holds every answer open.
     for run in runs[:48]:
         run.cancel()
     await_notes(api, "finally", runs[:48])
@@ -100,7 +93,7 @@ def test_more_agents_than_pooled_connections_read_and_then_await(api, model):
 
 @pytest.mark.parametrize("agent", ["stubborn", "flood"])
 def test_cancel_runs_a_finally_that_awaits_whatever_the_agent_is_doing(api, agent):
-    [run] = begun(api, [agent])
+    [run] = talking(api, [agent])
     run.cancel()
     await_notes(api, "finally", [run])
     assert run.done()["error"] == "canceled" and "not yet" not in run.text
@@ -113,7 +106,7 @@ def test_an_exit_in_one_agents_task_ends_only_that_run(api):
 
 @pytest.mark.parametrize("agent", ["blocks-in-c", "to-thread"])
 def test_an_agent_that_blocks_in_c_holds_up_nobody(api, fifo, agent):
-    [run] = begun(api, [agent], str(fifo))
+    [run] = talking(api, [agent], str(fifo))
     for other in ("echo", "returns", "own-loop"):
         assert Watched.start(api, other, "hi").done()["ok"]
     fifo.write_text("")
@@ -122,7 +115,7 @@ def test_an_agent_that_blocks_in_c_holds_up_nobody(api, fifo, agent):
 
 @pytest.mark.parametrize("timeout", [None, 60])
 def test_a_threads_wait_ends_at_the_cancel(api, timeout):
-    runs = begun(api, ["listens"] * 3, data=timeout)
+    runs = talking(api, ["listens"] * 3, data=timeout)
     for run in runs:
         run.cancel()
     await_notes(api, "heard", runs)
@@ -166,8 +159,8 @@ def test_a_token_from_another_thread_wakes_an_idle_worker(api, agent):
 def test_a_worker_that_leaves_runs_each_finally_and_exits_by_itself(serve, database, model):
     leaving = serve(app=APP, flags=["--graceful-timeout", "4"], **model.settings())
     api, [pid] = leaving.api(), leaving.worker_pids
-    runs = begun(api, [*REAL_AGENTS, "listens"], api.tenant, data=60)
-    begun(api, ["ignores-its-cancel"])
+    runs = talking(api, [*REAL_AGENTS, "listens"], api.tenant, data=60)
+    talking(api, ["ignores-its-cancel"])
     os.kill(pid, signal.SIGTERM)  # Not through the master, which would kill it in the end.
     until(lambda: not alive(pid))
     notes = """SELECT data::json FROM arbiter.events JOIN arbiter.streams ON id = stream_id

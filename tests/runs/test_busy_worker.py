@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from arbiter import Arbiter, create_app
+from arbiter import create_app
 from arbiter.errors import OverLimit
 from arbiter.postgres.transaction import Transaction
 from arbiter.runs import admission
@@ -20,12 +20,6 @@ from tests.support.waiting import until
 ROWS = "SELECT count(*) FROM arbiter.events WHERE type = 'text'"
 LEFT = """SELECT (SELECT count(*) FROM arbiter.runs), (SELECT count(*) FROM arbiter.messages),
                  (SELECT count(*) FROM arbiter.conversations)"""
-
-
-@pytest.fixture
-def arbiter():
-    yield (arbiter := Arbiter())
-    arbiter.shutdown()
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import signal
 import pytest
 
 from tests.support.postgres import Cluster, sql
-from tests.support.runs import HOST, Watched
+from tests.support.runs import HOST, Watched, talking
 from tests.support.server import Server
 from tests.support.waiting import until
 
@@ -49,9 +49,7 @@ def test_stopping_flask_run_is_no_crash(database, number, flags):
 def test_a_run_that_kills_its_worker_fails_alone(serve, database):
     api = serve(app=HOST, ARBITER_RUN_AGENTS="false").api()
     serve(app=HOST, flags=["--preload"])
-    others = [Watched.start(api, "outlasts-killer") for _ in range(3)]
-    for run in others:
-        run.next("text")
+    others = talking(api, ["outlasts-killer"] * 3)
     killer = Watched.start(api, "killer")
     assert killer.done()["error"] == "the request was given up after its worker had died 4 times"
     assert [run.done()["ok"] for run in others] == [True] * 3

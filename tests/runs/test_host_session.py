@@ -3,7 +3,6 @@
 import pytest
 import sqlalchemy as sa
 
-from tests.support.host import make_host
 from tests.support.postgres import sql
 
 FUNCTIONS = """
@@ -14,16 +13,14 @@ CREATE VIEW locking AS SELECT pg_advisory_xact_lock(7)::text;
 
 
 @pytest.fixture
-def host(database):
-    host = make_host(database)
+def host(database, hosts):
+    host = hosts(database)
     host.arbiter.init_app(host.app, host.db)
     with host.app.app_context():
         host.db.create_all()
         sql(database, "INSERT INTO orders VALUES (1, 'tea')")
         sql(database, FUNCTIONS)
         yield host
-        host.arbiter.shutdown()
-        host.db.engine.dispose()
 
 
 def answer(host, name, before):

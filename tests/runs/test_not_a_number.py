@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from math import inf, nan
 
 import pytest
-from flask import Flask
 
-from arbiter import Arbiter, Event
+from arbiter import Event
 from tests.support.model import ask, chunk
 from tests.support.receiver import Receiver
 
@@ -22,23 +21,18 @@ STORED = {"rows": [None, None, [None, 1.5]], "mean": {"value": None}, "NaN": GIV
 
 
 @pytest.mark.parametrize("writer", ["agent", "task"])
-def test_a_number_that_json_lacks_becomes_null(database, writer):
-    app = Flask("host")
-    app.config["DATABASE_URL"] = database
-    arbiter, events = Arbiter(app), [Event("result", GIVEN), Event("result", nan)]
+def test_a_number_that_json_lacks_becomes_null(app, arbiter, writer):
+    events = [Event("result", GIVEN), Event("result", nan)]
     app.add_url_rule("/<request_id>", "run", arbiter.stream_run)
-    try:
-        if writer == "agent":
-            arbiter.agent("a")(lambda run: events)
-            request_id = arbiter.start("a", "Hi")
-        else:
-            with arbiter.write_run(request_id := arbiter.open_run()) as run:
-                for event in events:
-                    run.send(event)
-        assert arbiter.result(request_id, 20).state == "completed"
-        sent = app.test_client().get(f"/{request_id}").text
-    finally:
-        arbiter.shutdown()
+    if writer == "agent":
+        arbiter.agent("a")(lambda run: events)
+        request_id = arbiter.start("a", "Hi")
+    else:
+        with arbiter.write_run(request_id := arbiter.open_run()) as run:
+            for event in events:
+                run.send(event)
+    assert arbiter.result(request_id, 20).state == "completed"
+    sent = app.test_client().get(f"/{request_id}").text
     assert f"data: {json.dumps(STORED, separators=(',', ':'))}\n" in sent and "data: null\n" in sent
 
 

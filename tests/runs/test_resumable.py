@@ -1,14 +1,13 @@
 """A resumable agent outlives its worker, and its reader gets each word once."""
 
 import contextlib
-import os
 import signal
 
 import pytest
 
 from tests.support.model import DONE, chunk, response
 from tests.support.receiver import Receiver
-from tests.support.runs import HOST, INTERRUPTED, Watched, await_notes, frozen, release
+from tests.support.runs import HOST, INTERRUPTED, Watched, await_notes, frozen, release, talking
 from tests.support.server import Server
 from tests.support.waiting import until
 
@@ -55,33 +54,21 @@ def owner(server, settings):
         yield owner.start()
 
 
-def talking(api, agents=KINDS, **more):
-    runs = [Watched.start(api, agent, **more) for agent in agents]
-    for run in runs:
-        run.next("text")
-    return runs
-
-
 def go_on(runs, attempt):
     for run in runs:
         assert run.next("resumed") == {"attempt": attempt}
         run.next("text")
 
 
-def kill_worker(owner):
-    [pid] = owner.worker_pids
-    os.kill(pid, signal.SIGKILL)
-
-
 def test_it_goes_through_hup_a_kill_and_a_freeze_after_which_it_claims_again(owner, api):
     before = api.metrics()
-    runs = talking(api, message="hi", data={"user": 7})
+    runs = talking(api, KINDS, "hi", data={"user": 7})
     [plain] = talking(api, ["talker"])
     owner.process.send_signal(signal.SIGHUP)
     go_on(runs, 2)
     assert plain.done()["error"] == INTERRUPTED and plain.all("resumed") == []
     until(lambda: len(owner.worker_pids) == 1)
-    kill_worker(owner)
+    owner.kill_workers()
     go_on(runs, 3)
     [pid] = owner.worker_pids
     with frozen(pid):
@@ -106,7 +93,7 @@ def test_it_goes_through_hup_a_kill_and_a_freeze_after_which_it_claims_again(own
 
 
 def test_an_old_owner_that_wakes_can_do_nothing_to_its_successors_run(serve, settings, owner, api):
-    runs, [pid] = talking(api), owner.worker_pids
+    runs, [pid] = talking(api, KINDS), owner.worker_pids
     with frozen(pid):
         successor = serve(database=owner.database, app=HOST, **settings)
         go_on(runs, 2)
@@ -120,9 +107,9 @@ def test_an_old_owner_that_wakes_can_do_nothing_to_its_successors_run(serve, set
 def test_the_third_crash_fails_it_and_keeps_its_text(owner, api):
     runs = [run] = talking(api, ["resumable-quiet"])
     for attempt in (2, 3):
-        kill_worker(owner)
+        owner.kill_workers()
         go_on(runs, attempt)
-    kill_worker(owner)
+    owner.kill_workers()
     done = run.done()
     assert done["error"] == "the request was given up after its worker had died 3 times"
     assert (done["content"], run.request["state"]) == ("1 2 3 ", "failed")
@@ -143,7 +130,7 @@ def test_the_openai_agent_sends_the_conversation_and_then_the_text_so_far(owner,
     with api.follow("/v1/orchestrate", method="POST", body=body) as stream:
         run = Watched(api, stream.one().json["request_id"])
     until(lambda: run.next("text") and run.text == "Once upon ")
-    kill_worker(owner)
+    owner.kill_workers()
     assert run.done()["ok"] and run.text == "Once upon a time"
     first, second = (request.json["messages"] for request in model.requests)
     assert first == [{"role": "system", "content": "Be brief."}, *messages]

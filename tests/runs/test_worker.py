@@ -20,6 +20,7 @@ from tests.support.runs import (
     frozen,
     noted,
     release,
+    talking,
     workers,
 )
 from tests.support.server import ROOT, Server, cli, environment
@@ -122,9 +123,7 @@ def test_on_term_it_claims_no_more_and_lets_its_runs_finish(work, api):
 )
 def test_after_the_grace_or_at_int_it_fails_or_hands_over_its_runs(work, api, flags, number):
     worker = work(*flags)
-    runs = plain, resumable = [Watched.start(api, each) for each in ("talker", "resumable-async")]
-    for run in runs:
-        run.next("text")
+    runs = plain, resumable = talking(api, ["talker", "resumable-async"])
     before = api.metrics()["arbiter_run_handovers_total:left"]
     assert worker.stop(number) == 0 and "Traceback" not in worker.log
     assert plain.done()["error"] == INTERRUPTED

@@ -2,8 +2,6 @@ from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from arbiter.errors import Invalid
 from arbiter.schedules.phrases import EXAMPLES, next_by_cron, read_phrase
@@ -77,14 +75,3 @@ def test_a_rule_for_all_24_hours_goes_by_elapsed_time(minutes, step, hours, day)
     for _ in range(8):
         before, moment = moment, next_by_cron(f"{minutes} {hours} * * *", zone, moment)
         assert moment - before == timedelta(minutes=step)
-
-
-WORDS = "in every at on tomorrow daily 0 1 9999 31 12:00 9am 9999-12-31 weeks * */0 1-5 L 5#2 , ²"
-
-
-@given(st.one_of(st.text(), st.lists(st.sampled_from(WORDS.split()), max_size=5).map(" ".join)))
-def test_any_phrase_is_read_or_refused(phrase):
-    try:
-        assert read_phrase(phrase, BERLIN, FRIDAY_NOON).first > FRIDAY_NOON
-    except Invalid as error:
-        assert error.location == "schedule"

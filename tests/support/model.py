@@ -20,6 +20,9 @@ def chunk(delta=None, finish=None, **more):
     return data(fixed | {"choices": choices} | more)
 
 
+HELLO = chunk({"content": "Hello"}, "stop") + DONE
+
+
 def response(body="", status=200, content_type="text/event-stream", headers=()):
     lines = [f"HTTP/1.1 {status} Status", f"Content-Type: {content_type}", *headers]
     return "\r\n".join([*lines, "", body]).encode()

@@ -102,17 +102,16 @@ class Cluster:
 
     def kill(self):
         """`kill -9` of the postmaster and its children."""
-        pid_file = self._postgres.data / "postmaster.pid"
-        postmaster = psutil.Process(int(pid_file.read_text().split()[0]))
-        postmaster.suspend()  # So that it starts no child after they are listed.
-        until(lambda: postmaster.status() == psutil.STATUS_STOPPED)
-        family = [*postmaster.children(), postmaster]
+        parent = psutil.Process(postmaster(self.folder))
+        parent.suspend()  # So that it starts no child after they are listed.
+        until(lambda: parent.status() == psutil.STATUS_STOPPED)
+        family = [*parent.children(), parent]
         for member in family:
             with contextlib.suppress(psutil.NoSuchProcess):
                 member.kill()
         until(lambda: not any(alive(member.pid) for member in family))
         # Where nothing reaps orphans, Postgres would take the zombie in these for a live server.
-        pid_file.unlink()
+        (self._postgres.data / "postmaster.pid").unlink()
         (self._home / f".s.PGSQL.{self.port}.lock").unlink()
 
     def configure(self, **settings):
@@ -158,6 +157,11 @@ def sql(url, statement, params=None):
     with sql_session(url) as cursor:
         cursor.execute(statement, params)
         return cursor.fetchall() if cursor.description is not None else None
+
+
+def postmaster(folder):
+    """The pid of the embedded Postgres in a data folder."""
+    return int((folder / "postgres/data/postmaster.pid").read_text().split()[0])
 
 
 def new_key(url, tenant="default", **options):

@@ -11,7 +11,7 @@ from tests.support.waiting import free_port
 class Link:
     def __init__(self, client, upstream):
         self.sockets = (client, upstream)
-        self.listens = self.silent = self.doomed = self.appending = False
+        self.silent = self.doomed = self.appending = False
 
     def cut(self):
         for sock in self.sockets:
@@ -32,10 +32,10 @@ class DatabaseProxy:
         self._server = socket.create_server(("127.0.0.1", self.port))
         threading.Thread(target=self._accept, daemon=True).start()
 
-    def silence(self, only_listeners=False):
+    def silence(self):
         """Stop forwarding, without closing."""
         for link in list(self.links):
-            link.silent |= link.listens or not only_listeners
+            link.silent = True
 
     def cut(self, only_silent=False):
         for link in list(self.links):
@@ -95,7 +95,6 @@ class DatabaseProxy:
             link.cut()
 
     def _watch(self, link, data):
-        link.listens |= b"LISTEN arbiter" in data
         link.appending |= b"EXECUTE insert_events" in data or b"EXECUTE append_rows" in data
         if data.endswith(b"COMMIT\0") or data[5:].startswith(b"EXECUTE append_rows"):
             if link.appending and self.answers_to_lose > 0:

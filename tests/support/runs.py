@@ -70,6 +70,14 @@ class Watched:
         assert words and words == [str(n) for n in range(len(words))] and last == "end"
 
 
+def talking(api, agents, message="", **more):
+    """Start a run of each agent, and wait until all have sent some text."""
+    runs = [Watched.start(api, agent, message, **more) for agent in agents]
+    for run in runs:
+        run.next("text")
+    return runs
+
+
 def release(api):
     """Let this tenant's agents finish."""
     api.send_json("/v1/streams/release/events", {"data": 1})
