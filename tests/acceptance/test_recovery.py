@@ -24,9 +24,9 @@ def counted(upto):
     return "".join(f"{n} " for n in range(upto))
 
 
-@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP])
-def test_a_dead_or_frozen_workers_run_ends_and_the_survivors_goes_on(serve, number):
-    doomed, survivor = serve(), serve()
+@pytest.mark.parametrize(("number", "lease"), [(signal.SIGKILL, None), (signal.SIGSTOP, 3)])
+def test_a_dead_or_frozen_workers_run_ends_and_the_survivors_goes_on(serve, number, lease):
+    doomed, survivor = serve(ARBITER_LEASE_SECONDS=lease), serve()
     api = survivor.api()
     lost, living = start(doomed.client(api.key), "2000", "counter"), start(api)
     stream = api.follow(f"{lost}/events")

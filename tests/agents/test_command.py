@@ -103,8 +103,8 @@ def test_a_child_left_behind_neither_holds_the_run_nor_outlives_it(api):
 
 
 @pytest.mark.parametrize("how", ["cancel", "delete", "timeout", "kill -9"])
-def test_the_whole_process_group_ends_with_its_run(serve, agents_file, how):
-    server = serve(ARBITER_AGENTS=agents_file)
+def test_the_whole_process_group_ends_with_its_run(host, serve, agents_file, how):
+    server = serve(ARBITER_AGENTS=agents_file) if how == "kill -9" else host
     api = server.api("default")
     stream = api.orchestrate("", "hurried" if how == "timeout" else "family")
     opening, _, text = stream.take(3)
@@ -115,7 +115,7 @@ def test_the_whole_process_group_ends_with_its_run(serve, agents_file, how):
     elif how == "kill -9":
         os.kill(server.worker_pids[0], signal.SIGKILL)
     else:
-        elsewhere = serve().client(api.key)
+        elsewhere = serve(database=host.database).client(api.key)
         assert all(map(alive, pids))
         answer = elsewhere.delete(home) if how == "delete" else elsewhere.post(f"{home}/cancel")
         assert answer.is_success

@@ -79,9 +79,8 @@ def test_a_tab_that_shares_a_connection_gets_the_viewers_and_each_signal_once(ho
     api.post(f"/signal/{team}", json="early").raise_for_status()
     seen_by(holder, 2)
 
-    sharer = tabs.open(
-        host, url
-    )  # The viewers do not change, so no new list is sent to the holder.
+    # The viewers do not change, so no new list is sent to the holder.
+    sharer = tabs.open(host, url)
     assert seen_by(sharer, 1)[0] == framed(alone) and the_one_that_reads(tabs) is holder
     for word in ("one", "two"):
         api.post(f"/signal/{team}", json=word).raise_for_status()

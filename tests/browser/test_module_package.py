@@ -17,6 +17,11 @@ def run(*command, cwd=MODULE):
     return done.stdout
 
 
+def node(script, *arguments):
+    imports = 'import { ArbiterSource, follow, resumingFetch } from "./arbiter.js";'
+    return run(program("node"), "--input-type=module", "-e", imports + script, *arguments)
+
+
 def tool(name):
     if not (path := FOLDER / "node_modules/.bin" / name).exists():
         missing(f"{name} is not installed: run `npm ci` in tests/node")
@@ -47,8 +52,7 @@ def test_it_is_served_without_a_key(server):
 
 
 def test_under_node_it_sends_a_key_begins_at_an_id_and_tells_a_refusals_reason(api):
-    script = """import { follow } from "./arbiter.js";
-    const [url, key, lastEventId] = process.argv.slice(1);
+    script = """const [url, key, lastEventId] = process.argv.slice(1);
     const feed = follow(url, {
       lastEventId,
       headers: { Authorization: `Bearer ${key}` },
@@ -58,24 +62,18 @@ def test_under_node_it_sends_a_key_begins_at_an_id_and_tells_a_refusals_reason(a
     });"""
     api.send_json("/v1/streams/s/events", [{"data": "had"}, {"data": "new"}])
     api.send_json("/v1/streams/s/close", status=204)
-    command = [program("node"), "--input-type=module", "-e", script]
-    command += [f"{api.base_url}/v1/streams/s/sse", api.key]
-    assert run(*command, "1") == "new\n{ reason: 'closed' }\n3 undefined\n"
-    assert run(*command, "9").startswith("409 The server answered 409: the cursor is beyond")
+    command = [script, f"{api.base_url}/v1/streams/s/sse", api.key]
+    assert node(*command, "1") == "new\n{ reason: 'closed' }\n3 undefined\n"
+    assert node(*command, "9").startswith("409 The server answered 409: the cursor is beyond")
 
 
 def test_a_handler_may_close_its_feed(api):
     """Node ends with an error if that leaves a promise rejected."""
-    script = """import { follow } from "./arbiter.js";
+    script = """
     const feed = follow(process.argv[1], { onEvent: (e) => feed.close(console.log(e.data)) });"""
     api.send_json("/v1/streams/s/events", [{"data": "first"}, {"data": "second"}])
     url = api.base_url.join(api.send_json("/v1/tickets", {"url": "/v1/streams/s/sse"})["url"])
-    assert run(program("node"), "--input-type=module", "-e", script, str(url)) == "first\n"
-
-
-def node(script, *arguments):
-    imports = 'import { ArbiterSource, follow, resumingFetch } from "./arbiter.js";'
-    return run(program("node"), "--input-type=module", "-e", imports + script, *arguments)
+    assert node(script, str(url)) == "first\n"
 
 
 def test_a_function_gives_the_headers_of_each_request_and_has_three_chances(api):

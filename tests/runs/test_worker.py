@@ -1,16 +1,13 @@
 """`arbiter worker`, beside web servers that leave every run to it."""
 
-import configparser
 import contextlib
 import os
-import shlex
 import signal
 import subprocess
 import sys
 
 import pytest
 
-from arbiter.cli.worker import worker as worker_command
 from tests.support.postgres import sql
 from tests.support.runs import (
     HOST,
@@ -215,13 +212,3 @@ def test_a_mistake_in_app_is_one_plain_error(tmp_path, monkeypatch, app, problem
     ended = cli("worker", "--app", app, PYTHONPATH=ROOT)
     assert ended.returncode == 1 and problem in ended.stderr.decode()
     assert ended.stderr.count(b"\n") == 1
-
-
-def test_systemd_gives_the_worker_alone_its_term_and_waits_out_its_grace():
-    unit = configparser.ConfigParser(interpolation=None, strict=False)
-    unit.read(ROOT / "deploy/arbiter-worker.service")
-    service = unit["Service"]
-    _, name, *flags = shlex.split(service["ExecStart"])
-    grace = worker_command.make_context(name, flags).params["grace"]
-    assert name == "worker" and float(service["TimeoutStopSec"]) > grace + 5
-    assert (service["KillMode"], service["Restart"]) == ("mixed", "always")

@@ -5,6 +5,8 @@ import socket
 import subprocess
 import time
 import zlib
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import pytest
 
@@ -193,17 +195,21 @@ def test_curls_defaults_give_a_log_the_lines_that_were_meant(api, tmp_path, flag
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("headers", [{"Content-Length": 24 * 2**20}, {}], ids=["sized", "chunked"])
-def test_a_client_that_is_slow_to_send_too_much_still_reads_why(api, headers):
+def test_a_client_that_is_slow_to_send_too_much_still_reads_why(api):
     def body():
         yield b" " * 18 * 2**20
         for _ in range(6):  # Longer than gunicorn's keep-alive time.
             time.sleep(0.5)
             yield b" " * 2**20
 
-    client = http.client.HTTPConnection(api.base_url.host, api.base_url.port, timeout=30)
-    headers = headers | {"Authorization": f"Bearer {api.key}"}
-    client.request("POST", "/v1/streams/s/events", body(), headers)
-    answer = client.getresponse()
-    assert answer.status == 413 and b"16 MiB" in answer.read()
-    client.close()
+    def refusal(headers):
+        address = api.base_url.host, api.base_url.port
+        with closing(http.client.HTTPConnection(*address, timeout=30)) as client:
+            headers |= {"Authorization": f"Bearer {api.key}"}
+            client.request("POST", "/v1/streams/s/events", body(), headers)
+            answer = client.getresponse()
+            return answer.status, b"16 MiB" in answer.read()
+
+    with ThreadPoolExecutor() as pool:
+        sized, chunked = pool.map(refusal, [{"Content-Length": 24 * 2**20}, {}])
+    assert sized == chunked == (413, True)
