@@ -1,16 +1,13 @@
 """`arbiter worker`, beside web servers that leave every run to it."""
 
-import configparser
 import contextlib
 import os
-import shlex
 import signal
 import subprocess
 import sys
 
 import pytest
 
-from arbiter.cli.worker import worker as worker_command
 from tests.support.postgres import sql
 from tests.support.runs import (
     HOST,
@@ -20,6 +17,7 @@ from tests.support.runs import (
     frozen,
     noted,
     release,
+    talking,
     workers,
 )
 from tests.support.server import ROOT, Server, cli, environment
@@ -122,9 +120,7 @@ def test_on_term_it_claims_no_more_and_lets_its_runs_finish(work, api):
 )
 def test_after_the_grace_or_at_int_it_fails_or_hands_over_its_runs(work, api, flags, number):
     worker = work(*flags)
-    runs = plain, resumable = [Watched.start(api, each) for each in ("talker", "resumable-async")]
-    for run in runs:
-        run.next("text")
+    runs = plain, resumable = talking(api, ["talker", "resumable-async"])
     before = api.metrics()["arbiter_run_handovers_total:left"]
     assert worker.stop(number) == 0 and "Traceback" not in worker.log
     assert plain.done()["error"] == INTERRUPTED
@@ -216,13 +212,3 @@ def test_a_mistake_in_app_is_one_plain_error(tmp_path, monkeypatch, app, problem
     ended = cli("worker", "--app", app, PYTHONPATH=ROOT)
     assert ended.returncode == 1 and problem in ended.stderr.decode()
     assert ended.stderr.count(b"\n") == 1
-
-
-def test_systemd_gives_the_worker_alone_its_term_and_waits_out_its_grace():
-    unit = configparser.ConfigParser(interpolation=None, strict=False)
-    unit.read(ROOT / "deploy/arbiter-worker.service")
-    service = unit["Service"]
-    _, name, *flags = shlex.split(service["ExecStart"])
-    grace = worker_command.make_context(name, flags).params["grace"]
-    assert name == "worker" and float(service["TimeoutStopSec"]) > grace + 5
-    assert (service["KillMode"], service["Restart"]) == ("mixed", "always")

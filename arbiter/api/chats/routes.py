@@ -12,7 +12,7 @@ from arbiter.access.keys import Scope
 from arbiter.access.users import user_name
 from arbiter.agents.registry import find_agent
 from arbiter.api.chats import schemas
-from arbiter.api.chats.frames import ChatFrames, NoticeFrames, stored_answer
+from arbiter.api.chats.frames import FRAME_ID, ChatFrames, NoticeFrames, stored_answer
 from arbiter.api.chats.schemas import ChatOptions, UserQuery, read_post
 from arbiter.conversations.chats import Chats, Reply, of_tenant
 from arbiter.conversations.conversation import Conversation, Owner
@@ -155,8 +155,8 @@ def hosts_routes(options: ChatOptions) -> list[Route]:
     """List the routes that are the AI SDK's own in a `chat_blueprint`."""
 
     def send(chats: Chats) -> Response:
-        post = read_post(_TURN, files_url if options.history == "server" else None)
-        return _send(chats, options, post)
+        files = partial(files_url, request.path) if options.history == "server" else None
+        return _send(chats, options, read_post(_TURN, files))
 
     return [("POST", "", "send", send), ("GET", "/<chat_id>/stream", "resume", _resume)]
 
@@ -192,12 +192,9 @@ def hosts_blueprint(
     return api
 
 
-def files_url(chat_id: str) -> str:
-    """Locate a chat's files, in a request that sends to it."""
-    home = request.path.rstrip("/")
-    if "agent" in (request.view_args or ()):
-        home = home.rpartition("/agent/")[0]
-    return f"{quote(request.script_root + home)}/{quote(chat_id, safe='')}/files"
+def files_url(home: str, chat_id: str) -> str:
+    """Return the URL of a chat's files. `home` is the path that its blueprint's routes share."""
+    return f"{quote(request.script_root + home.rstrip('/'))}/{quote(chat_id, safe='')}/files"
 
 
 def start_turn(
@@ -232,7 +229,7 @@ def _resume(chats: Chats, chat_id: str) -> Response:
     """
     request_id, after = None, 0
     if seen := last_event_id():
-        if not (found := re.fullmatch(r"([0-9a-f]{16}):([0-9]{1,18})", seen)):
+        if not (found := FRAME_ID.fullmatch(seen)):
             raise Invalid(last_id_location(), "must be the id of a frame of this chat")
         request_id, after = found[1], int(found[2])
     if not (reply := chats.resume(chat_id, request_id)) or not reply.run:

@@ -83,6 +83,11 @@ class Posted:
         return max(asked, default=-1)
 
     @property
+    def up_to_newest(self) -> list[Message]:
+        """The posted messages before the answer, which are all that a key that cannot read sees."""
+        return self.messages[: self.newest_at + 1]
+
+    @property
     def ends_with_user(self) -> bool:
         roles = [each["role"] for each in self.messages if each["role"] in ROLES[:3]]
         return roles[-1:] == ["user"]
@@ -95,10 +100,7 @@ class Posted:
             raise Invalid(f"{where}.content", "must be a string, or a list of one or more parts")
         content = [{"type": "text", "text": content}] if isinstance(content, str) else content
         parts = [_part(each, f"{where}.content[{n}]") for n, each in enumerate(content)]
-        try:
-            return checked_message({"id": given["id"], "parts": parts}, where, attachments)
-        except Invalid as error:
-            raise type(error)(error.location.replace(".parts", ".content"), error.problem) from None
+        return checked_message({"id": given["id"], "parts": parts}, where, attachments, "content")
 
     def is_in_step(self, thread: list[Message]) -> bool:
         """Whether the client has the questions and the words of a thread in AG-UI's form."""
@@ -178,16 +180,9 @@ def _part(given: Any, where: str) -> Part:
 def _outcome(message: Message) -> Part:
     if message.get("error"):
         return {"state": "output-error", "errorText": str(message["error"])}
-    return {"state": "output-available", "output": _value(parsed(message.get("content")))}
-
-
-def _value(content: Any) -> Any:
-    """Parse a tool's result, which a client sends as JSON text unless it is a string."""
-    try:
-        value = jsontext.loads(content) if isinstance(content, str) else content
-    except (ValueError, RecursionError):
-        return content
-    return content if jsontext.too_deep(value) else value
+    content = message.get("content")  # A client sends it as JSON text, unless it is a string.
+    output = jsontext.value_or_text(content) if isinstance(content, str) else parsed(content)
+    return {"state": "output-available", "output": output}
 
 
 def _decision(entry: dict[str, Any], where: str) -> dict[str, Any]:
