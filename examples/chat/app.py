@@ -64,7 +64,7 @@ def stand_in(run):
 
 
 def current_user():
-    """Nobody, if another tab has logged in as someone else since this one was drawn."""
+    """Return the user's name, or None if the request's page was rendered for another user."""
     name, drawn_for = session.get("name"), request.headers.get("X-Drawn-For")
     return name if drawn_for is None or unquote(drawn_for) == name else None
 

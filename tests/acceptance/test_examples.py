@@ -1,6 +1,7 @@
 import contextlib
 import os
 import re
+import secrets
 import signal
 import sqlite3
 import subprocess
@@ -34,14 +35,31 @@ def start_shop(data_dir):
         yield start
 
 
+@pytest.fixture(scope="module")
+def shop(cluster, tmp_path_factory):
+    """With no Celery worker, so each export goes on waiting. Each test has users of its own."""
+    settings = {"INSTANCE_PATH": tmp_path_factory.mktemp("instance"), "BROKER_URL": "memory://"}
+    with contextlib.closing(Server(cluster.new_database(), 0, ready_path="/", **settings)) as shop:
+        script = "from shop import create_app, db; app = create_app()\n"
+        script += f"with app.app_context(): db.create_all()\napp.run(port={shop.port})"
+        shop.command, shop.cwd = [sys.executable, "-c", script], ROOT / "examples/orders"
+        yield shop.start()
+
+
+def order(page, item):
+    page.fill("[name=item]", item)
+    page.click("#order button")
+
+
 def log_in_and_order(page, shop, *items):
     page.goto(shop.url)
-    page.fill("[name=name]", "<i>tester</i>")
+    page.fill("[name=name]", f"<i>{secrets.token_hex(4)}</i>")
     page.fill("[name=password]", "secret")
     page.click("button")
+    page.wait_for_selector("#order")
+    page.wait_for_load_state()
     for item in items:
-        page.fill("[name=item]", item)
-        page.click("#order button")
+        order(page, item)
         expect(page.locator("li").first).to_contain_text(item, timeout=20_000)
 
 
@@ -73,12 +91,90 @@ def test_the_shop_starts_with_nothing_set_up_and_shows_its_work_live(start_shop,
     page.click("#cancel")
     shows("#state", "canceled")
     shows("#log", "Canceled.")
-
-    token = page.input_value("[name=csrf_token]")
-    page.request.post(f"{shop.url}/logout", form={"csrf_token": token})  # As another tab would.
-    shows("#problem", "Disconnected")
     stops_cleanly(shop, os.killpg, signal.SIGINT)  # Ctrl-C.
     until(lambda: not (data_dir / "postgres/data/postmaster.pid").exists())
+
+
+def test_a_tab_of_an_earlier_login_cannot_order_and_shows_no_orders(shop, page):
+    log_in_and_order(page, shop, "tea")
+    cut_off, new = page.context.new_page(), page.context.new_page()
+    cut_off.route("**/feed*", lambda route: route.abort())  # So it does not learn of the logout.
+    for tab in (cut_off, new):
+        tab.goto(shop.url)
+    new.click("text=Log out")
+    log_in_and_order(new, shop)
+    with cut_off.expect_response("**/orders*") as posted:
+        order(cut_off, "for the first user")
+    assert posted.value.status == 401
+    for tab in (page, cut_off):
+        expect(tab.locator("body")).to_contain_text("login has ended")
+        expect(tab.locator("li, form")).to_have_count(0)
+
+
+def test_a_double_click_exports_once(shop, page):
+    log_in_and_order(page, shop)
+    [(before,)] = sql(shop.database, count := "SELECT count(*) FROM shop_export")
+    held = []
+    page.route(re.compile(r"/exports(\?|$)"), lambda route: held.append(route))
+    page.dblclick("#export")
+    until(lambda: page.title() and len(held) == 2)  # Routes are called only inside a page's call.
+    for route in held:
+        route.continue_()
+    assert [route.request.response().status for route in held] == [202, 202]
+    expect(page.locator("#state")).to_have_text("waiting")
+    assert sql(shop.database, count) == [(before + 1,)]
+
+
+@pytest.mark.parametrize("lost", ["request", "response"])
+def test_a_failed_order_keeps_its_text_and_is_stored_once(shop, page, lost):
+    def lose(route):
+        if lost == "response":
+            route.fetch()
+        route.abort()
+
+    log_in_and_order(page, shop)
+    page.route("**/orders*", lose, times=1)
+    order(page, "tea")
+    expect(page.locator("#problem")).to_contain_text("Try again")
+    expect(page.locator("[name=item]")).to_have_value("tea")
+    page.click("#order button")
+    expect(page.locator("[name=item]")).to_have_value("")
+    for item in ("tea", "cake"):  # Typed anew, the same item is another order.
+        order(page, item)
+    expect(page.locator("li")).to_have_text([re.compile(item) for item in ("cake", "tea", "tea")])
+    expect(page.locator("#problem")).to_be_empty()
+
+
+def test_a_running_export_shows_behind_fifty_newer_orders(shop, page):
+    log_in_and_order(page, shop)
+    page.click("#export")
+    expect(page.locator("#state")).to_have_text("waiting")
+    form = {"csrf_token": page.input_value("[name=csrf_token]"), "item": "tea"}
+    for key in range(50):
+        assert page.request.post(f"{shop.url}/orders", form=form | {"key": key}).ok
+    page.reload()
+    expect(page.locator("#state")).to_have_text("waiting")
+    page.click("#cancel")
+    expect(page.locator("#state")).to_have_text("canceled")
+    order(page, "cake")
+    expect(page.locator("li").first).to_contain_text("cake")
+    assert page.locator("li").count() == 51
+
+
+def test_a_lost_connection_shows_until_every_stream_is_back(shop, page):
+    log_in_and_order(page, shop, "tea")
+    page.context.set_offline(True)
+    expect(page.locator("body")).to_contain_text("Connecting")
+    page.context.set_offline(False)
+    expect(page.locator("#connection")).to_be_empty()
+    page.route("**/progress*", lambda route: route.fulfill(status=502))
+    with page.expect_response("**/progress*"):
+        page.click("#export")
+    expect(page.locator("#connection")).to_contain_text("Connecting")
+    page.route("**/progress*", lambda route: route.fulfill(status=404))  # As after retention.
+    expect(page.locator("#state")).to_have_text("unknown")
+    expect(page.locator("#export")).to_be_enabled()
+    expect(page.locator("#connection")).to_be_empty()
 
 
 def test_on_postgres_the_shops_order_and_event_share_a_transaction(start_shop, database):
@@ -86,9 +182,9 @@ def test_on_postgres_the_shops_order_and_event_share_a_transaction(start_shop, d
     client = shop.client()
     client.headers["X-CSRFToken"] = re.search(r'token" value="(.+?)"', client.get("/").text)[1]
     client.post("/login", data={"name": "tester", "password": "secret"})
-    assert client.post("/orders", data={"item": "tea"}).status_code == 201
+    assert client.post("/orders", data={"item": "tea", "key": "k"}).status_code == 201
     client.close()
-    together = 'SELECT item FROM "order" o JOIN arbiter.events e ON e.xmin = o.xmin'
+    together = "SELECT item FROM shop_order o JOIN arbiter.events e ON e.xmin = o.xmin"
     assert sql(database, together) == [("tea",)]
     stops_cleanly(shop, os.kill, signal.SIGTERM)
 
@@ -114,7 +210,7 @@ def test_the_shops_own_tests_pass_and_store_nothing(request, tmp_path, rows):
         command, cwd=ROOT, env=environment(INSTANCE_PATH=tmp_path, **settings), check=True
     )
     if url := settings.get("TEST_DATABASE_URL"):
-        assert sql(url, 'SELECT FROM "user" UNION ALL SELECT FROM arbiter.streams') == []
+        assert sql(url, "SELECT FROM shop_user UNION ALL SELECT FROM arbiter.streams") == []
 
 
 PASTE = """() => {
@@ -134,6 +230,10 @@ def open_chat(page, url, name="tester"):
 def say(page, text):
     page.fill("[name=message]", text)
     page.click("#send")
+
+
+def fail_a_patch(route):
+    route.fulfill(status=502) if route.request.method == "PATCH" else route.continue_()
 
 
 def test_the_chat_outlives_a_reload_and_a_kill_and_is_its_users_own(serve, page):
@@ -166,6 +266,8 @@ def test_the_chat_outlives_a_reload_and_a_kill_and_is_its_users_own(serve, page)
     open_chat(page, server.url, "other")
     say(stale, "As somebody else")
     expect(stale.locator("#notice")).to_contain_text("login has changed")
+    expect(stale.locator("#chats li")).to_have_count(0)
+    expect(stale.locator("#messages li")).to_have_text(["As somebody else"])
     assert page.request.get(f"{server.url}/api/chat").json()["chats"] == []
 
 
@@ -213,14 +315,36 @@ def test_the_chat_asks_a_model_and_a_second_tab_follows_and_stops_it(serve, page
         expect(second.get_by_label("Earlier version")).to_have_count(2)
         page.evaluate(PASTE)
         expect(page.locator("#pictures img")).to_have_count(1)
-        page.route("**/api/chat", lambda route: route.abort(), times=1)
+        failures = [
+            lambda route: route.abort(),
+            lambda route: route.fulfill(status=404),  # As a proxy may, during a restart.
+        ]
+        page.route("**/api/chat", lambda route: failures.pop(0)(route), times=2)
         say(page, "Look")
-        expect(page.locator("#notice")).not_to_be_empty()
-        page.click("#retry")
+        for notice in ("Failed to fetch", "404"):
+            expect(page.locator("#notice")).to_contain_text(notice)
+            expect(page.locator(".unsent")).to_have_text("Look")
+            page.click("#retry")
         expect(second.locator("#messages img")).to_have_count(1)
         until(lambda: "image_url" in str(endpoint.requests[-1].json))
+
+    def refuse(route):
+        page.fill("[name=message]", "and the next")
+        route.fulfill(status=413)
+
+    page.route("**/api/chat", refuse, times=1)
+    say(page, "Refused")
+    expect(page.locator("[name=message]")).to_have_value("Refused and the next")
+
+    offered = []
+    page.on("dialog", lambda dialog: offered.append(dialog.default_value))
+    page.route(re.compile("/api/chat/[^/]+$"), fail_a_patch)
+    page.get_by_label("Rename").click()
+    expect(page.locator("#notice")).to_contain_text("502")
+    page.unroute_all()
     page.get_by_label("Rename").click()
     expect(second.locator("#chats a")).to_have_text(["Finish"])
+    assert offered == ["Wait", "Finish"]
     page.fill("#search", "nowhere")
     expect(page.locator("#chats li")).to_have_count(0)
     second.get_by_label("Delete").click()

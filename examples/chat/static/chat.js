@@ -1,5 +1,5 @@
-// The server has the chat, and this page only shows it. Whenever the server says that something has
-// changed, every window does the same: load the messages, and follow the answer if one is due.
+// The server stores the chat, and this page only shows it. Whenever the server reports a change,
+// every window loads the messages, and follows the answer if one is under way.
 
 import { follow } from "/arbiter/arbiter.js";
 
@@ -16,7 +16,8 @@ let answer = null; // The one under way: its run, its row and its feed.
 let pictures = [];
 let failure = "";
 let listed = 100;
-const unsent = [];
+const unsent = []; // The posts that the server has yet to accept, oldest first.
+const unsavedTitles = new Map(); // By chat id, so that a failed rename offers its title again.
 
 function element(tag, properties, ...children) {
   const made = Object.assign(document.createElement(tag), properties);
@@ -30,7 +31,7 @@ function button(ariaLabel, sign, work) {
   return made;
 }
 
-// Makes a handler for something that the user does, which says so if it fails.
+// Wraps the handler of a user's action, so that a failure shows on the page.
 function reporting(work) {
   return async (event) => {
     failure = "";
@@ -40,17 +41,23 @@ function reporting(work) {
 }
 
 function report(error) {
-  $("notice").textContent = failure = error.message;
+  failure = error.message;
+  if (error.status === 401) {
+    failure = "The login has changed. Please reload.";
+    answer?.feed.close();
+    [stored, answer] = [{ messages: [] }, null];
+    $("chats").replaceChildren();
+  }
+  draw();
 }
 
 async function request(url, method = "GET", json = undefined) {
   const sent = { method, headers: { ...headers, "Content-Type": "application/json" } };
   const response = await fetch(url, { ...sent, body: JSON.stringify(json) });
   const { ok, status } = response;
-  if (status === 401) throw new Error("The login has changed. Please reload.");
-  if (ok || status === 404) return response;
+  if (ok) return response;
   const refusal = await response.json().catch(() => ({}));
-  throw new Error(refusal.error ?? `The server answered ${status}.`, { cause: status });
+  throw Object.assign(new Error(refusal.error ?? `The server answered ${status}.`), { status });
 }
 
 // Makes a loader that runs once at a time, so that an old response never replaces a newer one.
@@ -77,8 +84,11 @@ const loadList = inOrder(async () => {
 
 function chatRow({ id, title }) {
   const rename = async () => {
-    const given = prompt("Title", title);
-    if (given) await request(chatUrl(id), "PATCH", { title: given });
+    const given = prompt("Title", unsavedTitles.get(id) ?? title);
+    if (!given) return;
+    unsavedTitles.set(id, given);
+    await request(chatUrl(id), "PATCH", { title: given });
+    unsavedTitles.delete(id);
   };
   const remove = async () => {
     await request(chatUrl(id), "DELETE");
@@ -90,8 +100,10 @@ function chatRow({ id, title }) {
 }
 
 const loadChat = inOrder(async () => {
-  const response = await request(chatUrl(chatId));
-  stored = response.ok ? await response.json() : { messages: [] };
+  const response = await request(chatUrl(chatId)).catch((error) => {
+    if (error.status !== 404) throw error; // A new chat is 404.
+  });
+  stored = response ? await response.json() : { messages: [] };
   if (answer?.run !== stored.running) {
     answer?.feed.close();
     answer = stored.running ? followAnswer(stored.running) : null;
@@ -113,8 +125,8 @@ function followAnswer(run) {
 }
 
 function draw() {
-  const has = new Set(stored.messages.map(({ id }) => id));
-  const waiting = unsent.filter(({ message }) => !has.has(message.id));
+  const storedTexts = new Map(stored.messages.map((message) => [message.id, textOf(message)]));
+  const waiting = unsent.filter(({ message }) => storedTexts.get(message.id) !== textOf(message));
   $("messages").replaceChildren(
     ...stored.messages.map(messageRow),
     ...(answer ? [answer.row] : []),
@@ -161,11 +173,11 @@ function send(...posts) {
   return (sending = sending.then(flush, flush));
 }
 
-// What the server refuses would be refused again, so its words go back to be changed.
+// Sending a refused message again would not help, so its text returns to the input.
 function giveBack(error) {
-  if ([400, 413].includes(error.cause)) {
-    const { message } = unsent.shift();
-    $("ask").message.value ||= textOf(message);
+  if ([400, 409, 413].includes(error.status)) {
+    const input = $("ask").message;
+    input.value = `${textOf(unsent.shift().message)} ${input.value}`.trim();
   }
   throw error;
 }

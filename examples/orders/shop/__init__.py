@@ -7,6 +7,8 @@ from pathlib import Path
 from celery import Celery, Task
 from flask import Flask
 
+from arbiter import embedded_database
+
 from . import auth, exports, orders
 from .extensions import arbiter, csrf, db, login_manager
 
@@ -16,12 +18,14 @@ def create_app(**config):
     instance = Path(app.instance_path)
     instance.mkdir(parents=True, exist_ok=True)
     app.config.update(
-        SQLALCHEMY_DATABASE_URI=os.environ.get("DATABASE_URL") or "sqlite:///shop.db",
+        SQLALCHEMY_DATABASE_URI=os.environ.get("DATABASE_URL"),
         BROKER_URL=os.environ.get("BROKER_URL") or f"sqla+sqlite:///{instance}/broker.db",
         SESSION_COOKIE_SAMESITE="Lax",
         WTF_CSRF_TIME_LIMIT=None,  # The page stays open for hours, and is never reloaded.
     )
     app.config.update(config)
+    if not app.config["SQLALCHEMY_DATABASE_URI"]:
+        app.config["SQLALCHEMY_DATABASE_URI"] = embedded_database(app)
     app.secret_key = app.secret_key or kept_secret(instance / "secret_key")
 
     db.init_app(app)

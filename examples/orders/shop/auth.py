@@ -1,7 +1,7 @@
 import secrets
 
 from flask import Blueprint, redirect, render_template, request, session
-from flask_login import login_required, login_user, logout_user
+from flask_login import current_user, login_user, logout_user
 from werkzeug.security import check_password_hash, generate_password_hash
 
 from .extensions import arbiter, db, login_manager
@@ -12,7 +12,15 @@ blueprint = Blueprint("auth", __name__)
 
 @login_manager.user_loader
 def load_user(user_id):
+    """Load the session's user, unless the request is from a page of an earlier login."""
+    if request.args.get("login") not in (None, session.get("login")):
+        return None
     return db.session.get(User, user_id)
+
+
+@blueprint.get("/login")
+def login_form():
+    return render_template("login.html")
 
 
 @blueprint.post("/login")
@@ -32,14 +40,14 @@ def login():
 
 
 @blueprint.post("/logout")
-@login_required
 def logout():
-    end_streams()
-    logout_user()
+    if current_user.is_authenticated:
+        end_streams()
+        logout_user()
     return redirect("/")
 
 
 def end_streams():
-    """A login is checked only when a stream opens, and another tab may still send its cookie."""
+    """End this login's open streams, and refuse new ones from tabs that still send its cookie."""
     if login := session.pop("login", None):
         arbiter.disconnect(login, for_good=True)

@@ -3,7 +3,7 @@
 import time
 
 from celery import shared_task
-from flask import Blueprint, abort, session
+from flask import Blueprint, abort, request, session
 from flask_login import current_user, login_required
 
 from arbiter import Event
@@ -40,17 +40,21 @@ def send_to_accounting(order):
 @blueprint.post("")
 @login_required
 def create():
-    # The run fails if its task waits in the queue for so long, or has been dead for so long.
-    export_id = arbiter.open_run(lease_seconds=60)
+    """Start an export. `after` names the previous one, so a repeated post starts no second."""
+    current_user.lock()
+    if request.form.get("after", "") != current_user.export_id:
+        return {"id": current_user.export_id}, 202  # A double click, a retry or another tab.
+    # The run fails if its task waits in the queue for 60 s, or has been dead for 60 s.
+    export_id = current_user.export_id = arbiter.open_run(lease_seconds=60)
     db.session.add(Export(id=export_id, user_id=current_user.id))
-    arbiter.publish(current_user.key, {"id": export_id}, type="export", session=db.session)
+    arbiter.publish(current_user.stream, {"id": export_id}, type="export", session=db.session)
     db.session.commit()
     export_orders.delay(export_id)
     return {"id": export_id}, 202
 
 
 def own_export(export_id):
-    """Arbiter serves any id that it is given. Whose it is, is for the app to check."""
+    """Load an export of the current user's. Arbiter does not check who owns a run."""
     return db.first_or_404(db.select(Export).filter_by(id=export_id, user_id=current_user.id))
 
 

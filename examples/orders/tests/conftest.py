@@ -1,6 +1,7 @@
 """Each test's rows are rolled back, and its events stay in memory. No server is needed."""
 
 import os
+from uuid import uuid4
 
 import pytest
 import sqlalchemy as sa
@@ -54,6 +55,12 @@ def log_in(app):
 @pytest.fixture
 def client(log_in):
     return log_in("buyer")
+
+
+@pytest.fixture
+def order(client):
+    """Posts an order as the page does, with a new idempotency key unless one is given."""
+    return lambda item, key=None: client.post("/orders", data={"item": item, "key": key or uuid4()})
 
 
 @pytest.fixture(autouse=True)

@@ -7,10 +7,10 @@ from arbiter.testing import read_events
 
 
 @pytest.fixture
-def export(client):
+def export(client, order):
     """The URL of an export of two orders, whose task has yet to run."""
     for item in ("tea", "cake"):
-        client.post("/orders", data={"item": item})
+        order(item)
     return f"/exports/{client.post('/exports').json['id']}"
 
 
@@ -25,6 +25,15 @@ def test_an_export_reports_its_progress_and_keeps_a_log(client, export, run_task
     assert [step.data for step in steps] == [{"total": 2}, {"done": 1}, {"done": 2}]
     assert done.data["ok"]
     assert [line.split()[-1] for line in logged(client, export)] == ["tea", "cake"]
+
+
+def test_a_repeated_post_starts_no_second_export(client, published, run_task):
+    first = client.post("/exports").json
+    assert client.post("/exports").json == first
+    run_task()
+    assert client.post("/exports").json == first
+    second = client.post("/exports", data={"after": first["id"]}).json
+    assert [event.data for event in published] == [first, second] and second != first
 
 
 def test_a_canceled_export_sends_nothing(client, export, run_task):

@@ -1,17 +1,54 @@
-// The buttons only post. All that the page shows comes from streams, so every tab shows the same.
-// Users' text goes in through textContent and append, which never read it as HTML.
+// The server renders the page, and streams keep it current. The buttons only post, so every tab
+// shows the same. Users' text goes in through textContent and append, which never read it as HTML.
 
 import { follow } from "/arbiter/arbiter.js";
 
 const $ = (id) => document.getElementById(id);
+const main = document.querySelector("main");
+const problem = $("problem");
+const csrfToken = document.querySelector("[name=csrf_token]").value;
+const streams = new Set();
 
-async function post(url, body) {
-  const headers = { "X-CSRFToken": document.querySelector("[name=csrf_token]").value };
-  const response = await fetch(url, { method: "POST", headers, body }).catch(() => null);
-  $("problem").textContent = response?.ok ? "" : "That did not work. Try again, or reload.";
+// All tabs share one cookie, so each request names the login that this page was rendered for.
+const urlOf = (path) => `${path}?login=${main.dataset.login}`;
+
+function endLogin() {
+  for (const stream of streams) stream.feed.close();
+  main.remove();
+  $("ended").hidden = false;
 }
 
-const byType = (handlers) => ({ type, data }) => handlers[type]?.(data);
+// Returns whether the post succeeded. Each of these routes is idempotent, so a retry is safe.
+async function post(path, fields) {
+  const body = new URLSearchParams({ ...fields, csrf_token: csrfToken });
+  const request = { method: "POST", body, signal: AbortSignal.timeout(15_000) };
+  const { ok, status } = await fetch(urlOf(path), request).catch(() => ({ ok: false }));
+  if (status === 401) endLogin();
+  problem.textContent = ok ? "" : "That did not work. Try again, or reload.";
+  return ok;
+}
+
+// Follows a stream, with a handler for each type of event, and shows when its connection is lost.
+function watch(path, handlers, { lastEventId, onRefused } = {}) {
+  const stream = {};
+  streams.add(stream);
+  stream.feed = follow(urlOf(path), {
+    lastEventId,
+    onEvent({ type, data }) {
+      handlers[type]?.(data);
+      if (type === "done") stream.feed.close(); // The last event of a run or a log.
+    },
+    onStatus(status, error) {
+      stream.status = status;
+      if (status === "closed") streams.delete(stream);
+      if (error?.status === 401) return endLogin();
+      if (error) onRefused?.();
+      const isLost = [...streams].some((each) => each.status === "connecting");
+      $("connection").textContent = isLost ? "Connecting… This page may be out of date." : "";
+    },
+  });
+  return stream.feed;
+}
 
 function showOrder({ id, item }) {
   const row = document.createElement("li");
@@ -25,39 +62,49 @@ function showState(text, running) {
   $("cancel").disabled = !running;
 }
 
+let { exportId } = main.dataset;
 let progress, log;
 
 function showExport({ id }) {
+  exportId = id;
   progress?.close();
   log?.close();
   $("progress").value = 0;
   $("log").textContent = "";
-  $("cancel").onclick = () => post(`/exports/${id}/cancel`);
   showState("waiting", true);
-  const onLine = byType({ line: ({ text }) => $("log").append(`${text}\n`) });
-  const onEvent = byType({
+  const handlers = {
     started({ total }) {
       showState("running", true);
       $("progress").max = total;
-      log = follow(`/exports/${id}/log`, { onEvent: onLine });
+      log = watch(`/exports/${id}/log`, { line: ({ text }) => $("log").append(`${text}\n`) });
     },
     progress: ({ done }) => ($("progress").value = done),
     done: ({ ok, error }) => showState(ok ? "completed" : error, false),
-  });
-  progress = follow(`/exports/${id}/progress`, { onEvent });
+  };
+  // The stream is refused if retention has removed the run.
+  const onRefused = () => showState("unknown", false);
+  progress = watch(`/exports/${id}/progress`, handlers, { onRefused });
 }
 
-follow("/feed", {
-  onEvent: byType({ order: showOrder, export: showExport }),
-  onStatus(status) {
-    // It gives up only when it is refused, as after a logout in another tab.
-    if (status === "closed") $("problem").textContent = "Disconnected. Reload.";
-  },
+if (exportId) showExport({ id: exportId });
+watch("/feed", { order: showOrder, export: showExport }, {
+  lastEventId: main.dataset.cursor,
+  onRefused: () => (problem.textContent = "Disconnected. Reload."),
 });
 
-$("export").onclick = () => post("/exports");
-$("order").onsubmit = (event) => {
+$("export").onclick = () => post("/exports", { after: exportId });
+$("cancel").onclick = () => post(`/exports/${exportId}/cancel`);
+
+// An order keeps its idempotency key until its text changes, so a retry cannot order it twice.
+const input = document.querySelector("[name=item]");
+const newKey = () => crypto.getRandomValues(new Uint32Array(4)).join("-");
+let key = newKey();
+input.oninput = () => (key = newKey());
+
+$("order").onsubmit = async (event) => {
   event.preventDefault();
-  post("/orders", new FormData(event.target));
-  event.target.reset();
+  if (input.readOnly) return;
+  input.readOnly = true;
+  if (await post("/orders", { item: input.value, key })) input.value = "";
+  input.readOnly = false;
 };
