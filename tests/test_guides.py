@@ -58,17 +58,43 @@ def type_in(page, text):
     page.keyboard.press("Enter")
 
 
+def fail_a_post(route):
+    route.fulfill(status=500) if route.request.method == "POST" else route.continue_()
+
+
+def shows_a_failure(page, text):
+    expect(page.get_by_role("alert")).to_contain_text("Try again")
+    expect(page.locator("input")).to_have_value(text)
+
+
+def send_after_a_failure(page, text):
+    """Send a chat's message, whose first post fails."""
+    page.route("**/api/chat", lambda route: route.fulfill(status=500), times=1)
+    type_in(page, text)
+    expect(page.get_by_role("alert")).to_contain_text("500")
+    expect(page.locator("p")).to_have_text([text])
+    page.get_by_text("Retry").click()
+
+
 @pytest.mark.parametrize("guide", ["feed", "htmx"])
 def test_two_tabs_show_each_row_once_through_a_restart(start, tmp_path, page, guide):
     server = start(write_out(guide, tmp_path))
     page.goto(server.url)
     with page.expect_popup() as opened:
         page.evaluate("open(location.href)")
+    page.route(re.compile("/(notes|comments)$"), fail_a_post)
     type_in(page, "<b>one</b>")
+    shows_a_failure(page, "<b>one</b>")
+    page.unroute_all()
+    page.keyboard.press("Enter")
     expect(opened.value.locator("li")).to_have_text(["<b>one</b>"])
+    expect(page.locator("input")).to_have_value("")
+    expect(page.get_by_role("alert")).to_have_count(0)
     server.kill()
-    server.start()
     type_in(opened.value, "two")
+    shows_a_failure(opened.value, "two")
+    server.start()
+    opened.value.keyboard.press("Enter")
     for tab in (page, opened.value):
         expect(tab.locator("li")).to_have_text(["<b>one</b>", "two"])
     if guide == "feed":
@@ -103,7 +129,7 @@ def test_two_users_see_a_tickets_comments_and_each_other(start, tmp_path, data_d
         type_in(bob, "two")
         expect(ann.locator("#typing")).to_have_text("Bob is typing")
         assert not bob.locator("#typing").text_content()
-        expect(bob.get_by_role("alert")).to_contain_text("Try again")
+        shows_a_failure(bob, "two")
         bob.keyboard.press("Enter")
         expect(bob.locator("input")).to_have_value("")
         expect(ann.locator("#typing")).to_be_empty()
@@ -122,7 +148,7 @@ def test_the_chat_shows_in_two_windows_through_a_reload_and_a_kill(start, tmp_pa
     whole = ["<b>Hi</b>", "You said: <b>Hi</b>. " + "And so on. " * 10]
     page.goto(server.url)
     (second := page.context.new_page()).goto(server.url)
-    type_in(page, "<b>Hi</b>")
+    send_after_a_failure(page, "<b>Hi</b>")
     expect(second.locator("p").nth(1)).to_contain_text("You")
     page.reload()
     expect(said.nth(1)).to_contain_text("You")

@@ -12,7 +12,7 @@ from tests.support.postgres import sql
 from tests.support.receiver import Receiver
 from tests.support.server import ROOT
 from tests.support.waiting import until
-from tests.test_guides import start, type_in, write_out  # noqa: F401  The first is a fixture.
+from tests.test_guides import send_after_a_failure, start, write_out  # noqa: F401  A fixture.
 
 pytestmark = pytest.mark.slow
 
@@ -57,7 +57,7 @@ def desk(start, tmp_path, notes, database):  # noqa: F811
 
 def test_it_pays_once_through_a_deploy_two_devices_and_three_kills(desk, page, notes):
     page.goto(desk.url)
-    type_in(page, "Refund order 7")
+    send_after_a_failure(page, "Refund order 7")
     expect(page.get_by_text("Refund 15 for order 7?")).to_be_visible()
     desk.stop()
     desk.start()
