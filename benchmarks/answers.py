@@ -8,7 +8,7 @@ import httpx
 
 from arbiter.conversations.conversation import Owner
 from benchmarks.arrivals import LATE_MS, USERS, arrive, turn
-from benchmarks.databases import FLUSH_SECONDS
+from benchmarks.databases import FLUSH_SECONDS, wal_bytes
 from benchmarks.servers import Answers, Dbos
 from tests.support.postgres import Cluster, sql
 from tests.support.waiting import until
@@ -31,7 +31,6 @@ FROM made, arbiter.messages ORDER BY made.id, n
 _CUT_BACK = f"""DELETE FROM arbiter.messages WHERE n > {2 * EARLIER_TURNS};
                 UPDATE arbiter.conversations SET last_message = {2 * EARLIER_TURNS}"""
 _UNCOMPACTED = "SELECT count(*) FROM arbiter.streams WHERE compact_after IS NOT NULL"
-_WAL = "SELECT pg_current_wal_insert_lsn() - '0/0'"
 
 
 class Chats(Answers):
@@ -42,7 +41,7 @@ class Chats(Answers):
     def __enter__(self):
         super().__enter__()
         for _ in range(EARLIER_TURNS):
-            httpx.post(f"{self.url}/api/chat", json=turn(0), headers={"X-User": "first"})
+            httpx.post(f"{self.url}/api/chat", json=turn("0"), headers={"X-User": "first"})
         owners = [Owner("default", str(user)) for user in range(USERS)]
         rows = [(owner.key("c"), owner.key(), f'"{owner.user}"') for owner in owners]
         sql(self.database, _COPY_CHAT, list(map(list, zip(*rows, strict=True))))
@@ -84,10 +83,10 @@ def most_answers(server, guess):
 
 
 def _half_load(report, server, most):
-    before = server.count(_WAL)
+    before = wal_bytes(server.database)
     result = arrive(server.port, most // 2, SECONDS)
     until(lambda: not server.count(_UNCOMPACTED))
-    wal = (server.count(_WAL) - before) / result.tokens.total()
+    wal = (wal_bytes(server.database) - before) / result.tokens.total()
     report.target("At half of that load: to the first byte, p99", result.first_bytes.p99, "≤", 100)
     report.target("At half of that load: bytes of WAL for a token", wal, "≤", 150)
     report.note("At half of that load: a token, p99", "ms", FAST, result.tokens.p99)

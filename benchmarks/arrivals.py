@@ -79,7 +79,7 @@ class _Load:
         self._poll.register(sock, select.EPOLLIN)
 
     def ask(self, user, due):
-        self.send("POST /api/chat", due, user, json.dumps(turn(due)))
+        self.send("POST /api/chat", due, user, json.dumps(turn(str(due))))
 
     def probe(self, due):
         """Ask for readiness, and stop the answer that has come furthest."""
@@ -127,10 +127,10 @@ class _Load:
         self._poll.close()
 
 
-def turn(asked_at):
+def turn(text, chat="c", files=()):
     """The body of a request, as `openChat` sends it."""
-    parts = [{"type": "text", "text": str(asked_at)}]
-    return {"id": "c", "message": {"id": secrets.token_hex(8), "role": "user", "parts": parts}}
+    parts = [*files, {"type": "text", "text": text}]
+    return {"id": chat, "message": {"id": secrets.token_hex(8), "role": "user", "parts": parts}}
 
 
 def arrive(port, answers, seconds, overloads=False):

@@ -8,8 +8,9 @@ import time
 from itertools import product
 
 import httpx
-import psutil
 
+from benchmarks.arrivals import turn
+from benchmarks.databases import wal_bytes
 from benchmarks.servers import Running
 from tests.support.postgres import Cluster, sql
 
@@ -18,7 +19,6 @@ HELD, HELD_TURNS = 20, 50
 FEW, MANY = 2000, 200_000
 MEMORY = "A running chat"
 
-_WAL = "SELECT pg_current_wal_insert_lsn() - '0/0'"
 _OTHERS_CHATS = """
 WITH made AS (
     INSERT INTO arbiter.conversations (key, owner, tenant, user_name, chat_id, updated_at)
@@ -34,28 +34,23 @@ ANALYZE
 @contextlib.contextmanager
 def _serving(folder, database):
     with Running(folder) as server:
-        master = server.gunicorn("benchmarks.chats_app:app", [], DATABASE_URL=database)
+        server.gunicorn("benchmarks.chats_app:app", [], DATABASE_URL=database)
         with httpx.Client(base_url=server.url, headers={"X-User": "me"}, timeout=60) as http:
-            yield http, psutil.Process(master.pid).children()[0]
+            yield http, server.worker
 
 
-def _turn(chat, text, *files):
-    parts = [*files, {"type": "text", "text": text}]
-    return {"id": chat, "message": {"id": secrets.token_hex(8), "role": "user", "parts": parts}}
-
-
-def _say(http, *turn):
-    http.post("/api/chat", json=_turn(*turn)).raise_for_status()
+def _say(http, chat, text, *files):
+    http.post("/api/chat", json=turn(text, chat, files)).raise_for_status()
 
 
 def _wal(bench, http, database, work, *files):
     """The median of the turns around each, since a background job may write during any one."""
-    for turn in range(1, TURNS + MEASURED):
-        [(before,)] = sql(database, _WAL)
-        _say(http, work, "Where is my parcel?", *files * (turn == 1))
+    for number in range(1, TURNS + MEASURED):
+        before = wal_bytes(database)
+        _say(http, work, "Where is my parcel?", *files * (number == 1))
         for near in (10, TURNS):
-            if abs(turn - near) <= MEASURED // 2:
-                written = float(sql(database, _WAL)[0][0] - before)
+            if abs(number - near) <= MEASURED // 2:
+                written = wal_bytes(database) - before
                 bench.report.note(work, "bytes", f"turn {near:,}", written)
     bench.report.ratio(work, f"turn {TURNS:,}", "turn 10", "≤", 1.5)
 
@@ -67,7 +62,7 @@ def _memory(bench, http, worker):
     history, before = len(http.get("/api/chat/long 0").content), worker.memory_info().rss
     with contextlib.ExitStack() as stack:
         for chat in range(HELD):
-            answer = http.stream("POST", "/api/chat", json=_turn(f"long {chat}", "wait"))
+            answer = http.stream("POST", "/api/chat", json=turn("wait", f"long {chat}"))
             stack.enter_context(answer)
         time.sleep(2)
         held = (worker.memory_info().rss - before) / HELD

@@ -23,8 +23,13 @@ STANDBY = "The primary's CPU time for a replay of a million events"
 SNAPSHOT = "An append under a held snapshot"
 
 
+def wal_bytes(database):
+    """How much WAL the cluster has written."""
+    return int(sql(database, "SELECT pg_current_wal_insert_lsn() - '0/0'")[0][0])
+
+
 @contextlib.contextmanager
-def host_processes(database, count, **settings):
+def host_processes(database, count):
     """A function that has each commit to its stream for so many seconds, and sums their commits."""
 
     def commit(streams, seconds):
@@ -37,7 +42,7 @@ def host_processes(database, count, **settings):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with contextlib.ExitStack() as stack:
         processes = [
-            stack.enter_context(subprocess.Popen(command, env=environment(**settings), **pipes))
+            stack.enter_context(subprocess.Popen(command, env=environment(), **pipes))
             for _ in range(count)
         ]
         yield commit

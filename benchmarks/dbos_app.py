@@ -1,4 +1,4 @@
-"""Answers on DBOS's streams, as its guide has them: a step writes, and the view reads."""
+"""Answers on DBOS's streams, as in its guide, and the steps of `durable_app` in a workflow."""
 
 import json
 import os
@@ -8,7 +8,8 @@ from flask import Flask, Response, request
 
 from benchmarks.tokens import tokens
 
-DBOS(config={"name": "bench", "system_database_url": os.environ["DATABASE_URL"]})
+DATABASE_URL = os.environ["DATABASE_URL"]
+DBOS(config={"name": "bench", "system_database_url": DATABASE_URL, "enable_otlp": False})
 app = Flask(__name__)
 
 
@@ -31,6 +32,21 @@ def answer():
     read = DBOS.read_stream(workflow_id, "tokens")
     frames = (f"data: {json.dumps({'delta': token})}\n\n" for token in read)
     return Response(frames, mimetype="text/event-stream")
+
+
+@DBOS.step()
+def double(number):
+    return 2 * number
+
+
+@DBOS.workflow()
+def steps(count):
+    return sum(double(number) for number in range(count))
+
+
+@app.get("/steps")
+def take_steps():
+    return f"total {steps(int(request.args['count']))}"
 
 
 app.add_url_rule("/readyz", "ready", lambda: "")

@@ -10,7 +10,7 @@ import psutil
 
 from arbiter.runs.plans import run_ref
 from benchmarks.databases import FLUSH_SECONDS
-from benchmarks.servers import DbosSteps, DurableAgents
+from benchmarks.servers import Dbos, DurableAgents
 from tests.support.postgres import Cluster, sql, sql_session
 from tests.support.runs import Watched
 
@@ -78,7 +78,7 @@ def _steps_and_answers(bench, disk, flush_seconds, loads):
     with contextlib.ExitStack() as stack:
         cluster = stack.enter_context(contextlib.closing(Cluster(slow_disk=bool(flush_seconds))))
         ours = stack.enter_context(DurableAgents(bench.folder, cluster.new_database()))
-        dbos = stack.enter_context(DbosSteps(bench.folder, cluster.new_database("template0")))
+        dbos = stack.enter_context(Dbos(bench.folder, cluster.new_database("template0")))
         if flush_seconds:
             cluster.flush_seconds = flush_seconds
         for runs, steps in loads:

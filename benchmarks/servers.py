@@ -31,6 +31,10 @@ class Running(contextlib.ExitStack):
         self.folder, self.port = folder, free_port()
         self.url = f"http://127.0.0.1:{self.port}"
 
+    @property
+    def worker(self):
+        return psutil.Process(self.master.pid).children()[-1]
+
     def launch(self, command, port=None, cwd=ROOT, ready=lambda: True, **settings):
         """Start a program, and wait until it serves. If it exits, stop with the end of its log."""
         path = self.folder / f"{type(self).__name__}.log"
@@ -53,7 +57,7 @@ class Running(contextlib.ExitStack):
     def gunicorn(self, app, flags, **settings):
         command = [sys.executable, "-m", "gunicorn", "-w", 1, "-b", f"127.0.0.1:{self.port}"]
         # Its port opens before its app has loaded.
-        return self.launch(
+        self.master = self.launch(
             [*command, *flags, app], ready=lambda: httpx.get(f"{self.url}/readyz"), **settings
         )
 
@@ -72,10 +76,6 @@ class Arbiter(Running):
         self.api = self.enter_context(Api(self.url, key))
         until(lambda: self.api.metrics()["arbiter_listeners_up"] >= workers)
         return self
-
-    @property
-    def worker(self):
-        return psutil.Process(self.master.pid).children()[-1]
 
     def new_worker(self):
         old = self.worker
@@ -125,7 +125,7 @@ class Answers(Running):
 
     def __enter__(self):
         settings = {"DATABASE_URL": self.database, "ARBITER_MAX_AGENT_RUNS": 10_000}
-        self.master = self.gunicorn(self.app, [], **settings)
+        self.gunicorn(self.app, [], **settings)
         return self
 
     def settle(self):
@@ -142,7 +142,7 @@ class Dbos(Answers):
     def __enter__(self):
         flags = ["-c", os.devnull, "--no-control-socket", "-k", "gthread", "--threads", 200]
         settings = {"DATABASE_URL": self.database, "PYTHONPATH": PEERS / "python"}
-        self.master = self.gunicorn(self.app, flags, **settings)
+        self.gunicorn(self.app, flags, **settings)
         return self
 
     def settle(self):
@@ -159,10 +159,6 @@ class DurableAgents(Answers):
         super().__enter__()
         self.api = self.enter_context(Api(self.url, new_key(self.database)))
         return self
-
-
-class DbosSteps(Dbos):
-    app = "benchmarks.dbos_steps_app:app"
 
 
 class StockCluster(Cluster):
@@ -217,7 +213,7 @@ class FlaskSse(Running):
         flags = ["-c", os.devnull, "--no-control-socket", "-k", worker_class]
         flags += ["--worker-connections", 12_000, "--backlog", 4096, "--keep-alive", 60]
         settings = {"REDIS_URL": f"redis://127.0.0.1:{redis}", "PYTHONPATH": PEERS / "python"}
-        self.master = self.gunicorn("benchmarks.flask_sse_app:app", flags, **settings)
+        self.gunicorn("benchmarks.flask_sse_app:app", flags, **settings)
         self.empty_route = Target(self.port, write="/empty")
         return self
 

@@ -13,7 +13,6 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
 import httpx
-import psutil
 
 from benchmarks.servers import Answers
 from tests.support.postgres import Cluster
@@ -116,7 +115,7 @@ def _measure(report, server, system):
     def note(what, unit, value):
         report.note(f"{WORK}: {what}", unit, system, value)
 
-    [worker] = psutil.Process(server.master.pid).children()
+    worker = server.worker
     used = sum(worker.cpu_times()[:2])
     joined = threading.Event()
     with ThreadPoolExecutor(2) as pool, contextlib.ExitStack() as stack:
