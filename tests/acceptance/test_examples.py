@@ -52,6 +52,7 @@ def order(page, item):
 
 
 def log_in_and_order(page, shop, *items):
+    expect.set_options(timeout=20_000)
     page.goto(shop.url)
     page.fill("[name=name]", f"<i>{secrets.token_hex(4)}</i>")
     page.fill("[name=password]", "secret")
@@ -60,7 +61,7 @@ def log_in_and_order(page, shop, *items):
     page.wait_for_load_state()
     for item in items:
         order(page, item)
-        expect(page.locator("li").first).to_contain_text(item, timeout=20_000)
+        expect(page.locator("li").first).to_contain_text(item)
 
 
 def stops_cleanly(shop, send, number):
@@ -73,7 +74,7 @@ def stops_cleanly(shop, send, number):
 
 def test_the_shop_starts_with_nothing_set_up_and_shows_its_work_live(start_shop, page, data_dir):
     def shows(selector, text):
-        expect(page.locator(selector)).to_contain_text(text, timeout=20_000)
+        expect(page.locator(selector)).to_contain_text(text)
 
     shop = start_shop(None)
     log_in_and_order(page, shop, "<b>tea</b>", "cake", "milk")
@@ -92,6 +93,7 @@ def test_the_shop_starts_with_nothing_set_up_and_shows_its_work_live(start_shop,
     shows("#state", "canceled")
     shows("#log", "Canceled.")
     stops_cleanly(shop, os.killpg, signal.SIGINT)  # Ctrl-C.
+    shows("#connection", "Connecting")
     until(lambda: not (data_dir / "postgres/data/postmaster.pid").exists())
 
 
@@ -102,12 +104,13 @@ def test_a_tab_of_an_earlier_login_cannot_order_and_shows_no_orders(shop, page):
     for tab in (cut_off, new):
         tab.goto(shop.url)
     new.click("text=Log out")
+    new.wait_for_selector("[name=name]")
     log_in_and_order(new, shop)
     with cut_off.expect_response("**/orders*") as posted:
         order(cut_off, "for the first user")
     assert posted.value.status == 401
     for tab in (page, cut_off):
-        expect(tab.locator("body")).to_contain_text("login has ended")
+        expect(tab.get_by_text("login has ended")).to_be_visible()
         expect(tab.locator("li, form")).to_have_count(0)
 
 
@@ -164,7 +167,7 @@ def test_a_running_export_shows_behind_fifty_newer_orders(shop, page):
 def test_a_lost_connection_shows_until_every_stream_is_back(shop, page):
     log_in_and_order(page, shop, "tea")
     page.context.set_offline(True)
-    expect(page.locator("body")).to_contain_text("Connecting")
+    expect(page.locator("#connection")).to_contain_text("Connecting")
     page.context.set_offline(False)
     expect(page.locator("#connection")).to_be_empty()
     page.route("**/progress*", lambda route: route.fulfill(status=502))
