@@ -14,6 +14,7 @@ _COMMANDS = {
     "serve": ("cli.serve", "Migrate the database, then serve with gunicorn."),
     "worker": ("cli.worker", "Run agents and schedules, with no HTTP."),
     "migrate": ("cli.manage", "Bring the database's schema up to date."),
+    "restored": ("cli.manage", "Tell older cursors that the database has been restored."),
     "keys": ("cli.manage", "Create, list and revoke keys."),
     "run": ("cli.run", "Run a command, and ship its output to a log."),
     "publish": ("cli.publish", "Append events from a file or a pipe to a named stream."),

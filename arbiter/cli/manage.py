@@ -1,4 +1,4 @@
-"""The commands that `arbiter` and `flask arbiter` share: `migrate`, `keys` and `worker`."""
+"""The commands that `arbiter` and `flask arbiter` share."""
 
 import logging
 from collections.abc import Iterator
@@ -13,6 +13,7 @@ from arbiter.access import keys as access
 from arbiter.errors import ArbiterError
 from arbiter.postgres.database import Database, Transaction
 from arbiter.postgres.schema import open_database
+from arbiter.restore import mark_restored
 from arbiter.runs.worker import work
 from arbiter.settings import Settings
 
@@ -41,6 +42,31 @@ def migrate() -> None:
     """Bring the database's schema up to date."""
     with transaction():
         click.echo("The schema is up to date.")
+
+
+@click.command()
+@click.option(
+    "--keep-paused",
+    is_flag=True,
+    help="Let paused runs go on waiting. One that was answered after the backup will ask again.",
+)
+def restored(keep_paused: bool) -> None:
+    """Tell older cursors that the database has been restored.
+
+    Run it after a restore, before any server starts. It renumbers named streams, and fails the runs
+    and logs that were under way.
+    """
+    from arbiter.app import create_app  # Late, since the app imports these commands.
+
+    app = current_app if has_app_context() else create_app()
+    try:
+        floor, changed = mark_restored(app.extensions["arbiter"].runtime, keep_paused)
+    except ArbiterError as error:
+        raise click.ClickException(str(error)) from None
+    finally:
+        app.extensions["arbiter"].shut_down()
+    click.echo(f"Named streams renumbered: {changed['stream']}. Their seqs count from {floor}.")
+    click.echo(f"Runs failed: {changed['request']}. Logs interrupted: {changed['log']}.")
 
 
 @click.group()
@@ -120,5 +146,7 @@ def worker(grace: float) -> None:
 
 
 flask_commands = AppGroup(
-    "arbiter", [migrate, keys, worker], help="Manage Arbiter's schema and keys, or run its agents."
+    "arbiter",
+    [migrate, restored, keys, worker],
+    help="Manage Arbiter's schema and keys, or run its agents.",
 )

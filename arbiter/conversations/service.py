@@ -36,6 +36,7 @@ from arbiter.store.upkeep.retention import DAY_SECONDS
 KEPT_NOTICES = 200
 #: How many conversations one transaction deletes.
 DELETE_CHATS = 20
+NOTICES_KIND = "chats"
 
 _LOCK_BY_RUNS = Prepared(
     "lock_conversations",
@@ -64,7 +65,7 @@ def _opening(is_stale: str) -> Prepared:
 
 def notices_ref(owner: Owner) -> StreamRef:
     """Address the stream that tells of each change to an owner's chats."""
-    return StreamRef(owner.tenant, "chats", owner.key())
+    return StreamRef(owner.tenant, NOTICES_KIND, owner.key())
 
 
 class Conversations(Service):

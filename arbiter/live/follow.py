@@ -204,7 +204,8 @@ class Follower:
         except Unavailable:
             self._reader.end(Ending.INTERRUPTED)
             return b""
-        notice = self._frames.gap(page) if page.after > cursor.after else ""
+        has_gap = page.stream.hides_events(cursor.after, page.after)
+        notice = self._frames.gap(page) if has_gap else ""
         if notice is None or page.stream.last_seq < cursor.after:
             self._cursors.clear()  # The reader learns why when it comes back.
             return b""

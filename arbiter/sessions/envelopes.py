@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 from arbiter.errors import Invalid
 from arbiter.formats.times import rfc3339
-from arbiter.postgres.database import Transaction
+from arbiter.postgres.database import Queryable, Transaction
 from arbiter.store.append import Change
 from arbiter.store.events import NewEvent
+from arbiter.store.read import read_page
 from arbiter.store.streams import Stream, StreamRef
 
 KIND = "session"
-ID_LENGTH = len("event_") + 32
+#: Where an envelope has its id.
+ENVELOPE_ID = slice(len('{"id":"'), len('{"id":"event_') + 32)
 _STATUS_AFTER = {"session.activated": "active", "session.idled": "idle"}
 
 
@@ -29,19 +31,27 @@ def session_ref(tenant: str, session_id: str) -> StreamRef:
     return StreamRef(tenant, KIND, "sess_" + session_id.partition("_")[2])
 
 
-def event_id(ref: StreamRef, seq: int) -> str:
-    return f"event_{ref.key[:16]}{seq:016x}"
+def event_id(session: Stream, seq: int) -> str:
+    """Make the id of a new event. After a restore it differs from that of a lost one."""
+    return f"event_{int(session.ref.key[:16], 16) ^ session.restore_floor:016x}{seq:016x}"
 
 
-def seq_of(session: Stream, given: str | None, location: str) -> int:
+def seq_of(db: Queryable, session: Stream, given: str | None, location: str) -> int:
+    """Read an event id's seq, or raise Invalid if the session has no event with that id."""
     if not given:
         return 0
     if not re.fullmatch("event_[0-9a-f]{32}", given):
         raise Invalid(location, "must be an event id like event_<32 hex digits>")
     seq = int(given[-16:], 16)
-    if given != event_id(session.ref, seq) or not 0 < seq <= session.last_seq:
+    if not 0 < seq <= session.last_seq or given != _stored_id(db, session, seq):
         raise Invalid(location, "names no event of this session")
     return seq
+
+
+def _stored_id(db: Queryable, session: Stream, seq: int) -> str:
+    if not session.restore_floor:
+        return event_id(session, seq)
+    return "".join(data[ENVELOPE_ID] for data in read_page(db, session.ref, seq - 1, rows=1).data)
 
 
 def envelope_plan(events: Sequence[SessionEvent], _tx: Transaction, session: Stream) -> Change:
@@ -49,7 +59,7 @@ def envelope_plan(events: Sequence[SessionEvent], _tx: Transaction, session: Str
     ref, ts = session.or_not_found().ref, rfc3339(session.now)
     stored, receipts = [], []
     for seq, event in enumerate(events, session.last_seq + 1):
-        own_id = event_id(ref, seq)
+        own_id = event_id(session, seq)
         envelope = (
             f'{{"id":"{own_id}","type":"{event.type}","ts":"{ts}","session_id":"{ref.name}",'
             f'"sequence":{seq},"context":{event.context},"data":{event.data}}}'

@@ -205,4 +205,5 @@ def tombstone_of(stream: Stream, first_seq: int) -> Stream:
         first_seq=first_seq,
         last_seq=stream.last_seq,
         needs_purge=True,
+        restore_floor=stream.restore_floor,
     ).close()

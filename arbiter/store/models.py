@@ -46,6 +46,8 @@ streams = Table(
     Column("ages_from", BigInteger),
     # The seq below which the purge has deleted every row. NULL until its first batch.
     Column("purged_below", BigInteger),
+    # The floor of the latest restore that it has been through or follows. See `arbiter.restore`.
+    Column("restore_floor", BigInteger, nullable=False, server_default="0"),
     Index("streams_listed", "tenant", "kind", "folder", "id", postgresql_where=text("present")),
     Index("streams_by_kind", "kind", "present", "id"),
     Index(
@@ -87,6 +89,11 @@ events = Table(
         "seq",
         postgresql_where=text("subject IS NOT NULL"),
     ),
+)
+
+#: The floor of each restore. A trigger gives the highest to each new stream that needs it.
+restores = Table(
+    "restores", metadata, Column("floor", BigInteger, primary_key=True, autoincrement=False)
 )
 
 #: The events that open transactions have published from SQL, until their commits append them.

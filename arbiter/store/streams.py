@@ -59,10 +59,24 @@ class Stream(NamedTuple):
     needs_purge: bool = False
     #: The seq after which compaction continues, or None if the stream needs no compaction.
     compact_after: int | None = None
+    #: 0, or the floor that a restore has given it. `arbiter.restore` says what each kind does then.
+    restore_floor: int = 0
 
     @property
     def closed(self) -> bool:
         return self.closed_at is not None
+
+    @property
+    def was_ended_by_restore(self) -> bool:
+        """Whether it is a run or a log that was under way in a backup, and so lacks its end."""
+        return self.closed and self.restore_floor > self.last_seq
+
+    def hides_events(self, after: int, upto: int) -> bool:
+        """Whether a reader that is moved from one cursor to another passes over events unseen.
+
+        The cursor 0 stands for the very start, which after a restore is the floor.
+        """
+        return upto > after and (after, upto) != (0, self.restore_floor)
 
     @property
     def details(self) -> dict[str, Any]:

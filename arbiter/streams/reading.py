@@ -70,5 +70,6 @@ def read_timed(
     """
     after = start.cursor(store, store.load(ref)[0]).after
     page, has_more = store.read_up_to(ref, after, limit, start.wanted)
-    gap = [(gap_event(page), page.stream.now)] if page.after > after else []
+    has_gap = page.stream.hides_events(after, page.after)
+    gap = [(gap_event(page), page.stream.now)] if has_gap else []
     return [*gap, *zip(page, page.times, strict=True)], page.stream, has_more

@@ -31,6 +31,9 @@ def check_seqs(given: object, location: str = "seqs") -> list[int]:
 def check_redaction(stream: Stream, seqs: list[int]) -> None:
     if max(seqs, default=0) > stream.or_not_found().last_seq:
         raise Conflict(f"{max(seqs)} is beyond the last seq, which is {stream.last_seq}")
+    if seqs and min(seqs) <= stream.restore_floor:
+        floor = stream.restore_floor
+        raise Conflict(f"{min(seqs)} is from before a restore; seqs now count from {floor}")
 
 
 def redact(log: Log, ref: StreamRef, seqs: list[int]) -> None:

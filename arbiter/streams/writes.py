@@ -29,7 +29,7 @@ def append_write(
     def plan(_tx: Transaction, stream: Stream) -> Change:
         if stream.present and stream.closed:
             raise Conflict(f"the stream {stream.ref.name!r} is closed")
-        if expect_seq is not None and expect_seq != stream.last_seq:
+        if expect_seq is not None and (expect_seq or stream.restore_floor) != stream.last_seq:
             raise Conflict(f"the last seq is {stream.last_seq}, not {expect_seq}")
         return append_change(_existing(stream), events)
 

@@ -16,9 +16,10 @@ from ulid import base32
 from arbiter.errors import CursorExpired
 from arbiter.formats.jsontext import Verbatim
 from arbiter.formats.times import rfc3339
-from arbiter.postgres.database import Transaction
+from arbiter.postgres.database import Queryable, Transaction
 from arbiter.store.append import Change
 from arbiter.store.events import NewEvent
+from arbiter.store.read import read_pages
 from arbiter.store.streams import Stream, StreamRef
 from arbiter.task_events.models import task_versions
 
@@ -53,7 +54,7 @@ def cursor_id(ref: StreamRef, seq: int, milliseconds: int) -> str:
     return "evt_" + base32.encode(place + check)
 
 
-def seq_of(outbox: Stream, cursor: str, window_hours: float) -> int:
+def seq_of(db: Queryable, outbox: Stream, cursor: str, window_hours: float) -> int:
     """Read a cursor's seq. Raises CursorExpired if it is unknown, or later events are gone."""
     if re.fullmatch("evt_[0-7][0-9A-HJKMNP-TV-Z]{25}", cursor):
         raw = base32.decode(cursor.removeprefix("evt_"))
@@ -62,9 +63,18 @@ def seq_of(outbox: Stream, cursor: str, window_hours: float) -> int:
             cursor == cursor_id(outbox.ref, seq, issued_at)
             and issued_at / 1000 + window_hours * 3600 >= time.time()
             and outbox.first_seq - 1 <= seq <= outbox.last_seq
+            and not _was_lost(db, outbox, seq, issued_at)
         ):
             return seq
     raise expired(window_hours)
+
+
+def _was_lost(db: Queryable, outbox: Stream, seq: int, issued_at: int) -> bool:
+    """Whether a cursor is from before a restore, and its seq has since gone to another event."""
+    if not seq or issued_at * 1000 >= outbox.restore_floor:
+        return False
+    [page] = read_pages(db, [(outbox.ref, seq - 1)], rows=1, times=True)
+    return any(written_at > issued_at for written_at in page.times)
 
 
 def expired(window_hours: float) -> CursorExpired:

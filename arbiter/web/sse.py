@@ -12,7 +12,7 @@ from typing import Any
 
 from flask import Response, request
 
-from arbiter.errors import Invalid
+from arbiter.errors import Conflict, Invalid
 from arbiter.live.follow import Cursor, Follower
 from arbiter.live.frames import Frames
 from arbiter.live.permits import Permit
@@ -148,7 +148,12 @@ def replay_response(
 
 
 def _has_read_all(cursors: Sequence[Cursor]) -> bool:
-    """Whether a reader comes back to finished streams. Only a 204 stops an EventSource then."""
+    """Whether a reader comes back to finished streams. Only a 204 stops an EventSource then.
+
+    Raises Conflict if a restore has ended one, since this reader may have seen what was lost.
+    """
+    if any(cursor.finished and cursor.stream.was_ended_by_restore for cursor in cursors):
+        raise Conflict("a restore of the database has ended this stream; read it from its start")
     return all(cursor.finished for cursor in cursors) and bool(last_event_id())
 
 

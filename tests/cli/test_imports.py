@@ -18,7 +18,7 @@ def without_the_server(api, *arguments, stdin=b""):
 
 
 def test_help_publish_tail_and_run_need_none_of_it(api):
-    assert b"  serve    Migrate the database" in without_the_server(api, "--help").stdout
+    assert b"  serve     Migrate the database" in without_the_server(api, "--help").stdout
     assert without_the_server(api, "publish", "orders", stdin=b'{"data": 7}').returncode == 0
     (stream := NamedStream(api)).finish()
     assert b'"data":7}' in without_the_server(api, "tail", stream.path).stdout

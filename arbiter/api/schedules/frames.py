@@ -16,7 +16,7 @@ class NotificationFrames(PlainFrames):
         A reader that cannot be resumed starts as near as it can, and is told of the gap.
         """
         known = last_id and re.fullmatch("[0-9]{1,19}", last_id) and int(last_id) <= stream.last_seq
-        asked = int(last_id) if last_id and known else None
+        asked = (int(last_id) or stream.restore_floor) if last_id and known else None
         self.after = max(stream.last_seq - last if asked is None else asked, stream.first_seq - 1)
         self._missed = last_id is not None and self.after != asked
 

@@ -4,12 +4,11 @@ import random
 
 from arbiter.formats import jsontext
 from arbiter.live.frames import Ending, Frames, frame
-from arbiter.sessions.envelopes import ID_LENGTH
+from arbiter.sessions.envelopes import ENVELOPE_ID
 from arbiter.store.events import Page
 
 ACTIVE_RETRY_MS = 100
 IDLE_RETRY_MS = 500
-_ID = slice(len('{"id":"'), len('{"id":"') + ID_LENGTH)  # Where an envelope has its id.
 
 
 class SessionFrames(Frames):
@@ -31,7 +30,7 @@ class SessionFrames(Frames):
         retry = f"retry: {ACTIVE_RETRY_MS}\nid: "
         rows = zip(page.types, page.data, strict=True)
         return "".join(
-            [f"{retry}{data[_ID]}\nevent: {type}\ndata: {data}\n\n" for type, data in rows]
+            [f"{retry}{data[ENVELOPE_ID]}\nevent: {type}\ndata: {data}\n\n" for type, data in rows]
         )
 
     def heartbeat(self, seq: int) -> str:

@@ -100,7 +100,7 @@ def follow_session(
     """Replay a session's events, then follow it live."""
     session = _find(session_id)
     if seen := last_event_id():
-        after = seq_of(session, seen, last_id_location())
+        after = seq_of(current_runtime().db, session, seen, last_id_location())
     else:
         after = _later_cursor(session, since_id, after_sequence)
         check_within(session, after, "after_sequence")
@@ -135,7 +135,8 @@ def page_session(
 
 
 def _later_cursor(session: Stream, since_id: str | None, after_sequence: int | None) -> int:
-    return max(seq_of(session, since_id, "query.since_id"), after_sequence or 0)
+    since = seq_of(current_runtime().db, session, since_id, "query.since_id")
+    return max(since, after_sequence or 0)
 
 
 def _find(session_id: str) -> Stream:

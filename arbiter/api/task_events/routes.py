@@ -52,7 +52,7 @@ def follow_task_events(
     hours = runtime.settings.task_replay_hours
     outbox = load_stream(runtime.db, outbox_ref(current_tenant()))
     if cursor:
-        after = seq_of(outbox, cursor, hours)
+        after = seq_of(runtime.db, outbox, cursor, hours)
     else:
         after = cursor_before_last(runtime.db, outbox, last, outbox.last_seq, wanted)
     frames = TaskFrames(outbox.ref, heartbeat_seconds, live_from=None if cursor else after)
@@ -71,7 +71,7 @@ def page_task_events(cursor: str | None, wanted: Filter, limit: int) -> Response
     """Read a page of the outbox, from a cursor or from its oldest event."""
     runtime, ref = current_runtime(), outbox_ref(current_tenant())
     hours = runtime.settings.task_replay_hours
-    after = seq_of(load_stream(runtime.db, ref), cursor, hours) if cursor else 0
+    after = seq_of(runtime.db, load_stream(runtime.db, ref), cursor, hours) if cursor else 0
     page, has_more = read_up_to(runtime.db, ref, after, limit, wanted)
     if cursor and page.after > after:
         raise expired(hours)
