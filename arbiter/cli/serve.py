@@ -4,6 +4,7 @@ import os
 import shlex
 
 import click
+from click.core import ParameterSource
 
 from arbiter.access.keys import create_key, list_keys
 from arbiter.cli.manage import transaction
@@ -33,14 +34,18 @@ _PORT = click.IntRange(1, 65535)
 
 
 @click.command()
-@click.option("--host", help="Default: 0.0.0.0 if the port comes from PORT, else 127.0.0.1.")
-@click.option("--port", type=_PORT, help="Default: PORT, or 8000.")
+@click.option("--host", default="127.0.0.1", help="Default: 127.0.0.1, or with PORT, 0.0.0.0.")
+@click.option("--port", type=_PORT, default=8000, help="Default: PORT, or 8000.")
 @click.option("--workers", type=click.IntRange(1), help="Default: WEB_CONCURRENCY, or 2.")
 @click.option("--first-key", is_flag=True, help="Make and print a key if there is none.")
-def serve(host: str | None, port: int | None, workers: int | None, first_key: bool) -> None:
+def serve(host: str, port: int, workers: int | None, first_key: bool) -> None:
     """Migrate the database, then serve with gunicorn."""
     settings = Settings.load()
-    given, bind = host is not None or port is not None, _bind(host, port)
+    source = click.get_current_context().get_parameter_source
+    given = {name for name in ("host", "port") if source(name) is not ParameterSource.DEFAULT}
+    if "port" not in given and (named := _port_from_environment()):
+        host, port = host if given else "0.0.0.0", named  # As gunicorn does.
+    bind = host_and_port(host, port)
 
     def welcome(addresses: list[Address], tls: bool) -> None:
         """Create and print a first key, if `--first-key` asks for one and none is active.
@@ -62,14 +67,12 @@ def serve(host: str | None, port: int | None, workers: int | None, first_key: bo
     server.run()
 
 
-def _bind(host: str | None, port: int | None) -> str:
-    """Fill in the address. As in gunicorn, PORT means that port on every interface."""
-    if port is None and (named := os.environ.get("PORT", "").strip()):
-        try:
-            return host_and_port("0.0.0.0" if host is None else host, _PORT(named))
-        except click.BadParameter:
-            raise SetupError(f"PORT must be a number from 1 to 65535, not {named!r}") from None
-    return host_and_port("127.0.0.1" if host is None else host, port or 8000)
+def _port_from_environment() -> int | None:
+    text = os.environ.get("PORT", "").strip()
+    try:
+        return int(_PORT(text)) if text else None
+    except click.BadParameter:
+        raise SetupError(f"PORT must be a number from 1 to 65535, not {text!r}") from None
 
 
 def welcome_text(token: str, addresses: list[Address], tls: bool) -> str:
