@@ -62,7 +62,7 @@ class Batcher:
     ) -> tuple[Batch, dict[str, Any]]:
         """Store as many of the first items as get through, and return that batch and its answer.
 
-        `wait` is called after each passing fault, and gives up by raising.
+        `wait` is called after each transient error, and gives up by raising.
         """
         if time.monotonic() - self._learned_at > LIMIT_SECONDS:
             self._too_large = None

@@ -21,12 +21,12 @@ class Client:
     """Writes to and follows the streams of an Arbiter server over HTTP.
 
     Every POST has an idempotency key, so a retry stores nothing twice. A request is retried through
-    passing faults, such as a broken connection or a 503. Use the client in a `with` block, or call
-    `close`.
+    transient errors, such as a broken connection or a 503. Use the client in a `with` block, or
+    call `close`.
 
     :param url: The server's base URL, such as `http://127.0.0.1:8000`.
     :param key: The API key. Leave it out to follow only URLs that carry a ticket.
-    :param patience: For how many seconds to retry passing faults before raising `Unreachable`.
+    :param patience: For how many seconds to retry transient errors before raising `Unreachable`.
     :param silence_seconds: Reconnect a followed stream that has sent nothing, not even a heartbeat,
         for this long.
     :raises ArbiterError: If `url` is not an HTTP URL, or `key` holds characters that no key has.
@@ -51,7 +51,7 @@ class Client:
         :param params: More query parameters. One whose value is None is left out.
         :return: A generator of messages. Close it to disconnect.
         :raises Refused: If the server rejects the request, as with 410 for an expired cursor.
-        :raises Unreachable: If passing faults last longer than `patience`.
+        :raises Unreachable: If transient errors outlast `patience`.
         :raises ArbiterError: If `path` is another server's URL or not an event stream, or
             `last_event_id` is not printable ASCII.
         """
@@ -69,7 +69,7 @@ class Client:
         :param agent: The agent's name.
         :return: A generator of messages, of which the last is `done`.
         :raises Refused: If the server rejects the request, as for an unknown agent.
-        :raises Unreachable: If passing faults last longer than `patience`.
+        :raises Unreachable: If transient errors outlast `patience`.
         """
         body = _encode({"message": message, "agent": agent})
         path = "/v1/orchestrate"
@@ -87,7 +87,7 @@ class Client:
         :return: The event's seq.
         :raises Refused: If the server rejects the event: 409 if the stream is closed or
             `expect_seq` does not match.
-        :raises Unreachable: If passing faults last longer than `patience`. The write may be stored.
+        :raises Unreachable: If transient errors outlast `patience`. The write may be stored.
         :raises ValueError: If the data holds NaN or an infinity.
         :raises TypeError: If the data cannot be written as JSON.
         """
@@ -104,7 +104,7 @@ class Client:
         :return: The events' seqs.
         :raises Refused: If the server rejects the events: 409 as for `publish`, and 413 if they are
             too large for one request. They are never split.
-        :raises Unreachable: If passing faults last longer than `patience`. The write may be stored.
+        :raises Unreachable: If transient errors outlast `patience`. The write may be stored.
         :raises ValueError: If the data holds NaN or an infinity.
         :raises TypeError: If the data cannot be written as JSON.
         """
@@ -120,7 +120,7 @@ class Client:
         :param type: The event's type.
         :return: The event's seq in each stream, by name. With no names, it is empty.
         :raises Refused: If the server rejects the event: 409 if one of the streams is closed.
-        :raises Unreachable: If passing faults last longer than `patience`. The write may be stored.
+        :raises Unreachable: If transient errors outlast `patience`. The write may be stored.
         :raises ValueError: If the data holds NaN or an infinity.
         :raises TypeError: If the data cannot be written as JSON.
         """
@@ -135,7 +135,7 @@ class Client:
         :param data: The signal's data: any JSON value of up to 4 KiB.
         :param type: The signal's type.
         :raises Refused: If the server rejects the signal: 413 if it is too large.
-        :raises Unreachable: If passing faults last longer than `patience`. A retry may repeat it.
+        :raises Unreachable: If transient errors outlast `patience`. A retry may repeat it.
         """
         self.post(f"{stream_path(stream)}/signals", {"type": type, "data": data})
 
@@ -145,7 +145,7 @@ class Client:
         :param stream: The stream's name.
         :return: Each distinct viewer, the earliest first.
         :raises Refused: If the server rejects the request.
-        :raises Unreachable: If passing faults last longer than `patience`.
+        :raises Unreachable: If transient errors outlast `patience`.
         """
         return list(self.get(f"{stream_path(stream)}/viewers")["viewers"])
 
@@ -155,7 +155,7 @@ class Client:
         :param stream: The stream's name.
         :param seqs: The seqs of up to 10,000 events, which keep them.
         :raises Refused: If there is no such stream (404), or a seq is beyond its last (409).
-        :raises Unreachable: If passing faults last longer than `patience`.
+        :raises Unreachable: If transient errors outlast `patience`.
         """
         self.post(f"{stream_path(stream)}/redact", {"seqs": list(seqs)})
 
@@ -166,7 +166,7 @@ class Client:
             long. That must cover the task's wait in its queue.
         :return: The run's id.
         :raises Refused: If the server rejects the request.
-        :raises Unreachable: If passing faults last longer than `patience`.
+        :raises Unreachable: If transient errors outlast `patience`.
         """
         opened = self.post("/v1/requests", {"lease_seconds": lease_seconds})
         return str(opened["request"]["request_id"])
@@ -185,7 +185,7 @@ class Client:
         :raises Conflict: On entering, if the run has completed or failed, or is an agent's. On
             leaving, if something else has ended it, such as a lapsed lease.
         :raises Refused: If the server rejects a write for another reason.
-        :raises Unreachable: If passing faults last longer than `patience`.
+        :raises Unreachable: If transient errors outlast `patience`.
         """
         home = f"/v1/requests/{quote(request_id, safe='')}"
 
@@ -210,7 +210,7 @@ class Client:
         :param lease_seconds: The log is marked `interrupted` this long after the process dies.
         :return: A context manager that gives a `LogWriter`.
         :raises Refused: If the server rejects the name, the key or a write.
-        :raises Unreachable: If passing faults last longer than `patience`.
+        :raises Unreachable: If transient errors outlast `patience`.
         """
         job_log = JobLog(task, self.post)
         job_log.open(lease_seconds)
@@ -227,7 +227,7 @@ class Client:
             By default each call has a new one.
         :return: The answer's JSON, its text if it is not JSON, or None if it has no body.
         :raises Refused: If the server rejects the request.
-        :raises Unreachable: If passing faults last longer than `patience`. The write may be stored.
+        :raises Unreachable: If transient errors outlast `patience`. The write may be stored.
         :raises ArbiterError: If `path` is another server's URL, or the answer is an event stream
             or broken JSON.
         :raises ValueError: If the body holds NaN or an infinity.
@@ -243,7 +243,7 @@ class Client:
         :param params: More query parameters. One whose value is None is left out.
         :return: The answer's JSON, its text if it is not JSON, or None if it has no body.
         :raises Refused: If the server rejects the request.
-        :raises Unreachable: If passing faults last longer than `patience`.
+        :raises Unreachable: If transient errors outlast `patience`.
         :raises ArbiterError: If `path` is another server's URL, or the answer is an event stream
             or broken JSON.
         """
@@ -257,7 +257,7 @@ class Client:
         :param body: Any JSON value, or None for no body. Bytes are taken to be JSON already.
         :return: The answer's JSON, its text if it is not JSON, or None if it has no body.
         :raises Refused: If the server rejects the request.
-        :raises Unreachable: If passing faults last longer than `patience`. The write may be stored.
+        :raises Unreachable: If transient errors outlast `patience`. The write may be stored.
         :raises ArbiterError: If `path` is another server's URL, or the answer is an event stream
             or broken JSON.
         :raises ValueError: If the body holds NaN or an infinity.

@@ -33,7 +33,7 @@ class Refused(ArbiterError):
 
 
 class Unreachable(ArbiterError):
-    """Raised when passing faults, such as broken connections, outlast the client's `patience`.
+    """Raised when transient errors, such as broken connections, outlast the client's `patience`.
 
     A write may have been stored although its answer never came.
     """
@@ -58,7 +58,7 @@ class PassingFault(ArbiterError):
 
 def error_of(response: httpx.Response) -> PassingFault | Refused:
     """Turn an error response into a PassingFault if it is worth a retry, or else a Refused."""
-    # Arbiter answers its own passing faults with 503. Its 500, which is JSON, would come again.
+    # Arbiter answers its own transient errors with 503. Its 500, which is JSON, would come again.
     ours = response.status_code == 500 and "json" in response.headers.get("Content-Type", "")
     passes = response.status_code in PASSING_STATUSES and not ours
     return (PassingFault if passes else Refused)(response)
@@ -99,7 +99,7 @@ class Backoff:
         self._delay = min(self._delay * 2, MAX_BACKOFF_SECONDS)
 
     def wait_or_raise(self, error: PassingFault | Refused) -> None:
-        """Sleep after a passing fault, for its `Retry-After` at least. Raise a refusal."""
+        """Sleep after a transient error, for its `Retry-After` at least. Raise a refusal."""
         if isinstance(error, Refused):
             raise error
         self.wait(error, error.retry_after)

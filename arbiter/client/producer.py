@@ -75,7 +75,7 @@ class Producer(Generic[T]):
 
     The thread calls `begin`, then `store` with each batch, and last the `end` given to `close`.
     After `renew_seconds` with nothing to send, it renews the lease by storing an empty batch.
-    These functions retry passing faults themselves, and raise Conflict or NotFound once someone
+    These functions retry transient errors themselves, and raise Conflict or NotFound once someone
     else has ended the run. Any exception stops the thread.
     """
 

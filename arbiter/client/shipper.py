@@ -112,7 +112,7 @@ class Shipper:
         return answer if self._log.id else self._transport.check_write_answer(answer)
 
     def _retry(self, request: Callable[..., None], *arguments: object) -> None:
-        """Repeat a request through passing faults. At any other error, stop sending lines.
+        """Repeat a request through transient errors. At any other error, stop sending lines.
 
         It never raises, so the producer goes on spooling, and holds the lease for `finish`.
         """

@@ -1,4 +1,4 @@
-"""Sends HTTP requests, and retries them with one idempotency key through passing faults."""
+"""Sends HTTP requests, and retries them with one idempotency key through transient errors."""
 
 import uuid
 from collections.abc import Mapping
@@ -38,7 +38,7 @@ class Transport:
         params: Mapping[str, Any] | None = None,
         idempotency_key: str | None = None,
     ) -> Any:
-        """Send a request, and retry it through passing faults for `patience` seconds.
+        """Send a request, and retry it through transient errors for `patience` seconds.
 
         Returns the answer's JSON, its text if it is not JSON, or None if it has no body.
         """
