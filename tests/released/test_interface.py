@@ -1,5 +1,6 @@
 import json
 import re
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -17,6 +18,16 @@ def released(commit):
 @pytest.mark.parametrize("commit", RELEASES)
 def test_every_released_route_name_argument_flag_and_setting_is_still_there(commit):
     assert list(breaks(released(commit), interface())) == []
+
+
+def test_the_version_has_risen_since_the_last_release_and_has_its_upgrade_steps():
+    def version(root):
+        return tomllib.loads((root / "pyproject.toml").read_text())["project"]["version"]
+
+    now, before = (tuple(map(int, version(root).split("."))) for root in (ROOT, checkout()))
+    assert now > before
+    assert json.loads((ROOT / "browser/package.json").read_text())["version"] == version(ROOT)
+    assert f"## To {version(ROOT)}\n" in (ROOT / "docs/upgrading.md").read_text()
 
 
 def test_every_export_and_option_of_the_released_browser_module_is_still_there():
