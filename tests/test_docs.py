@@ -32,7 +32,7 @@ def shell(script, api, folder):
 
 
 def test_the_readme_starts_a_server_drops_a_run_and_resumes_it(data_dir, tmp_path):
-    commands, resume = blocks(ROOT / "README.md")
+    _, commands, resume = blocks(ROOT / "README.md")
     run, test = (line.partition("#")[0].split() for line in commands.splitlines())
     checks = subprocess.check_output([*test, "--dry-run", *INSTALLED], cwd=ROOT, text=True)
     assert all(tool in checks for tool in ("ruff check", "mypy", "lint-imports", "pytest"))

@@ -102,6 +102,22 @@ def test_two_tabs_show_each_row_once_through_a_restart(start, tmp_path, page, gu
         expect(opened.value.get_by_role("status")).to_have_text("closed")
 
 
+def test_the_readmes_three_things_work_as_printed(start, tmp_path, data_dir, page):
+    readme = (ROOT / "README.md").read_text()
+    (tmp_path / "app.py").write_text("\n".join(re.findall(r"```python\n(.*?)```", readme, re.S)))
+    settings = {"ARBITER_DATABASE_URL": None, "ARBITER_DATA_DIR": data_dir, "PYTHONUNBUFFERED": 1}
+    server = start(["flask --app app run"], **settings)
+    with contextlib.ExitStack() as stack:
+        stack.callback(server.stop)  # A kill would leave its Postgres running.
+        page.request.post(f"{server.url}/notes", form={"text": "<b>First</b>"})
+        page.goto(server.url)
+        script = re.search(r"```sh\nsite=\S+(.*?)```", readme, re.S)[1]
+        printed = subprocess.check_output(["sh", "-ec", f"site={server.url}{script}"], timeout=60)
+        assert b'"delta":"You said: Hi"' in printed and b'{"counted":true}' in printed
+        expect(page.locator("pre")).to_have_text("<b>First</b>\nHello\n")
+        until(lambda: server.log.count("Paid 40") == 1)
+
+
 def test_two_users_see_a_tickets_comments_and_each_other(start, tmp_path, data_dir, chromium, page):
     settings = {"ARBITER_DATABASE_URL": None, "ARBITER_DATA_DIR": data_dir}
     server = start(write_out("live-page", tmp_path), ready_path="/tickets/1", **settings)
