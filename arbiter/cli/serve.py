@@ -8,6 +8,7 @@ from click.core import ParameterSource
 
 from arbiter.access.keys import create_key, list_keys
 from arbiter.cli.manage import transaction
+from arbiter.errors import SetupError
 from arbiter.server.addresses import Address, check_addresses, host_and_port
 from arbiter.server.serve import Server
 from arbiter.server.startup import prepare
@@ -29,18 +30,21 @@ Or open the console:
 """
 #: For each wildcard address, the loopback address to print in the welcome's URLs.
 _LOOPBACK = {"": "127.0.0.1", "0.0.0.0": "127.0.0.1", "::": "::1"}
+_PORT = click.IntRange(1, 65535)
 
 
 @click.command()
-@click.option("--host", default="127.0.0.1", show_default=True)
-@click.option("--port", type=click.IntRange(1, 65535), default=8000, show_default=True)
+@click.option("--host", default="127.0.0.1", help="Default: 127.0.0.1, or with PORT, 0.0.0.0.")
+@click.option("--port", type=_PORT, default=8000, help="Default: PORT, or 8000.")
 @click.option("--workers", type=click.IntRange(1), help="Default: WEB_CONCURRENCY, or 2.")
 @click.option("--first-key", is_flag=True, help="Make and print a key if there is none.")
 def serve(host: str, port: int, workers: int | None, first_key: bool) -> None:
     """Migrate the database, then serve with gunicorn."""
     settings = Settings.load()
     source = click.get_current_context().get_parameter_source
-    given = any(source(name) is not ParameterSource.DEFAULT for name in ("host", "port"))
+    given = {name for name in ("host", "port") if source(name) is not ParameterSource.DEFAULT}
+    if "port" not in given and (named := _port_from_environment()):
+        host, port = host if given else "0.0.0.0", named  # As gunicorn does.
     bind = host_and_port(host, port)
 
     def welcome(addresses: list[Address], tls: bool) -> None:
@@ -56,9 +60,19 @@ def serve(host: str, port: int, workers: int | None, first_key: bool) -> None:
 
     server = Server({"bind": bind}, {"bind": bind if given else None, "workers": workers}, welcome)
     from_env = server.cfg.bind != [bind]
-    check_addresses(server.cfg, "--bind in GUNICORN_CMD_ARGS" if from_env else "--host and --port")
+    check_addresses(
+        server.cfg, "--bind in GUNICORN_CMD_ARGS" if from_env else "--host, --port and PORT"
+    )
     prepare(settings)
     server.run()
+
+
+def _port_from_environment() -> int | None:
+    text = os.environ.get("PORT", "").strip()
+    try:
+        return int(_PORT(text)) if text else None
+    except click.BadParameter:
+        raise SetupError(f"PORT must be a number from 1 to 65535, not {text!r}") from None
 
 
 def welcome_text(token: str, addresses: list[Address], tls: bool) -> str:

@@ -36,6 +36,7 @@ from arbiter.store.upkeep.retention import DAY_SECONDS
 KEPT_NOTICES = 200
 #: How many conversations one transaction deletes.
 DELETE_CHATS = 20
+NOTICES_KIND = "chats"
 
 _LOCK_BY_RUNS = Prepared(
     "lock_conversations",
@@ -64,7 +65,7 @@ def _opening(is_stale: str) -> Prepared:
 
 def notices_ref(owner: Owner) -> StreamRef:
     """Address the stream that tells of each change to an owner's chats."""
-    return StreamRef(owner.tenant, "chats", owner.key())
+    return StreamRef(owner.tenant, NOTICES_KIND, owner.key())
 
 
 class Conversations(Service):
@@ -93,10 +94,13 @@ class Conversations(Service):
         )
 
     def start(self) -> None:
-        self.runtime.janitor.add(partial(self.delete_some, _EXPIRED, None, wait=False))
+        janitor = self.runtime.janitor
+        janitor.add(partial(self.delete_some, _EXPIRED, None, wait=False))
+        janitor.watch("conversations WHERE keep_ms IS NOT NULL", "updated_at + keep_ms")
         if days := self.runtime.settings.retention_days:
-            aged = [int(days * DAY_SECONDS * 1000)]
-            self.runtime.janitor.add(partial(self.delete_some, _AGED, aged, wait=False))
+            seconds = days * DAY_SECONDS
+            janitor.add(partial(self.delete_some, _AGED, [int(seconds * 1000)], wait=False))
+            janitor.watch("conversations WHERE keep_ms IS NULL", "updated_at", seconds)
 
     def before_a_turn(self, condition: str, catch_up: Callable[[Tree], None]) -> None:
         """Have a chat `c` that meets some SQL condition brought up to date before each turn."""
@@ -145,7 +149,6 @@ class Conversations(Service):
 
     def delete(self, tx: Transaction, chats: Sequence[Conversation]) -> None:
         """Delete conversations that are locked, with their messages, files and runs."""
-
         tenants = {chat.id: chat.tenant for chat in chats}
         sql = """DELETE FROM arbiter.turns WHERE conversation = ANY(%s)
                  RETURNING conversation, request_id"""

@@ -12,7 +12,7 @@ from typing import Any
 
 from flask import Response, request
 
-from arbiter.errors import Invalid
+from arbiter.errors import Conflict, Invalid
 from arbiter.live.follow import Cursor, Follower
 from arbiter.live.frames import Frames
 from arbiter.live.permits import Permit
@@ -24,7 +24,7 @@ from arbiter.streams.viewers import VIEWERS, Viewers, list_text
 from arbiter.web.answers import event_stream, no_content
 from arbiter.web.auth import current_grant
 from arbiter.web.current import READER, STARTED_AT, current_runtime
-from arbiter.web.feeds import FEED, feed_header
+from arbiter.web.feeds import FEED, feed_header, is_from_module
 from arbiter.web.servers import ServerCheck
 
 _ADMITTED = "arbiter.admitted"
@@ -126,7 +126,7 @@ def sse_response(
         response = event_stream(body)
         # Werkzeug closes only the body of a response that it passes through, not the response.
         response.call_on_close = body.call_on_close  # type: ignore[method-assign,assignment]
-    if FEED in request.headers:
+    if is_from_module():
         response.headers[FEED] = feed_header(frames, cursors, wanted, viewer)
     return response
 
@@ -148,7 +148,12 @@ def replay_response(
 
 
 def _has_read_all(cursors: Sequence[Cursor]) -> bool:
-    """Whether a reader comes back to finished streams. Only a 204 stops an EventSource then."""
+    """Whether a reader comes back to finished streams. Only a 204 stops an EventSource then.
+
+    Raises Conflict if a restore has ended one, since this reader may have seen what was lost.
+    """
+    if any(cursor.finished and cursor.stream.was_ended_by_restore for cursor in cursors):
+        raise Conflict("a restore of the database has ended this stream; read it from its start")
     return all(cursor.finished for cursor in cursors) and bool(last_event_id())
 
 

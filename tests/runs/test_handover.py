@@ -7,7 +7,7 @@ import signal
 import pytest
 
 from tests.support.postgres import Cluster, sql
-from tests.support.runs import HOST, Watched
+from tests.support.runs import HOST, Watched, talking
 from tests.support.server import Server
 from tests.support.waiting import until
 
@@ -49,9 +49,18 @@ def test_stopping_flask_run_is_no_crash(database, number, flags):
 def test_a_run_that_kills_its_worker_fails_alone(serve, database):
     api = serve(app=HOST, ARBITER_RUN_AGENTS="false").api()
     serve(app=HOST, flags=["--preload"])
-    others = [Watched.start(api, "outlasts-killer") for _ in range(3)]
-    for run in others:
-        run.next("text")
+    others = talking(api, ["outlasts-killer"] * 3)
     killer = Watched.start(api, "killer")
     assert killer.done()["error"] == "the request was given up after its worker had died 4 times"
     assert [run.done()["ok"] for run in others] == [True] * 3
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_on_a_platform_a_run_is_handed_over_before_the_kill(serve, database, number):
+    server = serve(app=HOST, PORT=1)
+    api = server.api()
+    for agent in ("resumable", "resumable-thread", "resumable-async"):
+        Watched.start(api, agent).next("text")
+    server.process.send_signal(number)
+    # Without the early hand-over, TERM would take 28 s.
+    until(lambda: sql(database, QUEUE) == [("queued", 1, 0, 3)], 15)
