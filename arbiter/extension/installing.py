@@ -2,18 +2,14 @@
 
 import difflib
 import logging
-import signal
-import sys
 import weakref
 from collections import ChainMap
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from urllib.parse import quote
 
-import click
 import psycopg2
 from flask import Flask, request_finished, request_started
-from flask.cli import run_command
 from flask_sqlalchemy import SQLAlchemy
 from psycopg2.extensions import make_dsn
 from sqlalchemy import Engine
@@ -25,6 +21,7 @@ from arbiter.cli import manage
 from arbiter.errors import SetupError
 from arbiter.patches import (
     anyio_locals,
+    flask_run,
     gevent_lock,
     logging_exit,
     psycopg2_wait,
@@ -82,7 +79,7 @@ def install(
     request_started.connect(before_hosts_hooks, app)
     request_finished.connect(after_hosts_hooks, app)
     app.cli.add_command(manage.flask_commands)
-    _exit_cleanly_under_flask_run()
+    flask_run.apply()
     return installation
 
 
@@ -143,12 +140,3 @@ def _warn_of_misspelt_settings(app: Flask) -> None:
         if name.startswith("ARBITER_"):
             for near in difflib.get_close_matches(name, PARSERS, 1, 0.85):
                 log.warning("%s is not a setting of Arbiter's; did you mean %s?", name, near)
-
-
-def _exit_cleanly_under_flask_run() -> None:
-    """Have TERM run the exit handlers of `flask run`, which hand its runs over, as Ctrl-C does."""
-    context = click.get_current_context(silent=True)
-    serves = context is not None and context.command is run_command
-    if serves and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:
-        with suppress(ValueError):  # The app is being loaded on another thread.
-            signal.signal(signal.SIGTERM, lambda number, _frame: sys.exit(128 + number))

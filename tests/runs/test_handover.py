@@ -3,10 +3,11 @@
 import contextlib
 import os
 import signal
+import time
 
 import pytest
 
-from tests.support.postgres import Cluster, sql
+from tests.support.postgres import Cluster, sql, sql_session
 from tests.support.runs import HOST, Watched, talking
 from tests.support.server import Server
 from tests.support.waiting import until
@@ -41,7 +42,10 @@ def test_stopping_flask_run_is_no_crash(database, number, flags):
     with contextlib.closing(Server(database, app=HOST, flask_run=True)) as server:
         server.command += flags
         Watched.start(server.start().api(), "resumable-idle").next("text")
-        os.killpg(server.process.pid, number)
+        with sql_session(database) as holder:  # The hand-over is slow.
+            holder.execute("BEGIN; LOCK arbiter.runs")
+            os.killpg(server.process.pid, number)
+            time.sleep(0.5)
         server.process.wait(20)
         assert sql(database, QUEUE) == [("queued", 1, 0, 1)]
 
