@@ -19,6 +19,7 @@ SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$ BEGIN
     END IF;
     RETURN NEW;
 END $$;
+REVOKE ALL ON FUNCTION arbiter.inherit_floor FROM PUBLIC;
 CREATE TRIGGER made_after_a_restore BEFORE INSERT ON arbiter.streams FOR EACH ROW
     WHEN (NEW.kind IN ('stream', 'notifications', 'chats', 'outbox')
           AND NEW.last_seq = 0 AND NEW.restore_floor = 0)
