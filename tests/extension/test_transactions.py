@@ -9,10 +9,12 @@ from sqlalchemy.orm import Session
 
 from arbiter import ArbiterError
 from arbiter.postgres.failures import sqlstate
+from arbiter.store.metrics import totals
 from tests.support.fronts import pgbouncer
 from tests.support.host import stored
 from tests.support.postgres import sql
 from tests.support.sse import parse
+from tests.support.waiting import until
 
 pytestmark = pytest.mark.parametrize("driver", ["psycopg2", "psycopg"])
 
@@ -205,4 +207,5 @@ def test_the_metrics_count_only_the_events_that_commit(host, session):
     for end in (session.commit, session.rollback, session.commit):
         host.arbiter.publish_many("s", [{"data": 1}, {"data": 2}], session=session)
         end()
-    assert host.app.extensions["arbiter"].runtime.log.counts["appended_events_total"] == 4
+    db = host.app.extensions["arbiter"].runtime.db
+    assert until(lambda: (count := totals(db)["appended_events_total"]) > 2 and count) == 4
