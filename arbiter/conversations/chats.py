@@ -31,6 +31,9 @@ from arbiter.store.streams import Stream, load_stream
 #: Opens a run in the transaction, given its blank stream and its input, and returns its stream.
 OpenRun = Callable[[Stream, str], Stream]
 
+_BUSY = "the chat is busy with an answer; stop it, or wait for it"
+_NOT_FOUND = "chat not found"
+
 
 @dataclass(frozen=True)
 class Rules:
@@ -91,7 +94,7 @@ class Chats:
         change = decide(tree, post)
         if callable(change) and tree.is_busy:
             if rules.rejects_when_busy and tree.chat.running:
-                raise Conflict("the chat is busy with an answer; stop it, or wait for it")
+                raise Conflict(_BUSY)
             tree = self._service.cancel(tree)
             change = decide(tree, post)
         if not callable(change):
@@ -213,7 +216,7 @@ class Chats:
                 if version not in map(str, tree.nodes):
                     raise Invalid("version", "names no message of this chat")
                 if chat.running:
-                    raise Conflict("the chat is busy with an answer; stop it, or wait for it")
+                    raise Conflict(_BUSY)
                 chat.last_message, chat.error = tree.latest_under(int(version)), None
                 tree.retitle()
             self._service.save(tx, chat)
@@ -243,12 +246,12 @@ class Chats:
     def _find(self, tx: Transaction, chat_id: str, lock: bool = False) -> Conversation:
         if chat := conversation.find(tx, self.owner.key(chat_id), lock):
             return chat
-        raise NotFound("chat not found")
+        raise NotFound(_NOT_FOUND)
 
     def _tree(self, tx: Transaction, chat_id: str, lock: bool = False) -> Tree:
         if tree := Tree.find(tx, self.owner.key(chat_id), lock):
             return tree
-        raise NotFound("chat not found")
+        raise NotFound(_NOT_FOUND)
 
     def _check_running(self, tx: Transaction, most: int | None) -> None:
         sql = "SELECT count(*) FROM arbiter.conversations WHERE owner = %s AND running"

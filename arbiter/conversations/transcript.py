@@ -22,7 +22,6 @@ from arbiter.store.streams import Stream, load_streams
 TEXT_CHARACTERS = 20_000
 
 _RUNS = "SELECT stream_id, message, request_id FROM arbiter.turns WHERE conversation = %s"
-_BODIES = "SELECT n, body FROM arbiter.messages WHERE conversation = %s AND n = ANY(%s::int[])"
 _CHATS_OF_RUNS = """
 SELECT t.request_id, finish_reason, chat_id, user_name, title FROM arbiter.turns t, LATERAL (
     SELECT * FROM arbiter.conversations WHERE id = t.conversation LIMIT 1) AS c
@@ -54,10 +53,10 @@ def transcript(tree: Tree, limit: int, before: str | None) -> tuple[list[dict[st
     refs = [run_ref(tree.chat.tenant, entry.request_id) for entry in page if entry.request_id]
     runs = {run.ref.name: run for run in load_streams(tree.tx, refs) if run.present}
     requests = describe_with_chats(tree.tx, runs.values())
-    bodies = dict(tree.tx.query(_BODIES, [tree.chat.id, [e.n for e in page if e.node]]))
+    bodies = iter(tree.bodies([entry.node for entry in page if entry.node]))
     described = []
     for entry in page:
-        message = jsontext.loads(bodies[entry.n]) if entry.node else {}
+        message = jsontext.loads(next(bodies)) if entry.node else {}
         request, state = requests.get(entry.id), None
         if entry.request_id:
             reason = request["finish_reason"] if request else finish_reason_of(message)

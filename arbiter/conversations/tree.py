@@ -134,8 +134,13 @@ class Tree:
         return max(under)
 
     def load(self, node: Node) -> Message:
-        message: Message = jsontext.loads(self._written.get(node.n) or self._bodies([node])[0])
+        message: Message = jsontext.loads(self._written.get(node.n) or self.bodies([node])[0])
         return message
+
+    def bodies(self, nodes: list[Node]) -> list[str]:
+        """Load the messages of some nodes, in their order, each as JSON text."""
+        found = dict(self.tx.query(_BODIES, [self.chat.id, [node.n for node in nodes]]))
+        return [found[node.n] for node in nodes]
 
     def add(
         self,
@@ -183,7 +188,7 @@ class Tree:
         for node in self.nodes.values():
             children[node.parent].append(str(node.n))
         shown, branch = [], self.branch()
-        for node, body in zip(branch, self._bodies(branch), strict=True):
+        for node, body in zip(branch, self.bodies(branch), strict=True):
             added: dict[str, object] = (
                 {"status": node.status} if node.status in (STOPPED, FAILED) else {}
             )
@@ -197,8 +202,3 @@ class Tree:
         """Find the current branch's first message of the user's, or else its very first."""
         branch = self.branch()
         return next((node for node in branch if node.role == "user"), next(iter(branch), None))
-
-    def _bodies(self, nodes: list[Node]) -> list[str]:
-        """Load the messages of some nodes, in their order, each as JSON text."""
-        found = dict(self.tx.query(_BODIES, [self.chat.id, [node.n for node in nodes]]))
-        return [found[node.n] for node in nodes]

@@ -12,7 +12,7 @@ API = "/ops/console-api"
 
 
 @pytest.fixture
-def host(database):
+def host(arbiter, database):
     """Its console shares a prefix with the routes that take keys."""
 
     def host(allow, **options):
@@ -22,9 +22,8 @@ def host(database):
         app.register_blueprint(arbiter.console_blueprint(allow, **options), url_prefix="/ops")
         return app.test_client()
 
-    host.arbiter = arbiter = Arbiter()
-    yield host
-    arbiter.shutdown()
+    host.arbiter = arbiter
+    return host
 
 
 def test_an_admin_works_in_it_with_no_key_until_the_login_ends(serve, page, complaints):

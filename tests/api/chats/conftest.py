@@ -2,7 +2,6 @@ import contextlib
 
 import pytest
 
-from arbiter import Arbiter
 from tests.api.chats.app import make_app
 from tests.api.chats.talking import APP, LISTED_ORIGIN, Gate, User
 from tests.support import ai_sdk
@@ -36,17 +35,15 @@ def gate(tmp_path):
 
 
 @pytest.fixture
-def host(database):
+def host(arbiter, database):
     """Makes a host in this process. Its test client is logged in."""
-    arbiter = Arbiter()
 
     def host(**options):
         app = make_app(arbiter, **{"user": lambda: "me", "DATABASE_URL": database} | options)
         return app.test_client()
 
     host.arbiter = arbiter
-    yield host
-    arbiter.shutdown()
+    return host
 
 
 @pytest.fixture(scope="session")

@@ -52,15 +52,10 @@ def test_a_run_outlives_its_connection_and_a_repeated_key_joins_it(api):
     assert api.orchestrate("11", "counter", headers=key).status == 409
 
 
-def test_an_agents_events_stand_between_its_text(api):
+def test_an_agents_events_stand_between_its_text_and_what_it_returns_is_ignored(api):
     frames = list(api.orchestrate("", "mixed"))
     assert [frame.event for frame in frames[2:5]] == ["text", "tool_call", "text"]
-    assert frames[-1].json["content"] == "Looks fine"
-
-
-def test_what_an_agent_returns_is_ignored(api):
-    done = list(api.orchestrate("", "mixed"))[-1].json
-    assert (done["ok"], done["content"]) == (True, "Looks fine")
+    assert (frames[-1].json["ok"], frames[-1].json["content"]) == (True, "Looks fine")
 
 
 @pytest.mark.parametrize(
