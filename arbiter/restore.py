@@ -13,6 +13,7 @@ restore in microseconds, which is above any seq so far, even if one backup is re
 
 import time
 from collections import Counter
+from contextlib import closing
 from functools import partial
 
 from arbiter.conversations.service import NOTICES_KIND
@@ -29,6 +30,8 @@ from arbiter.store.streams import Stream, select_streams
 from arbiter.streams import writes as named_streams
 
 BATCH_STREAMS = 200
+#: How long a statement may take under gevent, where each has a deadline. One renumbers a batch.
+ANSWER_SECONDS = 86_400
 RESTORED = "the database was restored while the request was under way"
 
 _RENUMBERED_KINDS = (named_streams.KIND, notifications.KIND, NOTICES_KIND)
@@ -36,7 +39,7 @@ _RENUMBERED_KINDS = (named_streams.KIND, notifications.KIND, NOTICES_KIND)
 _LIVE_WORKERS = """SELECT id, renewed_at FROM arbiter.workers
                    WHERE pid <> 0 AND renewed_at + lease_ms > arbiter.now_ms() ORDER BY id"""
 # In whole seconds, so that the seqs above it are easy to read. The lock waits for the transactions
-# that have made a stream with the old floor.
+# that have made a stream with the old floor, and for what is left of an interrupted run.
 _NEW_FLOOR = """
 SET LOCAL statement_timeout = 0;
 LOCK arbiter.streams IN SHARE MODE;
@@ -64,16 +67,17 @@ def mark_restored(runtime: Runtime, keep_paused: bool) -> tuple[int, Counter[str
     """
     runtime.prepare()
     _refuse_beside_servers(runtime.db)
-    with runtime.db.transaction() as tx:
-        [(floor,)] = tx.query(_NEW_FLOOR)
     changed, after = Counter[str](), 0
     batch = f"id > %s ORDER BY id LIMIT {BATCH_STREAMS}"
-    while streams := select_streams(runtime.db, batch, [after]):
-        after = streams[-1].id
-        if due := [each for each in streams if _is_affected(each, floor, keep_paused)]:
-            with runtime.db.transaction() as tx:
-                _raise_floor(runtime, tx, due, floor)
-            changed.update(each.ref.kind for each in due)
+    with closing(Database(runtime.address, 1, runtime.log.lease_seconds, ANSWER_SECONDS)) as db:
+        with db.transaction(lock_seconds=0) as tx:  # Postgres takes 0 for no limit.
+            [(floor,)] = tx.query(_NEW_FLOOR)
+        while streams := select_streams(db, batch, [after]):
+            after = streams[-1].id
+            if due := [each for each in streams if _is_affected(each, floor, keep_paused)]:
+                with db.transaction(lock_seconds=0) as tx:
+                    _raise_floor(runtime, tx, due, floor)
+                changed.update(each.ref.kind for each in due)
     return floor, changed
 
 

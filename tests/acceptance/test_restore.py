@@ -8,6 +8,7 @@ import pytest
 
 from tests.durable.conftest import APP
 from tests.support.dialects import DIALECTS, NamedStream
+from tests.support.patched import under_gevent
 from tests.support.postgres import sql
 from tests.support.server import Server, cli
 from tests.support.waiting import until
@@ -103,3 +104,24 @@ def test_a_paused_run_is_failed_unless_it_is_to_be_kept(site, tmp_path):
         site.restore(*flags)
         api.send_json(f"{run}/answers", {"name": "go", "value": "yes"}, status)
         assert list(api.follow(f"{run}/events"))[-1].json["ok"] is bool(flags)
+
+
+def test_the_command_outwaits_a_long_statement_and_any_lock_in_a_patched_host(database):
+    sql(
+        database,
+        """SELECT arbiter.publish('s', '1');
+           CREATE FUNCTION slowly() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+               ASSERT current_setting('lock_timeout') = '0';
+               PERFORM pg_sleep(0.6);
+               RETURN NULL;
+           END $$;
+           CREATE TRIGGER slowly AFTER INSERT ON arbiter.restores EXECUTE FUNCTION slowly();
+           CREATE TRIGGER slowly AFTER UPDATE ON arbiter.events EXECUTE FUNCTION slowly()""",
+    )
+    script = """
+        import flask, arbiter.postgres.database
+        arbiter.postgres.database.STATEMENT_SECONDS = -0.5  # The usual deadline is 1 s more.
+        arbiter.Arbiter(app := flask.Flask("host"))
+        seen = app.test_cli_runner().invoke(args="arbiter restored").output
+    """
+    assert "renumbered: 1." in under_gevent(script, DATABASE_URL=database)
