@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from contextlib import AbstractContextManager, nullcontext
+from contextvars import Context
 from typing import Any, TypeAlias, TypeVar, cast
 
 import gevent
@@ -26,10 +27,15 @@ Task: TypeAlias = "gevent.Greenlet[Any, Any] | threading.Thread"
 
 
 def spawn(function: Callable[..., object], *args: object) -> Task:
-    """Run `function` in the background: on a greenlet under gevent, else on a daemon thread."""
+    """Run `function` in the background: on a greenlet under gevent, else on a daemon thread.
+
+    It starts with no context variables. OpenTelemetry can give a thread those of its starter, and
+    a job would then stay for ever in the trace of the request that happened to start it.
+    """
     if cooperative():
         return gevent.spawn(function, *args)
-    thread = threading.Thread(target=function, args=args, daemon=True, name="arbiter")
+    run = Context().run
+    thread = threading.Thread(target=run, args=(function, *args), daemon=True, name="arbiter")
     thread.start()
     return thread
 
