@@ -6,6 +6,7 @@ kind in each minute is logged.
 
 import logging
 import math
+import os
 import time
 import traceback
 from collections import Counter
@@ -24,6 +25,9 @@ _KINDS_REMEMBERED = 1000
 #: This process's failures by cause, as counts that have yet to be added to the metrics.
 unsaved_failures: Counter[str] = Counter()
 _logged_at: dict[Hashable, float] = {}
+
+if hasattr(os, "register_at_fork"):  # Or each child would count its parent's failures again.
+    os.register_at_fork(after_in_child=unsaved_failures.clear)
 
 
 def report(cause: Cause, kind: Hashable, message: str, level: int = logging.WARNING) -> None:

@@ -1,6 +1,7 @@
 """Metrics, summed in the database so that they cover all workers on all hosts."""
 
 import math
+import os
 import time
 from bisect import bisect_left
 from collections import Counter
@@ -61,6 +62,7 @@ class CountSaver:
     def __init__(self, db: Database, counts: Counter[str]) -> None:
         self._db, self._counts, self._lock = db, counts, new_lock()
         self._is_saving, self._one_at_a_time = False, new_lock()
+        self._pid = os.getpid()
 
     def save_soon(self) -> None:
         """Save now, and then once a second for as long as more is counted."""
@@ -84,6 +86,8 @@ class CountSaver:
     def _keep_saving(self) -> None:
         while self._is_saving:
             time.sleep(SAVE_SECONDS)
+            if os.getpid() != self._pid:  # A fork copies a greenlet, with the parent's counts.
+                return
             with self._lock:
                 self._is_saving = any(self._counts.copy().values())
             if self._is_saving and not self.save():

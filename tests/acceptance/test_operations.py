@@ -13,6 +13,7 @@ import pytest
 from arbiter.access.keys import Scope
 from tests.support.dialects import DIALECTS, AgentRun, NamedStream
 from tests.support.fronts import nginx, pgbouncer
+from tests.support.patched import under_gevent
 from tests.support.postgres import sql, sql_session
 from tests.support.server import ROOT, environment
 from tests.support.sse import Api
@@ -47,6 +48,23 @@ def test_a_scripts_events_are_counted(database, ending):
     subprocess.run([sys.executable, "-c", script], env=environment(DATABASE_URL=database))
     counted = "SELECT value FROM arbiter.counters WHERE name = 'appended_events_total'"
     assert sql(database, counted) == [(2 if ending else 7,)]
+
+
+def test_a_forked_child_counts_nothing_of_its_parents(database):
+    script = """
+        import os, flask, arbiter.store.metrics
+        from arbiter.concurrency import failures
+        arbiter.store.metrics.SAVE_SECONDS = 0.3
+        arbiter.Arbiter(flask.Flask("host")).publish("s", 1)
+        failures.overloaded("for the test")
+        time.sleep(0.1)
+        if not (child := os.fork()):
+            time.sleep(0.6)
+            os._exit(len(failures.unsaved_failures))
+        seen = os.waitpid(child, 0)[1]
+    """
+    assert under_gevent(script, DATABASE_URL=database) == 0
+    assert sql(database, "SELECT * FROM arbiter.counters") == [("appended_events_total", 1)]
 
 
 def test_the_gauges_show_old_and_paused_runs_and_retention_that_is_behind(serve, database):
