@@ -22,6 +22,7 @@ from sqlalchemy import BigInteger, Column, DateTime, ForeignKey, Index, Table, T
 
 from arbiter.conversations.branching import replace_history
 from arbiter.conversations.conversation import Owner
+from arbiter.conversations.fold import error_of
 from arbiter.conversations.posts import Post
 from arbiter.conversations.service import Conversations
 from arbiter.conversations.tree import Tree
@@ -140,6 +141,7 @@ SELECT stream_id, request_id, %(id)s, 0, 0, '{"id":"' || request_id || '","role"
 FROM arbiter.chat_runs WHERE chat_key = %(key)s ON CONFLICT DO NOTHING;
 UPDATE arbiter.conversations SET updated_at = greatest(updated_at, %(at)s) WHERE id = %(id)s
 """
+_OF_CHAT = "id = ANY(ARRAY(SELECT stream_id FROM arbiter.chat_runs WHERE chat_key = %s))"
 _DELETE_CHATS = """DELETE FROM arbiter.chats WHERE key = ANY(%(keys)s);
                    DELETE FROM arbiter.chat_runs WHERE chat_key = ANY(%(keys)s)"""
 
@@ -191,6 +193,8 @@ class OlderChats(Service):
         named = data["body"].get("messageId")
         post = Post(tree.chat.chat_id, data["ui_messages"], True, message_id=named)
         tree.chat.dynamic_tools = True
+        runs = select_streams(tree.tx, _OF_CHAT, [tree.chat.key])
+        tree.chat.ever_failed |= any(map(error_of, runs))
         turn = begin_turn(tree, replace_history(tree, post), stream)
         if stream.closed:
             end_turn(tree, turn, stream)

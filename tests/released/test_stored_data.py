@@ -149,12 +149,16 @@ def test_everything_reads_as_it_did_and_can_be_written_on(upgrade, database, fac
 
 
 @latest_only
-def test_chats_open_whole_and_go_on(upgrade, facts):
+def test_chats_open_whole_and_go_on(upgrade, database, facts):
+    fail = "UPDATE arbiter.streams SET attributes = replace(attributes, 'completed', 'failed')"
+    sql(database, f"{fail} WHERE id = (SELECT min(stream_id) FROM arbiter.chat_runs)")
     url = upgrade(app=CHAT_HOST).url
     for name, path, released in facts["chats"]:
         with User(url, name) as user:
             assert_reads_the_same(user, [path], released)
     with User(url, "ann") as ann:
+        states = {chat["id"]: chat["state"] for chat in ann.chats(state="ever_failed")}
+        assert states == {"c": "completed", "failed": "failed"}
         before = ann.messages()
         ann.post("/api/chat", content=json.dumps(turn("Bye", messages=[*before, said("Thanks")])))
         assert len(before) == 6 and ann.messages()[:-2] == before
