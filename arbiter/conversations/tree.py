@@ -189,7 +189,7 @@ class Tree:
             )
             if len(versions := children[node.parent]) > 1:
                 added |= {"version": str(node.n), "versions": versions}
-            if node.status not in (RUNNING, PAUSED) or parts_of(json.loads(body)):
+            if node.status not in (RUNNING, PAUSED) or parts_of(jsontext.loads(body)):
                 shown.append(f"{body[:-1]},{jsontext.dumps(added)[1:]}" if added else body)
         return shown
 

@@ -1,6 +1,5 @@
 """Beginning, pausing and ending a turn, which ties a run to the message that it writes."""
 
-import json
 import sys
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -200,9 +199,9 @@ def turn_input(
     The files are read only if the agent asks for its history. `call` does that on the right thread.
     """
     chat, base, earlier, files_size = branch
-    text = ",".join(filter(None, [earlier, base if parts_of(json.loads(base)) else None]))
+    text = ",".join(filter(None, [earlier, base if parts_of(jsontext.loads(base)) else None]))
     hook = _share_words if len(text) > _LONG_HISTORY else None
-    messages: list[Message] = json.loads(f"[{text}]", object_hook=hook)
+    messages: list[Message] = jsontext.to_python(f"[{text}]", hook)
 
     def inline(url: str) -> str:
         return call(partial(as_data_url, db, chat, url))

@@ -1,6 +1,5 @@
 """A host's own use of its users' chats."""
 
-import json
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
@@ -16,6 +15,7 @@ from arbiter.errors import Invalid, NotFound
 from arbiter.extension.target import Target
 from arbiter.formats import jsontext
 from arbiter.formats.checks import payload
+from arbiter.formats.jsontext import to_python
 from arbiter.host_sessions import AnySession, work_with
 from arbiter.postgres.database import Transaction
 from arbiter.runs.executor import Executor
@@ -66,7 +66,7 @@ class Chat:
         :return: The AI SDK's messages, as `GET /{id}` has them. A missing chat has none.
         """
         try:
-            return list(map(json.loads, self._call(lambda chats: chats.show(self._id))[1]))
+            return list(map(to_python, self._call(lambda chats: chats.show(self._id))[1]))
         except NotFound:
             return []
 

@@ -1,6 +1,5 @@
 """The implementation of `Arbiter`'s methods that write and read named streams."""
 
-import json
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -20,6 +19,7 @@ from arbiter.formats.checks import (
     signal_event,
     stream_event,
 )
+from arbiter.formats.jsontext import to_python
 from arbiter.host_sessions import AnySession
 from arbiter.live.follow import Cursor
 from arbiter.live.permits import reader_key
@@ -144,7 +144,7 @@ def read(target: Target, name: str, start: Start, limit: int) -> list[StreamEven
     if not whole_number(limit, "limit"):
         raise Invalid("limit", "must be 1 or more")
     return [
-        StreamEvent(seq, type, json.loads(data), datetime.fromtimestamp(time / 1000, UTC))
+        StreamEvent(seq, type, to_python(data), datetime.fromtimestamp(time / 1000, UTC))
         for (seq, type, data), time in target.read(_ref(target, name), start, limit)
     ]
 

@@ -136,6 +136,24 @@ def dumps(value: object, convert: Convert | None = None, nan_as_null: bool = Fal
     return text.encode(errors="backslashreplace").decode()  # Escapes lone surrogates.
 
 
+def to_python(text: str, object_hook: Convert | None = None) -> Any:
+    """Parse stored JSON into plain values, as a host's code gets them.
+
+    A number that Python refuses for its length is infinite, as `1e999` is.
+    """
+    try:
+        return json.loads(text, object_hook=object_hook)
+    except ValueError:
+        return json.loads(text, object_hook=object_hook, parse_int=_int_or_infinity)
+
+
+def _int_or_infinity(text: str) -> int | float:
+    try:
+        return int(text)
+    except ValueError:
+        return float(text)
+
+
 def to_check(value: Any) -> Any:
     """Parse a `Verbatim` so that its structure can be validated; return other values unchanged.
 

@@ -90,7 +90,7 @@ def check_answer(stream: Stream, name: str, value: str) -> str | None:
     refuse_if_finished(stream)
     if stream.lease_seconds is not None or stream.details.get("durable") is False:
         raise Conflict("the request's agent is not durable, and so asks nothing")
-    waiting, given = waiting_of(stream), json.loads(value)
+    waiting, given = waiting_of(stream), jsontext.loads(value)
     members = given if isinstance(given, dict) else {}
     if waiting.get("name") != name:
         if "approved" in members and re.search(r":\d+\Z", name):

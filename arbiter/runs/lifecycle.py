@@ -1,6 +1,5 @@
 """Ending and deleting runs. Every ending passes through `Runs.write`, which records it."""
 
-import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -113,7 +112,7 @@ class Runs(Service):
 
     def load_input(self, request_id: str, input_json: str) -> RunInput:
         """Parse a run's stored input, and load the part of it that is kept elsewhere."""
-        stored = json.loads(input_json)
+        stored = jsontext.to_python(input_json)
         if loader := stored.get("loader"):
             return self.input_loaders[loader](request_id, stored["data"])
         return RunInput(stored["messages"], stored["data"], size=len(input_json))

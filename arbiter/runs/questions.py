@@ -4,11 +4,11 @@ The answer's row is inserted before any lock is taken, since a host's transactio
 row until its commit, and only then takes the locks.
 """
 
-import json
 from contextlib import suppress
 from functools import partial
 
 from arbiter.errors import Unavailable
+from arbiter.formats.jsontext import to_python
 from arbiter.host_sessions import AnySession, connection_to_ours, work_with
 from arbiter.postgres.database import Queryable, Transaction
 from arbiter.runs import table
@@ -68,7 +68,7 @@ class Questions(Service):
         """Whether a run is still going, and has this very answer to a question."""
         stream = load_stream(self.runtime.db, ref)
         stored = [each for (each,) in self.runtime.db.query(_DECIDED, [stream.id, name]) if each]
-        return not stream.closed and list(map(json.loads, stored)) == [json.loads(value)]
+        return not stream.closed and list(map(to_python, stored)) == [to_python(value)]
 
     def _wake(self, ref: StreamRef, name: str, tx: Transaction) -> None:
         def plan(tx: Transaction, stream: Stream) -> Change:

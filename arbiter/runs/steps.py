@@ -32,7 +32,7 @@ from arbiter.errors import (
     Unanswered,
 )
 from arbiter.formats.checks import payload
-from arbiter.formats.jsontext import Convert
+from arbiter.formats.jsontext import Convert, to_python
 from arbiter.formats.output import describe_failure
 from arbiter.host_sessions import AnySession
 from arbiter.runs import checkpoints
@@ -211,7 +211,7 @@ class Steps:
         self._asked.add(name)
         if answer is None:
             raise Unanswered(f"the question {name!r} has had no answer in time")
-        return json.loads(step.result), json.loads(answer)
+        return json.loads(step.result), to_python(answer)
 
     async def _passed(self, step: Step) -> Step:
         if self._attempt.is_async:  # Other branches queue meanwhile, as they did the first time.

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from arbiter.formats import jsontext
 from arbiter.postgres.database import Queryable
 from arbiter.runs.checkpoints import ANSWERED, ASKED, DONE, FAILED, STARTED, STEP
 from arbiter.store.events import Filter, Page
@@ -83,7 +84,7 @@ def _marks(page: Page) -> Iterator[tuple[str, dict[str, Any], int]]:
     """Yield each event's type, data and time, unless an agent has only borrowed that type."""
     is_durable = page.stream.details.get("durable")
     for event, at in zip(page, page.times, strict=True):
-        members = data if isinstance(data := json.loads(event.data), dict) else {}
+        members = data if isinstance(data := jsontext.loads(event.data), dict) else {}
         if event.type == "resumed":
             is_ours = isinstance(members.get("attempt"), int)
         else:

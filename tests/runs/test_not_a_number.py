@@ -1,4 +1,4 @@
-"""NaN and the infinities in a run's events."""
+"""NaN, the infinities and overlong numbers in a run's events."""
 
 import json
 from dataclasses import dataclass
@@ -8,7 +8,9 @@ import pytest
 
 from arbiter import Event
 from tests.support.model import ask, chunk
+from tests.support.postgres import new_key
 from tests.support.receiver import Receiver
+from tests.support.waiting import until
 
 
 @dataclass
@@ -46,3 +48,16 @@ def test_nan_among_a_models_arguments_becomes_null():
 def test_a_literal_nan_that_is_posted_to_a_run_is_400(api):
     path = f"/v1/requests/{api.send_json('/v1/requests')['request']['request_id']}/events"
     assert "NaN" in api.send_json(path, {"type": "result", "data": [nan]}, 400)["error"]
+
+
+def test_a_number_too_long_for_python_is_infinite(app, arbiter, database):
+    client, long = app.test_client(), "9" * 5000
+    client.environ_base["HTTP_AUTHORIZATION"] = f"Bearer {new_key(database, 'default')}"
+    arbiter.agent("a", durable=True)(lambda run: repr(run.ask("n")))
+    home = f"/v1/requests/{(request_id := arbiter.start('a', 'Hi'))}"
+    until(lambda: arbiter.result(request_id, 0).waiting_for)
+    assert client.post(f"{home}/answers", data=f'{{"name":"n","value":{long}}}').status_code == 200
+    assert arbiter.result(request_id, 20).text == "inf"
+    assert client.get(f"{home}/timeline").json["spans"][1]["state"] == "answered"
+    client.post("/v1/streams/s/events", data=f'{{"data":[1,-{long}]}}')
+    assert arbiter.read("s")[0].data == [1, -inf]

@@ -11,6 +11,7 @@ from arbiter.api.runs.frames import RunFrames
 from arbiter.conversations.conversation import Owner
 from arbiter.conversations.transcript import describe_with_chats
 from arbiter.errors import Conflict, Invalid, NotFound
+from arbiter.formats import jsontext
 from arbiter.formats.checks import payload
 from arbiter.formats.jsontext import Verbatim
 from arbiter.formats.output import run_event
@@ -147,10 +148,10 @@ def get_request(request_id: str) -> Response:
     db = current_runtime().db
     stream = find_stream(db, run_ref(current_tenant(), request_id))
     input_json = load_input(db, stream.id)
-    asked: dict[str, object] = {"input": Verbatim(input_json)} if input_json else {}
     if input_json and is_deferred(input_json):
         messages, data, *_ = current_runtime().service(Runs).load_input(request_id, input_json)
-        asked = {"input": {"messages": messages, "data": data}}
+        input_json = jsontext.dumps({"messages": messages, "data": data}, nan_as_null=True)
+    asked = {"input": Verbatim(input_json)} if input_json else {}
     return json_answer({"request": describe_with_chats(db, [stream])[request_id], **asked})
 
 

@@ -191,11 +191,14 @@ def test_a_bad_conversation_is_400_and_leaves_no_chat(user, messages, where):
 
 
 @pytest.mark.parametrize("padding", [0, 200_000])
-@pytest.mark.parametrize("value", ["1e999", "1.10", "9" * 400, '"\\ud800\\u0000"'])
-def test_a_conversation_comes_back_as_it_was_written(user, value, padding):
+@pytest.mark.parametrize(
+    "value", ["1e999", "1.10", "9" * 400, "9" * 5000, '"\\ud800\\u0000"'], ids=len
+)
+def test_a_conversation_comes_back_as_it_was_written(site, user, value, padding):
     message = f'{{"role":"user","parts":[],"metadata":[{value},"{"x" * padding}"]}}'
     sent = user.post("/api/chat", content=f'{{"id":"c","script":[],"messages":[{message}]}}')
     assert '"finish"' in sent.text and message in user.get("/api/chat/c").text
+    assert site.api("default").get(f"/v1/requests/{user.chats()[0]['request_id']}").is_success
 
 
 def test_a_key_lists_the_chats_of_all_its_tenants_users(site, log_in):
