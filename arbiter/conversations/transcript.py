@@ -21,7 +21,11 @@ from arbiter.store.streams import Stream, load_streams
 
 TEXT_CHARACTERS = 20_000
 
-_RUNS = "SELECT stream_id, message, request_id FROM arbiter.turns WHERE conversation = %s"
+# A deleted run keeps its row of `turns` for as long as its stream's tombstone stays.
+_RUNS = """
+SELECT stream_id, message, parent, request_id FROM arbiter.turns t
+WHERE conversation = %s AND (SELECT present FROM arbiter.streams WHERE id = t.stream_id)
+"""
 _BODIES = "SELECT n, body FROM arbiter.messages WHERE conversation = %s AND n = ANY(%s::int[])"
 _CHATS_OF_RUNS = """
 SELECT t.request_id, finish_reason, chat_id, user_name, title FROM arbiter.turns t, LATERAL (
@@ -35,6 +39,7 @@ _ENDINGS: dict[str | None, str] = {FAILED: "failed", STOPPED: "canceled"}
 class _Entry(NamedTuple):
     #: The `n` of its message, or of the one that its run was to write.
     n: int
+    parent: int
     node: Node | None
     request_id: str | None
 
@@ -50,7 +55,7 @@ def transcript(tree: Tree, limit: int, before: str | None) -> tuple[list[dict[st
         if before not in (ids := [entry.id for entry in entries]):
             raise Invalid("before", "names no turn of this chat")
         entries = entries[: ids.index(before)]
-    page, current = entries[::-1][:limit], set(tree.branch())
+    page, current = entries[::-1][:limit], {0, *(node.n for node in tree.branch())}
     refs = [run_ref(tree.chat.tenant, entry.request_id) for entry in page if entry.request_id]
     runs = {run.ref.name: run for run in load_streams(tree.tx, refs) if run.present}
     requests = describe_with_chats(tree.tx, runs.values())
@@ -63,7 +68,7 @@ def transcript(tree: Tree, limit: int, before: str | None) -> tuple[list[dict[st
             reason = request["finish_reason"] if request else finish_reason_of(message)
             ending = _ENDINGS.get(entry.node and entry.node.status, "completed")
             state = turn_state(runs.get(entry.id), reason, ending)
-        replaced = entry.node is not None and entry.node not in current
+        replaced = (entry.n if entry.node else entry.parent) not in current
         turn = {"id": entry.id, "replaced": replaced, "state": state, "request": request}
         described.append(turn | _summary(message))
     return described, len(entries) > limit
@@ -80,10 +85,10 @@ def describe_with_chats(db: Queryable, runs: Iterable[Stream]) -> dict[str, dict
 
 def _entries(tree: Tree) -> list[_Entry]:
     """List a chat's entries, the oldest first."""
-    messages = [_Entry(node.n, node, node.request_id) for node in tree.nodes.values()]
+    messages = [_Entry(m.n, m.parent, m, m.request_id) for m in tree.nodes.values()]
     writers = {entry.request_id for entry in messages}
     runs = sorted(tree.tx.query(_RUNS, [tree.chat.id]))
-    others = [_Entry(n, None, name) for _, n, name in runs if name not in writers]
+    others = [_Entry(n, parent, None, name) for _, n, parent, name in runs if name not in writers]
     # The `n` of an answer that came to nothing passes to the next message, so its run goes first.
     return sorted(others + messages, key=lambda entry: entry.n)
 

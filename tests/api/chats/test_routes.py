@@ -213,3 +213,16 @@ def test_a_key_lists_the_chats_of_all_its_tenants_users(site, log_in):
     assert (newer["user"], older["user"]) == (second.name, first.name)
     assert listed(api, before=newer["request_id"]) == [older]
     assert listed(api, all_users="false") == listed(site.api()) == []
+
+
+def test_a_run_that_said_nothing_is_replaced_with_its_question_and_goes_when_deleted(site, user):
+    def answers():
+        turns = api.get("/v1/chat/c/turns", params={"user": user.name}).json()["turns"]
+        return [(turn["state"], turn["replaced"]) for turn in turns if turn["state"]]
+
+    api, failed = site.api("default"), chunks(user.ask({"fail": "public"}))[0]["messageId"]
+    assert answers() == [("failed", False)]
+    chunks(user.ask("Hello", text="Edited"))
+    assert answers() == [("completed", False), ("failed", True)]
+    api.delete(f"/v1/requests/{failed}")
+    assert answers() == [("completed", False)]
