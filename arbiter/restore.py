@@ -13,7 +13,8 @@ restore in microseconds, which is above any seq so far, even if one backup is re
 
 import time
 from collections import Counter
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from functools import partial
 
 from arbiter.conversations.service import NOTICES_KIND
@@ -39,9 +40,8 @@ _RENUMBERED_KINDS = (named_streams.KIND, notifications.KIND, NOTICES_KIND)
 _LIVE_WORKERS = """SELECT id, renewed_at FROM arbiter.workers
                    WHERE pid <> 0 AND renewed_at + lease_ms > arbiter.now_ms() ORDER BY id"""
 # In whole seconds, so that the seqs above it are easy to read. The lock waits for the transactions
-# that have made a stream with the old floor, and for what is left of an interrupted run.
+# that have made a stream with the old floor.
 _NEW_FLOOR = """
-SET LOCAL statement_timeout = 0;
 LOCK arbiter.streams IN SHARE MODE;
 INSERT INTO arbiter.restores
 SELECT (greatest(arbiter.now_ms() * 1000, max(last_seq), (SELECT max(floor) FROM arbiter.restores))
@@ -49,7 +49,6 @@ SELECT (greatest(arbiter.now_ms() * 1000, max(last_seq), (SELECT max(floor) FROM
 FROM arbiter.streams RETURNING floor
 """
 _RENUMBER = """
-SET LOCAL statement_timeout = 0;
 UPDATE arbiter.events e SET seq = e.seq - s.restore_floor + %(floor)s
 FROM arbiter.streams s WHERE s.id = ANY(%(ids)s) AND e.stream_id = s.id;
 UPDATE arbiter.streams SET first_seq = first_seq - restore_floor + %(floor)s,
@@ -70,15 +69,23 @@ def mark_restored(runtime: Runtime, keep_paused: bool) -> tuple[int, Counter[str
     changed, after = Counter[str](), 0
     batch = f"id > %s ORDER BY id LIMIT {BATCH_STREAMS}"
     with closing(Database(runtime.address, 1, runtime.log.lease_seconds, ANSWER_SECONDS)) as db:
-        with db.transaction(lock_seconds=0) as tx:  # Postgres takes 0 for no limit.
+        with _unlimited(db) as tx:
             [(floor,)] = tx.query(_NEW_FLOOR)
         while streams := select_streams(db, batch, [after]):
             after = streams[-1].id
             if due := [each for each in streams if _is_affected(each, floor, keep_paused)]:
-                with db.transaction(lock_seconds=0) as tx:
+                with _unlimited(db) as tx:
                     _raise_floor(runtime, tx, due, floor)
                 changed.update(each.ref.kind for each in due)
     return floor, changed
+
+
+@contextmanager
+def _unlimited(db: Database) -> Iterator[Transaction]:
+    """Begin a transaction with no timeouts. Postgres may still be at an interrupted run's batch."""
+    with db.transaction(lock_seconds=0) as tx:
+        tx.defer("SET LOCAL statement_timeout = 0")
+        yield tx
 
 
 def _refuse_beside_servers(db: Database) -> None:

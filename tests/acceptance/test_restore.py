@@ -112,6 +112,7 @@ def test_the_command_outwaits_a_long_statement_and_any_lock_in_a_patched_host(da
         """SELECT arbiter.publish('s', '1');
            CREATE FUNCTION slowly() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
                ASSERT current_setting('lock_timeout') = '0';
+               ASSERT current_setting('statement_timeout') = '0';
                PERFORM pg_sleep(0.6);
                RETURN NULL;
            END $$;
