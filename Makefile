@@ -12,7 +12,7 @@ check: lint  ## The linters and the quick tests, up to the first failure
 	$(BIN)/pytest -n 3 --maxschedchunk 2 -q -x -m "not slow and not long" --timeout 40
 
 test: lint $(NODE_PACKAGES)  ## Every check
-	$(BIN)/pytest -n 4 --dist worksteal -m "not long"
+	$(BIN)/pytest -n 4 --dist loadfile --no-loadscope-reorder -m "not long"
 	$(BIN)/pytest -n 3 -m "not long" --debian-postgres tests/store tests/postgres
 
 soak: .venv/.dev  ## The long fault schedule, and the tests of heavy loads

@@ -38,6 +38,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 SLOW_FIXTURES = {"chromium", "proxy", "own_cluster", "serve", "data_dir"}
 SLOW_FOLDERS = {"acceptance", "browser", "cli", "faults"}
+FIRST_FOLDERS = {"live", "store"}
 
 
 def pytest_addoption(parser):
@@ -49,11 +50,15 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    """Mark what `make check` leaves out, and let the engine's tests fail first."""
+    """Mark what `make check` leaves out, and let the engine's tests fail first.
+
+    The files that use the shared server come last, since it takes a core's twentieth while idle.
+    """
     for item in items:
         if SLOW_FIXTURES & set(item.fixturenames) or item.path.parent.name in SLOW_FOLDERS:
             item.add_marker(pytest.mark.slow)
-    items.sort(key=lambda item: item.path.parent.name not in ("live", "store"))
+    last = {item.path for item in items if "server" in item.fixturenames}
+    items.sort(key=lambda item: (item.path in last, item.path.parent.name not in FIRST_FOLDERS))
     if config.getoption("debian_postgres"):
         config.hook.pytest_deselected(items=[item for item in items if not _only_database(item)])
         items[:] = filter(_only_database, items)
@@ -78,12 +83,13 @@ def _log_failures_anew():
 def cluster(pytestconfig):
     binaries = debian_binaries() if pytestconfig.getoption("debian_postgres") else None
     with contextlib.closing(Cluster(binaries=binaries)) as cluster:
+        cluster.configure(fsync="off")  # It is never crashed, and makes a thousand databases.
         yield cluster
 
 
 @pytest.fixture
 def own_cluster():
-    """One that the test may stop."""
+    """One that the test may stop or crash. It flushes each commit."""
     with contextlib.closing(Cluster()) as cluster:
         yield cluster
 

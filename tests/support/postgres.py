@@ -78,7 +78,7 @@ class Cluster:
 
     def new_database(self, template="migrated"):
         name = f"test_{next(self._numbers)}"
-        self.sql(f"CREATE DATABASE {name} TEMPLATE {template}")
+        self.sql(f"CREATE DATABASE {name} TEMPLATE {template} STRATEGY FILE_COPY")
         return self.url(name)
 
     def program(self, name):
