@@ -8,19 +8,23 @@ import asyncio
 import logging
 import threading
 from collections.abc import Callable
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
+from functools import partial
 from typing import Any
 
 from flask import Flask
 from sqlalchemy import Connection, event
 from sqlalchemy.orm import Session
 
+from arbiter.concurrency.failures import call_logged
 from arbiter.postgres.harmless import commit_keeping_objects, is_harmless_to_end
 
 log = logging.getLogger("arbiter")
 
 _watching: ContextVar["HostSession | None"] = ContextVar("host_session", default=None)
 _warned: set[str] = set()
+#: By loop, the session that has last taken a connection, and its check, until that is made.
+_due: dict[asyncio.AbstractEventLoop, tuple[Session, Callable[[], None]]] = {}
 
 
 class HostSession:
@@ -75,9 +79,24 @@ class HostSession:
         if session is self._scoped():
             self._session = session
             if self._loop and threading.get_ident() == self._thread:
-                # This runs at the agent's next `await`. One that finds the pool empty blocks the
-                # loop, and then those that hold the connections could never reach their `yield`.
-                self._loop.call_soon(self._end_if_safe, session)
+                self._release_at_await(self._loop, session)
+
+    def _release_at_await(self, loop: asyncio.AbstractEventLoop, session: Session) -> None:
+        """Have an async agent's session checked as soon as the agent has suspended.
+
+        One that finds the pool empty blocks the loop, and then those that hold the connections
+        could never release them. A callback runs only after all the agents that are ready, so the
+        next of those to take a connection makes the check in its place.
+        """
+        if loop in _due and _due[loop][0] is not session:
+            _check_due(loop)
+        _due[loop] = session, partial(copy_context().run, self._end_if_safe, session)
+        loop.call_soon(_check_due, loop)
+
+
+def _check_due(loop: asyncio.AbstractEventLoop) -> None:
+    if due := _due.pop(loop, None):
+        call_logged("Releasing an agent's connection", due[1])
 
 
 def _note_begin(session: Session, _transaction: Any, _connection: Connection) -> None:

@@ -1,5 +1,7 @@
 """An agent that has read `db.session` does not keep a pooled connection for its whole answer."""
 
+import asyncio
+
 import pytest
 import sqlalchemy as sa
 
@@ -41,6 +43,21 @@ def answer(host, name, before):
 def test_a_session_that_has_only_read_lets_go_and_keeps_what_it_loaded(host, caplog):
     assert answer(host, "reader", lambda *_: None) == "Held: 0 tea"
     assert "pooled" not in caplog.text
+
+
+def test_async_agents_that_wake_together_do_not_empty_the_pool(host):
+    everyone = asyncio.Barrier(10)
+
+    @host.arbiter.agent("together")
+    async def together(run):
+        await everyone.wait()
+        host.db.session.get(host.Order, 1)
+        held = host.db.engine.pool.checkedout()
+        await everyone.wait()
+        yield str(held)
+
+    runs = [host.arbiter.start("together", "") for _ in range(everyone.parties)]
+    assert {host.arbiter.result(each).text for each in runs} == {"1"}
 
 
 def run(statement, **options):
