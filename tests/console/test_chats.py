@@ -89,10 +89,10 @@ def test_each_kind_of_question_is_answered_from_the_list(site, admin):
     click(admin, "Questions", "link")
     admin.get_by_label("User").fill("linus")
     expect(admin.locator(".asked strong")).to_have_text(
-        ["May refund run?", "What did locate return?", "day"]
+        ["Approve the call of refund?", "What did locate return?", "day"]
     )
     for title, text, label in [
-        ("May refund run?", "Too late", "Deny"),
+        ("Approve the call of refund?", "Too late", "Deny"),
         ("What did locate return?", "[1.10]", "Send the output"),
         ("day", "Monday", "Send as text"),
         ("count", "7", "Send as JSON"),

@@ -164,7 +164,8 @@ def test_the_overview_charts_what_the_workers_do(serve, page, complaints):
     figure("Workers").to_have_text("1")
     figure("Events a second").to_have_text("0")
     with api.orchestrate("Anyone?"):
-        figure("Waiting runs").to_have_text("1")
+        figure("Queued runs").to_have_text("1")
+        figure("Open questions").to_have_text("0")
         figure("Readers").to_have_text("1")
         expect(page.get_by_role("figure", name="Events")).not_to_contain_text(
             re.compile(r"k 0(?!\.)")

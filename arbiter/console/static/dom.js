@@ -38,7 +38,7 @@ export const userLink = (user) => el("a", { href: `#/chats?${new URLSearchParams
 /** A link to a chat, and `withUser` one to its user's chats. */
 export function chatLink({ id, user, title }, withUser = true) {
   const href = `#/chats/${encodeURIComponent(id)}${user === null ? "" : `?${new URLSearchParams({ user })}`}`;
-  return span("", ...(withUser && user !== null ? [userLink(user), ": "] : []), el("a", { href }, title || "Untitled"));
+  return span("", ...(withUser && user !== null ? [userLink(user), ", in the chat "] : []), el("a", { href }, title || "Untitled"));
 }
 
 /** A text with its line breaks. A long one is folded under its first line, or a traceback under its last. */

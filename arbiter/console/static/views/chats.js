@@ -36,7 +36,7 @@ export function chats(signal) {
     fixed: { all_users: true },
     filter: filters(USER, { label: "State", control: select("state", STATES) }, words),
     advice: ["No chats yet. They come from chat_blueprint, and from POST /v1/chat."],
-    unmatched: "No chat matches. A user's name must be whole. Without one, words are sought in the latest 1,000 chats of the state.",
+    unmatched: "No chat matches. A user's name must be exact, capitals too. Without one, words are sought in the latest 1,000 chats of the state.",
   });
   return [heading("Chats", "Every user's conversations, the latest first."), ...nodes];
 }

@@ -36,10 +36,11 @@ const CHARTS = [
   },
   { title: "Running runs", value: gauge("agent_runs") },
   {
-    title: "Waiting runs",
+    title: "Queued runs",
     value: gauge("waiting_runs"),
     alarm: (now, before) => now.waiting_runs > 0 && before?.waiting_runs > 0 && "no worker has claimed them",
   },
+  { title: "Open questions", value: gauge("paused_runs") },
 ];
 
 function sampleOf(text) {

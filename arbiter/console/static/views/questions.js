@@ -5,7 +5,7 @@ import { chatLink, el, heading, link, span, when } from "../dom.js";
 import { checkedJson, filters, form, needs } from "../forms.js";
 import { list } from "../list.js";
 
-export const USER = { label: "User", name: "user", placeholder: "The whole name or id" };
+export const USER = { label: "User", name: "user", placeholder: "The exact name or id" };
 
 /** By a question's kind: its field's label, and for each button what it makes of that text, as JSON. */
 const ANSWERS = {
@@ -44,7 +44,7 @@ export function question({ request_id: id, waiting_for: { name, data, kind, expi
     onAnswered();
   });
   const asked = kind ? data.arguments : data;
-  const title = { approval: `May ${subject} run?`, result: `What did ${subject} return?` }[kind] ?? name;
+  const title = { approval: `Approve the call of ${subject}?`, result: `What did ${subject} return?` }[kind] ?? name;
   return el("section", { className: "asked", key: `${id} ${name}`, ariaLabel: title },
     el("p", { className: "facts" }, el("strong", {}, title), expires ? span("faint", `expires ${when(expires)}`) : null),
     asked !== null && el("pre", { tabIndex: 0 }, typeof asked === "string" ? asked : JSON.stringify(asked, null, 2)),
