@@ -161,8 +161,8 @@ def lock_streams(tx: Transaction, writes: Sequence[Write]) -> dict[str, Stream]:
     return {key: Stream(ref, *rows.get(key, ())) for key, ref in refs.items()}
 
 
-def defer_create(tx: Transaction, refs: Iterable[StreamRef], max_events: int) -> None:
-    """Make those streams that have no row, empty and with a limit, in the next round trip."""
+def defer_create(tx: Transaction, refs: Iterable[StreamRef], max_events: int | None) -> None:
+    """Make those streams that have no row, in the next round trip. With no limit they are blank."""
     tx.defer(_CREATE, _new_rows(refs, max_events))
 
 

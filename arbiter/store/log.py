@@ -21,7 +21,7 @@ from arbiter.store.group_commit import COMMITS_PER_GATHER, LANE_LOCK_SECONDS, Gr
 from arbiter.store.hints import UNKNOWN_SEQ, Hints, RunSql
 from arbiter.store.idempotency import Idempotency, create_once
 from arbiter.store.read import read_all
-from arbiter.store.streams import Stream, StreamRef, load_streams
+from arbiter.store.streams import Stream, StreamRef, load_stream, load_streams
 
 
 class Store(Protocol):
@@ -34,6 +34,8 @@ class Store(Protocol):
     def create(self, ref: StreamRef, plan: Plan, once: Idempotency | None) -> Any: ...
 
     def load(self, *refs: StreamRef) -> list[Stream]: ...
+
+    def remake_if_lost(self, stream: Stream, after: int) -> Stream: ...
 
     def pages(self, ref: StreamRef, tx: Transaction | None = None) -> Iterable[Page]: ...
 
@@ -136,6 +138,18 @@ class Log:
     def load(self, *refs: StreamRef) -> list[Stream]:
         """Read the streams' rows. One that has no row comes back blank."""
         return load_streams(self.db, list(refs))
+
+    def remake_if_lost(self, stream: Stream, after: int, max_events: int | None = None) -> Stream:
+        """Return a reader's stream. If a restore has lost it, make it again, empty, at the floor.
+
+        The cursor `after` then meets a gap, where it would be refused as beyond the end.
+        """
+        is_older = "SELECT FROM arbiter.restores WHERE floor >= %s LIMIT 1"
+        if stream.id or not after or not self.db.query(is_older, [after]):
+            return stream
+        with self.db.transaction() as tx:
+            defer_create(tx, [stream.ref], max_events)
+            return load_stream(tx, stream.ref)
 
     def pages(self, ref: StreamRef, tx: Transaction | None = None) -> Iterable[Page]:
         """Read all of a stream's events. A plan passes its transaction."""

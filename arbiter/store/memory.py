@@ -54,6 +54,9 @@ class MemoryLog:
     def load(self, *refs: StreamRef) -> list[Stream]:
         return [self._streams.get(ref, Stream(ref)) for ref in refs]
 
+    def remake_if_lost(self, stream: Stream, after: int) -> Stream:
+        return stream  # Memory is never restored.
+
     def pages(self, ref: StreamRef, tx: Transaction | None = None) -> Iterable[Page]:
         return [self._page(ref, 0, EVERYTHING)]
 

@@ -49,7 +49,7 @@ class Start:
         """Place a reader in a stream. The `position` of one that resumes beats all else."""
         after = position.after if position is not None else self.since_seq
         if after is not None:
-            if after > stream.last_seq:
+            if after > (stream := store.remake_if_lost(stream, after)).last_seq:
                 raise Conflict(f"the cursor is beyond the last seq, which is {stream.last_seq}")
             waits = position is not None and position.waiting and not stream.present
             return Cursor(stream, after, waiting=waits and after == stream.last_seq)

@@ -66,8 +66,12 @@ def test_a_cursor_from_before_a_restore_is_told_in_every_dialect(site):
         lost = {n: last_id(d, 3) for n, d in dialects.items() if d in writable or not again}
         lost_young = last_id(young, 1)
         floor = site.restore()
-        with young.follow(since_seq=0) as waiting:  # One that has missed nothing hears of no gap.
+        with api.follow("/v1/chat?follow=true", "3") as notices:  # Nor had anyone chatted.
+            assert notices.one().event == "stream.gap"
+        with young.follow(lost_young) as stale, young.follow(since_seq=0) as waiting:
+            assert stale.one().event == "stream.gap"  # One that has missed nothing hears of none.
             young.write("new", params={"expect_seq": 0})
+            assert young.text(stale.one()) == "new"
             assert (waiting.one().id, first_events(young, 1)) == (str(floor + 1), ["new"])
         for dialect in writable:
             dialect.write(*["new"] * 5)

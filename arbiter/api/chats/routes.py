@@ -17,7 +17,7 @@ from arbiter.api.chats.schemas import ChatOptions, UserQuery, read_post
 from arbiter.conversations.chats import Chats, Reply, of_tenant
 from arbiter.conversations.conversation import Conversation, Owner
 from arbiter.conversations.posts import Post
-from arbiter.conversations.service import notices_ref
+from arbiter.conversations.service import KEPT_NOTICES, notices_ref
 from arbiter.conversations.starts import Start, Starts
 from arbiter.errors import Invalid, SetupError, Unauthorized
 from arbiter.formats import jsontext
@@ -271,6 +271,7 @@ def _list(
         runtime, seen = current_runtime(), last_event_id()
         [notices] = runtime.log.load(notices_ref(chats.owner))
         after = parse_seq(seen) if seen else notices.last_seq
+        notices = runtime.log.remake_if_lost(notices, after, KEPT_NOTICES)
         check_within(notices, after, "last_event_id")
         return sse_response(
             NoticeFrames(after, runtime.settings.cycle_seconds), Cursor(notices, after)
