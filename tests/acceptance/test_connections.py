@@ -26,6 +26,7 @@ def test_two_thousand_idle_readers_hold_no_connection(serve, database):
     assert connections <= 12 and in_transaction == 0
 
 
+@pytest.mark.long
 def test_a_million_events_replay_in_flat_memory_while_others_are_answered(serve, database):
     server = serve()
     run, [pid] = AgentRun(server.api()), server.worker_pids

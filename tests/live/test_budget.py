@@ -46,7 +46,10 @@ def test_near_the_limit_only_the_longest_stalled_are_cut_off(monkeypatch):
         assert [reader.ending for reader in readers] == [None, Ending.INTERRUPTED, None, None]
 
 
-@pytest.mark.parametrize(("readers", "size", "count"), [(150, 4000, 3000), (80, 3_900_000, 4)])
+@pytest.mark.parametrize(
+    ("readers", "size", "count"),
+    [(150, 4000, 3000), pytest.param(80, 3_900_000, 4, marks=pytest.mark.long)],
+)
 def test_stalled_replays_stay_within_the_budget_and_others_go_on(serve, readers, size, count):
     server = serve()
     stream = NamedStream(api := server.api(max_streams=0))

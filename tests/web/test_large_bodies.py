@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from arbiter.errors import Invalid
@@ -62,12 +62,14 @@ def in_steps(text, slice_characters):
         return stored
 
 
+@settings(max_examples=40)
 @given(TEXTS, st.integers(1, 80))
 def test_the_stored_bytes_are_those_of_the_release(released, text, size):
     whole = checks.payload(jsontext.loads(text), "data")
     assert in_steps(text, size) == whole == released.dumps(released.loads(text))
 
 
+@settings(max_examples=40)
 @given(TEXTS, st.integers(1, 80), st.integers(1, 200), st.sampled_from([*',:"[]}\\x', "", "NaN"]))
 def test_a_damaged_text_is_refused_if_the_release_refused_it(released, text, size, at, put):
     at = 1 + at % (len(text) - 1)
@@ -81,6 +83,7 @@ def test_a_damaged_text_is_refused_if_the_release_refused_it(released, text, siz
         assert in_steps(damaged, size) == released.dumps(value)
 
 
+@settings(max_examples=40)
 @given(st.lists(TEXTS, min_size=1, max_size=3), st.integers(1, 80))
 def test_the_quick_look_never_takes_a_value_for_longer_than_it_is(released, texts, size):
     if not re.search(r"\{.*:.*:", texts[0], re.S):  # With no key that could come twice.

@@ -190,7 +190,7 @@ def test_an_idle_tail_gets_heartbeats(serve):
         assert [next(stream.frames).raw for _ in range(2)] == [": heartbeat"] * 2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_agent_that_outruns_the_database_with_large_text_finishes(serve):
     api = serve().api()
     with api.orchestrate("", "flood") as stream:

@@ -135,7 +135,7 @@ def test_a_cursor_is_good_for_72_hours_and_for_its_own_tenant(server, api):
     ]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_one_tasks_replay_touches_only_its_own_rows_among_a_million(log, database):
     ref = outbox_ref("t")
     sql(
