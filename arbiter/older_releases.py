@@ -178,7 +178,8 @@ class OlderChats(Service):
         if chat.running:  # An old server has ended that run, or its user has gone on without it.
             stream = load_stream(tx, run_ref(owner.tenant, chat.request_id))
             if taken or stream.closed or not stream.present:
-                chat = (tree := self._conversations.cancel(tree)).chat
+                self._conversations.cancel(tree)
+                chat = (tree := tree.reloaded()).chat
         for request_id, updated_at, input_json in taken:
             if (
                 input_json

@@ -95,8 +95,8 @@ class Chats:
         if callable(change) and tree.is_busy:
             if rules.rejects_when_busy and tree.chat.running:
                 raise Conflict(_BUSY)
-            tree = self._service.cancel(tree)
-            change = decide(tree, post)
+            self._service.cancel(tree)
+            change = decide(tree := tree.reloaded(), post)
         if not callable(change):
             tx.defer("DELETE FROM arbiter.streams WHERE id = %s", [blank.id])
             return self.reply(tx, post, change.n)
@@ -113,7 +113,8 @@ class Chats:
         tree.check_room(tree.chat.last_message)
         if message["role"] == "user":
             if tree.is_busy and not tree.chat.running:  # A paused run's question is passed over.
-                tree = self._service.cancel(tree)
+                self._service.cancel(tree)
+                tree = tree.reloaded()
             settle_waiting_calls(tree, [])
         tree.add(message, tree.chat.last_message)
         tree.retitle()

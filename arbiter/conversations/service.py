@@ -130,8 +130,8 @@ class Conversations(Service):
         running = chat.request_id if chat.running else None
         self._notify(tx, chat, {"id": chat.chat_id, "running": running})
 
-    def cancel(self, tree: Tree) -> Tree:
-        """End a locked conversation's run if it is still going, and return what that leaves."""
+    def cancel(self, tree: Tree) -> None:
+        """End a locked conversation's run if it is still going. `tree` is then out of date."""
         tx, chat = tree.tx, tree.chat
 
         def plan(tx: Transaction, stream: Stream) -> Change:
@@ -142,10 +142,9 @@ class Conversations(Service):
         [ended] = self.runs.write(tx, Write(run_ref(chat.tenant, chat.request_id), plan))
         if isinstance(ended, Stream):  # It had ended, but its answer was not stored.
             self._store_answers(tx, [Outcome(ended, None)])
-        if (tree := tree.reloaded()).chat.running:  # Nothing is left of the run.
-            tree.chat.running, tree.chat.state = False, "canceled"
-            self.save(tx, tree.chat)
-        return tree
+            if (chat := tree.reloaded().chat).running:  # Nothing is left of the run.
+                chat.running, chat.state = False, "canceled"
+                self.save(tx, chat)
 
     def delete(self, tx: Transaction, chats: Sequence[Conversation]) -> None:
         """Delete conversations that are locked, with their messages, files and runs."""
