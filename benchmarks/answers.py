@@ -18,6 +18,8 @@ PLAIN, FAST, SLOW = "A plain generator", "Arbiter", "Arbiter, 5 ms flush"
 EARLIER_TURNS = 20
 #: How long a load lasts: in the search, when it is to count, and in overload.
 TRY_SECONDS, SECONDS, OVERLOAD_SECONDS = 10, 60, 30
+#: Postgres's default time between checkpoints. After each, it logs whole pages for a while.
+CHECKPOINT_SECONDS = 300
 
 _COPY_CHAT = """
 WITH made AS (
@@ -83,8 +85,9 @@ def most_answers(server, guess):
 
 
 def _half_load(report, server, most):
+    sql(server.database, "CHECKPOINT")
     before = wal_bytes(server.database)
-    result = arrive(server.port, most // 2, SECONDS)
+    result = arrive(server.port, most // 2, CHECKPOINT_SECONDS)
     until(lambda: not server.count(_UNCOMPACTED))
     wal = (wal_bytes(server.database) - before) / result.tokens.total()
     report.target("At half of that load: to the first byte, p99", result.first_bytes.p99, "≤", 100)
