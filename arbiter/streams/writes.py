@@ -46,12 +46,8 @@ def last_seqs(names: Iterable[str], answers: Sequence[Any]) -> dict[str, int]:
     return {name: answer["last_seq"] for name, answer in zip(names, answers, strict=True)}
 
 
-def limit_write(ref: StreamRef, max_events: int | None, max_age_seconds: int | None) -> Write:
-    return change_limits_write(ref, {"max_age_seconds": max_age_seconds, "max_events": max_events})
-
-
-def change_limits_write(ref: StreamRef, limits: Mapping[str, Any]) -> Write:
-    """Make the write that sets some of a stream's limits, and leaves any other as it is."""
+def limit_write(ref: StreamRef, **limits: Any) -> Write:
+    """Make the write that sets `max_events` or `max_age_seconds`. One that is not given stays."""
     return Write(ref, lambda _tx, stream: Change(_existing(stream)._replace(**limits)), True)
 
 

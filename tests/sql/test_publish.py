@@ -119,7 +119,7 @@ def test_a_streams_row_changes_as_it_does_from_python(cursor, log):
     def check(steps):
         ours, theirs = (stream_ref("default", secrets.token_hex(8)) for _ in range(2))
         writes = {
-            "limit": lambda ref: limit_write(ref, 2, None),
+            "limit": lambda ref: limit_write(ref, max_events=2),
             "close": lambda ref: close_write(ref, create=True),
             "delete": delete_write,
         }

@@ -36,7 +36,7 @@ def outcome(log, steps, fast):
             writes = [append_write(tenant, *each) for each in what]
         else:
             ref = named.stream_ref(tenant, what)
-            others = [named.limit_write(ref, 3, None), named.close_write(ref, create=True)]
+            others = [named.limit_write(ref, max_events=3), named.close_write(ref, create=True)]
             writes = [
                 dict(zip(["limit", "close"], others, strict=True)).get(
                     kind, named.delete_write(ref)

@@ -144,11 +144,9 @@ def get_stream(name: str) -> Response:
 @requires(Scope.EVENTS_WRITE)
 @body(schemas.Limits)
 @answers(200, schemas.NamedStream)
-def limit_stream(name: str, max_age_seconds: int | None, max_events: int | None) -> Response:
+def limit_stream(name: str, **limits: int | None) -> Response:
     """Set how much a stream keeps, creating it if need be. A limit left out is lifted."""
-    runtime, ref = current_runtime(), _ref(name)
-    runtime.log.append(writes.limit_write(ref, max_events, max_age_seconds))
-    return json_answer(describe_stream(find_stream(runtime.db, ref)))
+    return _set_limits(name, limits)
 
 
 @blueprint.patch("/v1/streams/<name>")
@@ -157,8 +155,12 @@ def limit_stream(name: str, max_age_seconds: int | None, max_events: int | None)
 @answers(200, schemas.NamedStream)
 def change_limits(name: str, **limits: int | None) -> Response:
     """Change some of a stream's limits, creating it if need be. A limit left out stays."""
+    return _set_limits(name, limits)
+
+
+def _set_limits(name: str, limits: dict[str, int | None]) -> Response:
     runtime, ref = current_runtime(), _ref(name)
-    runtime.log.append(writes.change_limits_write(ref, limits))
+    runtime.log.append(writes.limit_write(ref, **limits))
     return json_answer(describe_stream(find_stream(runtime.db, ref)))
 
 

@@ -72,7 +72,7 @@ def test_a_chore_that_never_finishes_stops_no_other(log, monkeypatch):
 
 def test_the_purge_keeps_up_with_a_broadcast_before_each_batch_to_a_thousand_streams(log, database):
     refs = [StreamRef("default", KIND, f"s{n}") for n in range(1000)]
-    log.append_all([limit_write(ref, 1, None) for ref in refs])
+    log.append_all([limit_write(ref, max_events=1) for ref in refs])
     log.append(append_write(A, [EVENT] * 100))
     log.append(delete_write(A))
     chore = purge_chore()
@@ -122,7 +122,7 @@ def test_a_limit_that_is_lowered_applies_to_a_stream_that_was_trimmed_before(log
     assert load_stream(log.db, A).first_seq == 2
     finish(log, *trim_chores(KIND, 25 * HOUR))
     assert load_stream(log.db, A).first_seq == 3
-    log.append(limit_write(A, None, 15 * HOUR))
+    log.append(limit_write(A, max_age_seconds=15 * HOUR))
     finish(log, *trim_chores(KIND, None))
     assert load_stream(log.db, A).first_seq == 4
 
@@ -141,7 +141,7 @@ def test_a_long_stream_is_trimmed_in_batches(log, database, monkeypatch):
 @pytest.mark.parametrize("way", ["fast", "plan", "sql"])
 def test_an_emptied_stream_is_left_alone_until_it_is_written_again(log, database, way):
     version = "SELECT xmin::text FROM arbiter.streams"
-    log.append(limit_write(A, None, HOUR))
+    log.append(limit_write(A, max_age_seconds=HOUR))
     log.append(write := append_write(A, [EVENT]))
     age(database, 2)
     finish(log, *trim_chores(KIND, None))
@@ -193,7 +193,7 @@ def test_a_run_that_was_open_when_it_came_due_expires_after_its_end(log, databas
 
 
 def test_an_append_still_updates_its_streams_row_in_place(log):
-    log.append(limit_write(A, None, HOUR))
+    log.append(limit_write(A, max_age_seconds=HOUR))
     in_place = "SELECT pg_stat_get_xact_tuples_hot_updated('arbiter.streams'::regclass)"
     with log.db.transaction() as tx:
         [(before,)] = tx.query(in_place)
