@@ -129,10 +129,10 @@ def end_turn(tree: Tree, turn: Turn, stream: Stream, page: Page | None = None) -
 
     `page` has all the run's events, if they are at hand.
     """
-    node, chat = turn.own_node(tree), tree.chat
-    chat.ever_failed |= error_of(stream) is not None
+    node, chat, error = turn.own_node(tree), tree.chat, error_of(stream)
+    chat.ever_failed |= error is not None
     if is_latest := chat.request_id == turn.request_id:
-        chat.running, chat.error, chat.state = False, error_of(stream), turn_state(stream)
+        chat.running, chat.error, chat.state = False, error, turn_state(stream)
     if not node:
         return
     fold, state = turn.fold(stream), stream.details.get("state", "canceled")
