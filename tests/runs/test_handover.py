@@ -62,9 +62,7 @@ def test_a_run_that_kills_its_worker_fails_alone(serve, database):
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_on_a_platform_a_run_is_handed_over_before_the_kill(serve, database, number):
     server = serve(app=HOST, PORT=1)
-    api = server.api()
-    for agent in ("resumable", "resumable-thread", "resumable-async"):
-        Watched.start(api, agent).next("text")
+    talking(server.api(), ["resumable", "resumable-thread", "resumable-async"])
     server.process.send_signal(number)
     # Without the early hand-over, TERM would take 28 s.
     until(lambda: sql(database, QUEUE) == [("queued", 1, 0, 3)], 15)
