@@ -71,7 +71,8 @@ def fifo(tmp_path):
 
 def test_a_hundred_real_agents_overlap_and_each_completes_or_is_cancelled(server, api, model):
     logged = len(server.log)
-    runs = talking(api, REAL_AGENTS * 25, api.tenant)  # The model holds every answer open.
+    # The model holds every answer open. They start four at a time, or a busy machine sheds some.
+    runs = [run for _ in range(25) for run in talking(api, REAL_AGENTS, api.tenant)]
     for run in runs[:48]:
         run.cancel()
     await_notes(api, "finally", runs[:48])

@@ -26,19 +26,10 @@ class Watched:
 
     @classmethod
     def start(cls, api, agent, message="", via=None, **more):
-        """`via` is the client that starts it, if that is not its reader.
-
-        On a busy machine a worker with many runs may shed one, which is then sent again.
-        """
+        """`via` is the client that starts it, if that is not its reader."""
         body = {"agent": agent, "message": message, **more}
-
-        def started():
-            with (via or api).follow("/v1/orchestrate", method="POST", body=body) as stream:
-                if stream.status != 429 or b"is behind" not in stream.response.read():
-                    return cls(api, stream.one().json["request_id"])
-            return None
-
-        return until(started, what="the worker to take a run")
+        with (via or api).follow("/v1/orchestrate", method="POST", body=body) as stream:
+            return cls(api, stream.one().json["request_id"])
 
     def _follow(self):
         while True:
